@@ -1,0 +1,1 @@
+"""The bus, the runtime and the kinds of agent."""

@@ -1,0 +1,76 @@
+"""Every way in which the mesh says no, each with the HTTP status that it is told by."""
+
+
+class GenieError(Exception):
+    """A refusal or failure whose message is fit to show to the caller."""
+
+    status = 500
+
+    def __init__(self, detail: str, *, rule: str | None = None) -> None:
+        super().__init__(detail)
+        self.detail = detail
+        self.rule = rule
+
+
+class InvalidInput(GenieError):
+    """A request or file that cannot be understood."""
+
+    status = 400
+
+
+class Unauthenticated(GenieError):
+    """The caller did not prove who they are."""
+
+    status = 401
+
+
+class Denied(GenieError):
+    """Policy forbids the step, or the caller's role does."""
+
+    status = 403
+
+
+class NotFound(GenieError):
+    """Nothing of that name exists, as far as the caller may know."""
+
+    status = 404
+
+
+class Conflict(GenieError):
+    """The thing is no longer in a state that allows this."""
+
+    status = 409
+
+
+class TooLarge(GenieError):
+    """The input is past a size limit."""
+
+    status = 413
+
+
+class OverLimit(GenieError):
+    """A rate, a budget or a bound on the run is used up."""
+
+    status = 429
+
+    def __init__(self, detail: str, *, rule: str | None = None, retry_after_s: int | None = None) -> None:
+        super().__init__(detail, rule=rule)
+        self.retry_after_s = retry_after_s
+
+
+class UpstreamFailed(GenieError):
+    """An agent, tool or model failed, and nothing could stand in for it."""
+
+    status = 502
+
+
+class Unavailable(GenieError):
+    """Switched off, overloaded, or unable to record."""
+
+    status = 503
+
+
+class OutOfTime(GenieError):
+    """A deadline passed."""
+
+    status = 504

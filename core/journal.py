@@ -1,0 +1,189 @@
+"""Group commit: whatever the server wants stored goes to disk together, in one transaction."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any, Protocol
+
+from sqlalchemy import Connection, Executable, Table, bindparam
+from sqlalchemy.dialects.sqlite import insert
+from sqlalchemy.exc import OperationalError
+
+from genie_mesh.core.database import Database
+from genie_mesh.core.errors import Unavailable
+
+log = logging.getLogger(__name__)
+
+Values = Mapping[str, Any]
+Key = tuple[Any, ...]
+_Changes = dict[Table, dict[Key, Values | Callable[[], Values] | None]]
+
+_RETRY_S = 0.25
+_LINGER_S = 0.02
+
+
+class Ledger(Protocol):
+    """A writer whose rows depend on those before them, so it makes them inside the transaction."""
+
+    def write(self, connection: Connection) -> None:
+        """Write all that is pending. After a failed commit this is called again, with nothing lost."""
+
+    def committed(self) -> None:
+        """What the last `write` wrote is on disk."""
+
+
+class Journal:
+    """Collects row changes and commits them in groups.
+
+    A failed commit fails those who wait for it and is tried again until it succeeds,
+    so what is in memory and what is on disk always end up the same.
+    """
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._changes: _Changes = {}
+        self._ledgers: list[Ledger] = []
+        self._waiters: list[asyncio.Future[None]] = []
+        self._due = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
+        self._task: asyncio.Task[None] | None = None
+        self._failure: str | None = None
+
+    def join(self, ledger: Ledger) -> None:
+        self._ledgers.append(ledger)
+
+    def put(self, table: Table, values: Values) -> None:
+        """Insert or replace a whole row. Of several puts before a commit, the last is written."""
+        self._change(table, tuple([values[name] for name in _key_names(table)]), values)
+
+    def put_later(self, table: Table, key: Key, build: Callable[[], Values]) -> None:
+        """As `put`, for state that changes often: the row is built once per commit."""
+        self._change(table, key, build)
+
+    def remove(self, table: Table, key: Key) -> None:
+        self._change(table, key, None)
+
+    def _change(self, table: Table, key: Key, change: Values | Callable[[], Values] | None) -> None:
+        self._changes.setdefault(table, {})[key] = change
+        self.commit_soon()
+
+    def commit_soon(self) -> None:
+        """Have a commit start within 20 ms, even if nobody waits for it."""
+        if self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(_LINGER_S, self._due.set)
+
+    def require_writable(self) -> None:
+        """Raise `Unavailable` while commits are failing."""
+        if self._failure is not None:
+            raise self._unwritable()
+
+    async def durable(self) -> None:
+        """Return once everything handed in so far is on disk."""
+        self.require_writable()
+        waiter: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._waiters.append(waiter)
+        self._due.set()
+        await waiter
+
+    def start(self) -> None:
+        self._task = asyncio.create_task(self._run(), name="journal")
+
+    async def stop(self) -> None:
+        if self._task is None:
+            return
+        try:
+            await self.durable()
+        except Unavailable as error:
+            log.error("stopping with unwritten changes: %s", error)
+        self._task.cancel()
+        await asyncio.wait([self._task])
+        self._task, self._failure = None, "the server is stopping"
+
+    async def _run(self) -> None:
+        while True:
+            await self._due.wait()
+            await self._commit()
+            if self._failure is not None:
+                await asyncio.sleep(_RETRY_S)
+                self._due.set()
+
+    async def _commit(self) -> None:
+        changes: _Changes = {}
+        waiters: list[asyncio.Future[None]] = []
+
+        def write(connection: Connection) -> None:
+            nonlocal changes, waiters
+            self._due.clear()
+            if self._timer is not None:
+                self._timer.cancel()
+            changes, waiters = self._changes, self._waiters
+            self._changes, self._waiters, self._timer = {}, [], None
+            for ledger in self._ledgers:
+                ledger.write(connection)
+            for table, rows in changes.items():
+                _write_table(connection, table, rows)
+
+        try:
+            await self._database.transact(write)
+        except Exception as error:
+            self._fail(error, changes, waiters)
+            return
+        self._failure = None
+        for ledger in self._ledgers:
+            ledger.committed()
+        for waiter in waiters:
+            if not waiter.done():
+                waiter.set_result(None)
+
+    def _fail(self, error: Exception, changes: _Changes, waiters: list[asyncio.Future[None]]) -> None:
+        if self._failure is None:
+            log.error("the database cannot be written; refusing work until it can", exc_info=error)
+        self._failure = str(getattr(error, "orig", None) or type(error).__name__)
+        for table, rows in changes.items():
+            self._changes[table] = rows | self._changes.get(table, {})
+        waiters, self._waiters = waiters + self._waiters, []
+        for waiter in waiters:
+            if not waiter.done():
+                waiter.set_exception(self._unwritable())
+
+    def _unwritable(self) -> Unavailable:
+        return Unavailable(f"The audit log cannot be written: {self._failure}.", rule="audit.unavailable")
+
+
+def _write_table(connection: Connection, table: Table, rows: Mapping[Key, Any]) -> None:
+    try:
+        _apply(connection, table, rows)
+    except OperationalError:
+        raise
+    except Exception:
+        # A row that can never be stored must not block all the others for ever.
+        for key, row in rows.items():
+            try:
+                _apply(connection, table, {key: row})
+            except OperationalError:
+                raise
+            except Exception:
+                log.exception("dropped a row of %s that cannot be stored", table.name)
+
+
+def _apply(connection: Connection, table: Table, rows: Mapping[Key, Any]) -> None:
+    names = _key_names(table)
+    if kept := [row() if callable(row) else row for row in rows.values() if row is not None]:
+        connection.execute(_upsert(table), kept)
+    if gone := [dict(zip(names, key, strict=True)) for key, row in rows.items() if row is None]:
+        connection.execute(table.delete().where(*(table.c[name] == bindparam(name) for name in names)), gone)
+
+
+@cache
+def _key_names(table: Table) -> tuple[str, ...]:
+    return tuple(column.name for column in table.primary_key)
+
+
+@cache
+def _upsert(table: Table) -> Executable:
+    statement = insert(table)
+    others = {column.name: statement.excluded[column.name] for column in table.c if not column.primary_key}
+    if not others:
+        return statement.on_conflict_do_nothing()
+    return statement.on_conflict_do_update(index_elements=_key_names(table), set_=others)

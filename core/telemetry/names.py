@@ -1,0 +1,44 @@
+"""The name of every span and attribute. Nothing is emitted under a name that is not here."""
+
+from enum import StrEnum
+
+
+class SpanName(StrEnum):
+    """A name that ends in a space or a colon is followed by its subject."""
+
+    HTTP = "http "
+    PUBLISH = "bus.publish"
+    HANDLE = "agent.handle"
+    EVALUATE = "governance.evaluate"
+    LLM = "llm.complete"
+    TOOL = "execute_tool "
+
+
+class Attr(StrEnum):
+    HTTP_METHOD = "http.request.method"
+    HTTP_ROUTE = "http.route"
+    HTTP_STATUS = "http.response.status_code"
+    USER_ID = "user.id"
+    USER_ROLE = "user.role"
+    RUN_ID = "run.id"
+    MSG_ID = "msg.id"
+    MSG_FROM = "msg.from"
+    MSG_TO = "msg.to"
+    MSG_TYPE = "msg.type"
+    AGENT_ID = "agent.id"
+    DECISION = "governance.decision"
+    RULE = "governance.rule"
+    STEP_KIND = "governance.step"
+    ERROR_TYPE = "error.type"
+    TOOL_NAME = "gen_ai.tool.name"
+    OPERATION = "gen_ai.operation.name"
+    PROVIDER = "gen_ai.provider.name"
+    REQUEST_MODEL = "gen_ai.request.model"
+    RESPONSE_MODEL = "gen_ai.response.model"
+    FINISH_REASONS = "gen_ai.response.finish_reasons"
+    INPUT_TOKENS = "gen_ai.usage.input_tokens"
+    OUTPUT_TOKENS = "gen_ai.usage.output_tokens"
+    REASONING_TOKENS = "gen_ai.usage.reasoning.output_tokens"
+    COST_MICROS = "llm.cost_micros"
+    PROMPT_HASH = "llm.prompt.hash"
+    PROMPT_LENGTH = "llm.prompt.length"

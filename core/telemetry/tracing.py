@@ -1,0 +1,152 @@
+"""Spans that always have ids, and cost an OpenTelemetry span only when one will be exported."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from contextvars import ContextVar
+from types import TracebackType
+from typing import NamedTuple, Self
+
+from opentelemetry import trace
+from opentelemetry.context import Context
+from opentelemetry.trace import SpanKind
+from opentelemetry.util.types import AttributeValue
+
+from genie_mesh.core.telemetry.names import Attr
+
+Attributes = Mapping[str, AttributeValue | None]
+
+_TRACEPARENT = re.compile(
+    r"(?!ff)([0-9a-f]{2})-(?!0{32})([0-9a-f]{32})-(?!0{16})([0-9a-f]{16})-([0-9a-f]{2})(-.*)?"
+)
+_MAX_TRACESTATE = 512
+
+
+class TraceContext(NamedTuple):
+    """A place in a trace, as W3C Trace Context carries it."""
+
+    trace_id: str
+    span_id: str
+    sampled: bool = True
+    state: str = ""
+
+    @classmethod
+    def parse(cls, traceparent: str | None, tracestate: str | None = None) -> Self | None:
+        """None if the header is absent or malformed, so that a new trace starts."""
+        match = _TRACEPARENT.fullmatch(traceparent.strip()) if traceparent else None
+        if match is None or (match[1] == "00" and match[5]):
+            return None
+        state = tracestate or ""
+        usable = len(state) <= _MAX_TRACESTATE and state.isascii() and state.isprintable()
+        return cls(match[2], match[3], bool(int(match[4], 16) & 1), state if usable else "")
+
+    def headers(self) -> dict[str, str]:
+        headers = {"traceparent": f"00-{self.trace_id}-{self.span_id}-{'01' if self.sampled else '00'}"}
+        if self.state:
+            headers["tracestate"] = self.state
+        return headers
+
+    def to_otel(self) -> trace.SpanContext:
+        state = trace.TraceState.from_header([self.state]) if self.state else None
+        flags = trace.TraceFlags(int(self.sampled))
+        return trace.SpanContext(int(self.trace_id, 16), int(self.span_id, 16), True, flags, state)
+
+    def as_parent(self) -> Context:
+        return trace.set_span_in_context(trace.NonRecordingSpan(self.to_otel()), Context())
+
+
+_current: ContextVar[TraceContext | None] = ContextVar("trace", default=None)
+
+
+def current_trace() -> TraceContext | None:
+    return _current.get()
+
+
+class Span:
+    """Use as a context manager. An error is noted by its type alone, since its text may hold content."""
+
+    __slots__ = ("_recorded", "_token", "context")
+
+    def __init__(self, context: TraceContext, recorded: trace.Span | None) -> None:
+        self.context = context
+        self._recorded = recorded
+
+    @property
+    def recording(self) -> bool:
+        """False when nobody will read the span, so costly attributes can be skipped."""
+        return self._recorded is not None
+
+    def set(self, attributes: Attributes) -> None:
+        """Add attributes. Those that are None are unknown, and left out."""
+        if self._recorded is not None:
+            self._recorded.set_attributes(_known(attributes))
+
+    def event(self, name: str, attributes: Attributes) -> None:
+        if self._recorded is not None:
+            self._recorded.add_event(str(name), _known(attributes))
+
+    def fail(self, error_type: str) -> None:
+        if self._recorded is not None:
+            self._recorded.set_attribute(Attr.ERROR_TYPE.value, error_type)
+            self._recorded.set_status(trace.StatusCode.ERROR)
+
+    def __enter__(self) -> Self:
+        self._token = _current.set(self.context)
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, _error: BaseException | None, _at: TracebackType | None
+    ) -> None:
+        _current.reset(self._token)
+        if self._recorded is not None:
+            if kind is not None:
+                self.fail(kind.__name__)
+            self._recorded.end()
+
+
+class Tracer:
+    """Starts spans. Without a provider it only hands out ids."""
+
+    def __init__(self, provider: trace.TracerProvider | None = None) -> None:
+        self._tracer = provider.get_tracer("genie_mesh") if provider else None
+
+    def span(
+        self,
+        name: str,
+        attributes: Attributes | None = None,
+        *,
+        kind: SpanKind = SpanKind.INTERNAL,
+        parent: TraceContext | None = None,
+        links: Iterable[TraceContext] = (),
+        root: bool = False,
+    ) -> Span:
+        """A child of `parent`, else of the current span. With `root`, the current span is ignored."""
+        if parent is None and not root:
+            parent = _current.get()
+        if self._tracer is None:
+            return Span(_unrecorded_child(parent), None)
+        span = self._tracer.start_span(
+            str(name),
+            parent.as_parent() if parent else Context(),
+            kind,
+            _known(attributes) if attributes else None,
+            [trace.Link(link.to_otel()) for link in links],
+        )
+        ids = span.get_span_context()
+        context = TraceContext(
+            f"{ids.trace_id:032x}",
+            f"{ids.span_id:016x}",
+            ids.trace_flags.sampled,
+            parent.state if parent else "",
+        )
+        return Span(context, span if span.is_recording() else None)
+
+
+def _unrecorded_child(parent: TraceContext | None) -> TraceContext:
+    if parent is None:
+        return TraceContext(os.urandom(16).hex(), os.urandom(8).hex())
+    return TraceContext(parent.trace_id, os.urandom(8).hex(), parent.sampled, parent.state)
+
+
+def _known(attributes: Attributes) -> dict[str, AttributeValue]:
+    return {str(name): value for name, value in attributes.items() if value is not None}

@@ -1,0 +1,1 @@
+"""What happened in a run, how good it was, and whose fault."""
