@@ -1,0 +1,1 @@
+"""Language models: providers, ordered fallback, circuit breakers, tokens and cost."""

@@ -1,0 +1,81 @@
+"""What is asked of a model and what comes back, whichever provider serves it."""
+
+from typing import Any
+
+from msgspec import Struct
+
+from genie_mesh.core.errors import UpstreamFailed
+from genie_mesh.core.telemetry.tracing import TraceContext
+
+CANCELLED = "cancelled"
+"""The `Attempt.error` of a call that its caller gave up."""
+
+
+class ToolSpec(Struct, frozen=True):
+    """A tool that the model may ask for."""
+
+    name: str
+    description: str
+    parameters: dict[str, Any]
+    """The JSON Schema of its arguments."""
+
+
+class ToolCall(Struct, frozen=True):
+    """The model's wish to call a tool."""
+
+    id: str
+    name: str
+    arguments: dict[str, Any]
+
+
+class Prompt(Struct, frozen=True):
+    messages: list[dict[str, Any]]
+    """In the OpenAI chat shape, including an assistant's `tool_calls` and the role `tool`."""
+    tools: list[ToolSpec] = []
+    model: str | None = None
+    """Providers with this model or name go first. If there are none, all are asked for this model."""
+    json_schema: dict[str, Any] | None = None
+    """Asks for JSON of this shape. Not every server obeys, so the caller still validates."""
+    max_tokens: int | None = None
+    """Defaults to `llm.max_output_tokens`."""
+    temperature: float | None = None
+
+
+class Usage(Struct, frozen=True):
+    """Token counts as the provider reported them. None is unknown."""
+
+    input_tokens: int | None = None
+    output_tokens: int | None = None
+    reasoning_tokens: int | None = None
+    """The part of `output_tokens` that was spent on thinking."""
+
+
+class Completion(Struct, frozen=True):
+    text: str
+    tool_calls: list[ToolCall]
+    provider: str
+    model: str
+    finish_reason: str | None
+    usage: Usage
+    cost_micros: int | None
+    """Millionths of a currency unit. None if the model has no price or the usage is unknown."""
+
+
+class Attempt(Struct, frozen=True):
+    """One request to one provider, however it ended."""
+
+    provider: str
+    model: str
+    agent_id: str
+    run_id: str
+    duration_s: float
+    first_chunk_s: float | None
+    usage: Usage
+    cost_micros: int | None
+    error: str | None
+    """A word from a small set, such as `timeout`, `http_503` or `cancelled`. None on success."""
+    trace: TraceContext
+
+
+class LlmUnavailable(UpstreamFailed):
+    """No provider gave a completion."""
