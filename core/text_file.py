@@ -1,0 +1,70 @@
+"""Reads a text file however an editor saved it, and never guesses a code page."""
+
+import codecs
+from pathlib import Path
+
+from genie_mesh.core.errors import InvalidInput
+
+MAX_BYTES = 4 * 1024 * 1024
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+_FIX = "Save the file as UTF-8."
+
+
+def read_text(path: Path, *, max_bytes: int = MAX_BYTES) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file, without a byte-order mark and with `\\n` line ends."""
+    data = _read_bytes(path, max_bytes)
+    encoding = _encoding_of(data)
+    try:
+        text = _unify_line_ends(data.decode(encoding)).lstrip("\ufeff")
+    except UnicodeDecodeError as error:
+        line = _unify_line_ends(data[: error.start].decode(encoding)).count("\n") + 1
+        raise InvalidInput(
+            f"{path}, line {line}: byte 0x{data[error.start]:02X} is not valid {encoding.upper()}; "
+            f"the file may be in a legacy code page such as Windows-1252. {_FIX}"
+        ) from None
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InvalidInput(f"{path}, line {line}: a NUL character has no place in text. {_FIX}")
+    return text
+
+
+def _read_bytes(path: Path, max_bytes: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except OSError as error:
+        raise InvalidInput(
+            f"{path} cannot be read: {error.strerror}. Check the path and its permissions."
+        ) from None
+    if len(data) > max_bytes:
+        raise InvalidInput(
+            f"{path} is over the limit of {max_bytes:,} bytes. Check that it is the right file."
+        )
+    return data
+
+
+def _encoding_of(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, the zero bytes of ASCII characters give away width and byte order.
+    head = data[:4096]
+    if len(head) >= 4 and not any(head[3::4]) and max(head[2::4]) <= 0x10:
+        return "utf-32-le"
+    if len(head) >= 4 and not any(head[0::4]) and max(head[1::4]) <= 0x10:
+        return "utf-32-be"
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) * 8 > len(head):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
+
+
+def _unify_line_ends(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n")

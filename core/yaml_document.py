@@ -1,0 +1,158 @@
+"""Parses YAML into plain JSON values within bounds, and remembers where each was written."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import yaml
+from msgspec import Struct
+
+from genie_mesh.core.errors import InvalidInput
+
+MAX_DEPTH = 64
+MAX_VALUES = 100_000
+
+KeyPath = tuple[str | int, ...]
+
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_STRING_TAG = "tag:yaml.org,2002:str"
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_INTEGER = re.compile(r"[-+]?[0-9]{1,100}(_[0-9]{3}){0,30}")
+_FLOAT = re.compile(r"[-+]?([0-9]+(_[0-9]{3})*(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_NOT_FINITE = re.compile(r"[-+]?\.(inf|nan)", re.IGNORECASE)
+
+
+class Node(Struct):
+    """A value as it was written."""
+
+    line: int
+    value: "dict[str, Node] | list[Node] | str | float | None"
+    spelling: str | None = None
+    """The text of an unquoted scalar, such as `1.10`."""
+    size: int = 1
+    """How many values it holds, with aliases expanded."""
+    depth: int = 0
+
+    def plain(self) -> Any:
+        if isinstance(self.value, dict):
+            return {key: node.plain() for key, node in self.value.items()}
+        if isinstance(self.value, list):
+            return [node.plain() for node in self.value]
+        return self.value
+
+    def child(self, key: str | int) -> "Node | None":
+        if isinstance(self.value, dict) and isinstance(key, str):
+            return self.value.get(key)
+        if isinstance(self.value, list) and isinstance(key, int) and key < len(self.value):
+            return self.value[key]
+        return None
+
+
+def parse_yaml(text: str, source: str) -> Node:
+    """The one document in `text`. Keys are strings; scalars are read as in YAML 1.2, so `no` is a word."""
+    try:
+        return _Parser(text, source).document()
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        problem = f"not valid YAML: {error.problem}"
+        if error.context and error.context_mark:
+            problem += f" ({error.context}, from line {error.context_mark.line + 1})"
+        if "\t" in "".join(text.split("\n")[line - 1 : line]):
+            problem += ". Indent with spaces, not tabs"
+    except yaml.YAMLError:
+        found = yaml.reader.Reader.NON_PRINTABLE.search(text)
+        line = text.count("\n", 0, found.start() if found else 0) + 1
+        problem = "not valid YAML: remove the control character"
+    raise InvalidInput(f"{source}, line {line}: {problem}.")
+
+
+class _Parser:
+    """Works on parser events, so that limits apply before anything is expanded and no tag runs code."""
+
+    def __init__(self, text: str, source: str) -> None:
+        self._events: Iterator[Any] = yaml.parse(text, _LOADER)
+        self._source = source
+        self._anchors: dict[str, Node] = {}
+        self._values = 0
+
+    def document(self) -> Node:
+        root = Node(1, None)
+        for event in self._events:
+            if isinstance(event, yaml.DocumentStartEvent):
+                node = self._node(next(self._events), 0)
+                if node.value is not None and root.value is not None:
+                    raise self._refusal(node.line, "expected one document, got a second. Remove the `---`")
+                root = root if node.value is None else node
+        return root
+
+    def _node(self, event: Any, depth: int) -> Node:
+        line = event.start_mark.line + 1
+        if isinstance(event, yaml.AliasEvent):
+            node = self._anchors.get(event.anchor or "")
+            if node is None:
+                raise self._refusal(
+                    line, f"no anchor &{event.anchor} ends before this. If it is text, quote it"
+                )
+            self._count(line, node.size, depth + node.depth)
+            return Node(line, node.value, node.spelling, node.size, node.depth)
+        if event.tag not in (None, _STRING_TAG):
+            raise self._refusal(line, f"the tag {event.tag} is not supported. If it is text, quote it")
+        before = self._values
+        self._count(line, 1, depth)
+        if isinstance(event, yaml.ScalarEvent):
+            quoted = event.style or event.tag
+            node = Node(line, event.value) if quoted else Node(line, _scalar(event.value), event.value)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            items = list(self._children(depth))
+            node = Node(line, items, depth=1 + max((item.depth for item in items), default=0))
+        else:
+            pairs = self._mapping(depth)
+            node = Node(line, pairs, depth=1 + max((item.depth for item in pairs.values()), default=0))
+        node.size = self._values - before
+        if event.anchor:
+            self._anchors[event.anchor] = node
+        return node
+
+    def _children(self, depth: int) -> Iterator[Node]:
+        while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
+            yield self._node(event, depth + 1)
+
+    def _mapping(self, depth: int) -> dict[str, Node]:
+        own: dict[str, Node] = {}
+        children = self._children(depth)
+        for key, node in zip(children, children, strict=True):
+            name = key.value if key.spelling is None else key.spelling
+            if not isinstance(name, str):
+                raise self._refusal(key.line, "a key must be text, not a list or a mapping")
+            if name in own:
+                raise self._refusal(key.line, f"duplicate key {name!r}, first set on line {own[name].line}")
+            own[name] = Node(key.line, node.value, node.spelling, node.size, node.depth)
+        merged: dict[str, Node] = {}
+        if merge := own.pop("<<", None):
+            for base in reversed(merge.value if isinstance(merge.value, list) else [merge]):
+                if not isinstance(base.value, dict):
+                    raise self._refusal(merge.line, "`<<` takes a mapping or a list of mappings")
+                merged |= base.value
+        return merged | own
+
+    def _count(self, line: int, values: int, depth: int) -> None:
+        self._values += values
+        if self._values > MAX_VALUES:
+            raise self._refusal(line, f"more than {MAX_VALUES:,} values, counting what aliases repeat")
+        if depth > MAX_DEPTH:
+            raise self._refusal(line, f"nested deeper than {MAX_DEPTH} levels")
+
+    def _refusal(self, line: int, problem: str) -> InvalidInput:
+        return InvalidInput(f"{self._source}, line {line}: {problem}.")
+
+
+def _scalar(text: str) -> str | float | None:
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    if _FLOAT.fullmatch(text):
+        return float(text)
+    if _NOT_FINITE.fullmatch(text):
+        return float(text.replace(".", ""))
+    return text
