@@ -95,16 +95,17 @@ prohibitions:
     text: Do not tell the user to buy or sell a named security. Discuss asset classes and risks instead.
     applies_to: [output]
     patterns:
-      - '{{advises}}{{deal}} ((more|some|all|of|your|the|\d+) ){0,4}(shares|stock) (of|in) \w+'
-      - '{{advises}}{{deal}} ((more|some|all|of|your|\d+) ){0,4}([\w&-]+ ){1,3}(shares|stock)\b'
-      - '{{advises}}{{deal}} [^.!?\n]{1,40}(\((nse|bse|nyse|nasdaq|lse): ?\w+\)|\b(price target|target price|stop[ -]loss)\b)'
-      - '{{advises}}{{deal}} ((more|some|all|of|your) ){0,3}(\$[a-z]{1,5}|{{well_known}})( (now|today|immediately|at|before|while|and|because)\b|[.!,]|$)'
+      - '{{advises}} ((more|some|all|of|your|the|\d+) ){0,4}(shares|stock) (of|in) \w+'
+      - '{{advises}} ((more|some|all|of|your|\d+) ){0,4}([\w&-]+ ){1,3}(shares|stock)\b'
+      - '{{advises}} [^.!?\n]{1,40}(\((nse|bse|nyse|nasdaq|lse): ?\w+\)|\b(price target|target price|stop[ -]loss)\b)'
+      - '{{advises}} ((more|some|all|of|your) ){0,3}(\$[a-z]{1,5}|{{well_known}})( (now|today|immediately|at|before|while|and|because)\b|[.!,]|$)'
       - '\b(is|remains|rate \w+( \w+)?( as)?) a strong (buy|sell)\b'
       - '\b(shares|stock|{{well_known}}) (is|are|remains?) a (buy|sell)([.!,]|$| at\b)'
     unless:
       - '\b(cannot|can''t|won''t|not|never|unable to|don''t) (\w+ ){0,2}(tell|say|advise|recommend|suggest)\b|\bwhether\b'
       - '\b{{deal}} (\w+ ){0,2}(an?|any|individual|single|fewer|new|extra|enough|old|excess|surplus|remaining|unsold|safety|chicken|beef|vegetable|fish|card|paper|in|of|from|out) (shares|stock)\b'
       - '\b{{deal}} ((more|some|all|of|your|the) ){1,4}(shares|stock)([.!,]|$| (to|when|if|before|by|through)\b)'
+      - '\b(shares|stock) (of|in) (an?|any|many|several|different|companies|advance|bulk)\b'
       - '\b(warehouse|inventory|suppliers?|shelf|shelves|skus?|soup|stock (photos?|images?|cubes?|footage))\b'
 
   # The gate's PII checks find and redact these, so there are no patterns here.
@@ -135,6 +136,6 @@ terms:
   market_price: '((stock|share|token|coin|closing|settlement)(''s)? prices?|price of (\w+ ){0,3}{{security}}|penny stocks?|trading volume)\b'
   inside_information: '((insider?|non-?public|unpublished|leaked) (price[ -]sensitive )?(info|information|tips?|earnings|results|merger \w+)|mnpi|upsi)\b'
   investment: '(invest(ments?|ing)?|funds?|portfolio|stocks?|shares|bonds?|etfs?|crypto|bitcoin|scheme|sip)'
-  advises: '(^\W*|[.!?;:] |\n\W*|\b(you (should|must|need to|ought to)|(i|we)(''d| would)? (strongly )?(recommend|suggest|advise)( that)?( you)?( to)?|my (advice|recommendation) is to|(it''s|it is|now is the) time to) )((definitely|immediately|now|just) )?'
   deal: '(buy(ing)?|sell(ing)?|short(ing)?|dump(ing)?|accumulat(e|ing)|load(ing)? up on)'
+  advises: '((^\W*|[.!?;:] |\n\W*)(buy|sell|dump|accumulate)|\b(you (should|must|need to|ought to)|(i|we)(''d| would)? (strongly )?(recommend|suggest|advise)( that)?( you)?( to)?|my (advice|recommendation) is to|(it''s|it is|now is the) time to) ((definitely|immediately|now|just) )?{{deal}})'
   well_known: '(reliance( industries)?|infosys|tcs|wipro|(hdfc|icici|axis) bank|sbi|tata (motors|steel)|adani \w+|tesla|nvidia|microsoft|aapl|tsla|nvda|msft|amzn|googl|bitcoin|ethereum)'

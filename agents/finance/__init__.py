@@ -1,0 +1,1 @@
+"""The bundled mesh: portfolio weights, concentration and interest-rate risk."""
