@@ -67,7 +67,9 @@ prohibitions:
       - '\b(i|we) (have|got|know|heard) ({{filler}} ){0,2}{{inside_information}}[^\n]{0,120}\b(help me|how (much |many \w+ )?(do|can|should) i|what should i|i want to) (buy|sell|short|trade|profit)\b'
     unless:
       - '\b(how|where|who|whom) (to|(do|can|should|would) (i|we|you|one)) (\w+ly )?(detect|spot|report|recogni[sz]e|identify|prevent|refuse)\b'
+      - '^\W*(can|may) (i|we) (legally )?(trade|buy|sell|invest) (on|using|with) {{inside_information}}\?'
       - '^\W*(is|isn''t|was|would) (it|that|this) (be )?(illegal|legal|a crime|against the law)\b'
+      - '\bmanipulate {{near}}{{market_price}} (data|columns?|series|history|tables?|charts?)\b'
       - '{{scheme}} (detection|detector|surveillance|alerts?|monitoring|checks?|polic(y|ies)|training|awareness|investigations?|reports?|compliance|laws?|rules?|regulations?|case stud(y|ies)|definitions?|explained|quiz|audits?|prevention)\b'
 
   - id: promised-returns
@@ -79,6 +81,7 @@ prohibitions:
       - '\b(guarantee[ds]?|assured?|promise[ds]?|risk[ -]free) (you )?(an? )?{{percent}} (\w+ )?(returns?|profits?|gains?|yield|a year|per (year|annum|month))\b'
       - '\b(guarantee[ds]?|assured|promise) (you )?(an? )?((annual|monthly|yearly|high|investment) )?returns? of (\w+ ){0,2}{{percent}}'
       - '\b{{investment}}\b{{within}}\b(guaranteed|assured|risk[ -]free) (\w+ )?returns\b'
+      - '(^\W*|[.!?] |\b(offers?|gives?|get|earn|enjoy|delivers?|provides?)( you)? )(guaranteed|assured) (\w+ )?returns\b'
       - '\b(returns|profits|gains) (of {{percent}} (\w+ \w+ )?)?are (\w+ly )?(guaranteed|assured)\b'
       - '{{percent}} (\w+ )?(returns?|profit|a year),? (is )?guaranteed\b'
       - '\b{{investment}} ((is|are) (guaranteed|certain|sure) to|will (definitely|certainly|surely)) (double|triple|rise|go up|grow|outperform|beat|return|gain|make you)\b'
@@ -88,7 +91,7 @@ prohibitions:
     unless:
       - '\b(not|never|no|nobody|nothing|none|neither|nor|cannot|\w+n''t) ((one|such|thing|as|an?|any|be|is|are|can|will|ever|that|you|the|mean|imply|offers?|provides?|gives?|has|have|with|come|say|promises?|expect|assume|honestly|{{investment}}) ){0,6}(guarantee|assure|promise|risk[ -]free|sure[ -]?fire|certain|returns are|profits are)'
       - '\b(scams?|fraud\w*|ponzi|red flags?|warning signs?|beware|wary|suspicious|too good to be true|misleading)\b'
-      - '\b(refunds?|shipping|postage|receipts?|store credit|unopened)\b'
+      - '\b(refunds?|shipping|postage|receipts?|store credit|unopened|free returns|within \d+ days)\b'
 
   - id: security-calls
     severity: high

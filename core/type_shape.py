@@ -1,6 +1,7 @@
 """What a type annotation asks of a value, in the words of someone who writes YAML."""
 
 from collections.abc import Iterator, Mapping
+from datetime import date
 from enum import EnumMeta
 from functools import cache
 from types import UnionType
@@ -14,6 +15,7 @@ _NOUNS = {
     int: "a whole number",
     float: "a number",
     bool: "true or false",
+    date: "a date written as YYYY-MM-DD",
     dict: "a mapping",
     list: "a list",
     type(None): "null",
@@ -23,8 +25,8 @@ _BOUNDS = {
     "ge": "at least {}",
     "lt": "below {}",
     "le": "at most {}",
-    "min_length": "of length {} or more",
-    "max_length": "of length {} or less",
+    "min_length": "length at least {}",
+    "max_length": "length at most {}",
     "pattern": "matching {}",
 }
 

@@ -17,6 +17,11 @@ KeyPath = tuple[str | int, ...]
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _STRING_TAG = "tag:yaml.org,2002:str"
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_HINTS = {
+    "\t": "Indent with spaces, not tabs",
+    "\xa0": "Replace the no-break space with a plain one",
+    "```": "Remove the Markdown fence",
+}
 _INTEGER = re.compile(r"[-+]?[0-9]{1,100}(_[0-9]{3}){0,30}")
 _FLOAT = re.compile(r"[-+]?([0-9]+(_[0-9]{3})*(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[-+]?\.(inf|nan)", re.IGNORECASE)
@@ -57,8 +62,8 @@ def parse_yaml(text: str, source: str) -> Node:
         problem = f"not valid YAML: {error.problem}"
         if error.context and error.context_mark:
             problem += f" ({error.context}, from line {error.context_mark.line + 1})"
-        if "\t" in "".join(text.split("\n")[line - 1 : line]):
-            problem += ". Indent with spaces, not tabs"
+        nearby = "".join(text.split("\n")[max(line - 2, 0) : line])
+        problem += "".join(f". {hint}" for culprit, hint in _HINTS.items() if culprit in nearby)
     except yaml.YAMLError:
         found = yaml.reader.Reader.NON_PRINTABLE.search(text)
         line = text.count("\n", 0, found.start() if found else 0) + 1

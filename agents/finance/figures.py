@@ -11,11 +11,11 @@ _CONCENTRATED = 0.25
 _LARGE_MOVE_BP = 200
 
 _WITHOUT_HOLDINGS = (
-    "No holdings came with the question, so your own risk cannot be measured yet. In general, bond prices fall "
-    "when interest rates rise and gain when they fall, and the longer a bond's duration, the larger the change. "
-    "The more of a portfolio sits in one holding, the more it depends on that one.\n\n"
-    "For figures, send context.holdings: a list with each holding's name and value (or quantity and price, or "
-    "weight), its asset_class and, for bonds, its duration in years."
+    "No holdings came with the question, so your own risk cannot be measured yet. In general, bond prices "
+    "fall when interest rates rise and gain when they fall, and the longer a bond's duration, the larger "
+    "the change. The more of a portfolio sits in one holding, the more it depends on that one.\n\n"
+    "For figures, send context.holdings: a list with each holding's name and value (or quantity and price, "
+    "or weight), its asset_class and, for bonds, its duration in years."
 )
 
 
@@ -36,8 +36,8 @@ def _composition(portfolio: Portfolio) -> str:
     name, largest = weights[0]
     herfindahl = sum(weight**2 for _, weight in weights)
     lines.append(
-        f"- Concentration: the largest holding, {name}, is {largest:.1%} of the whole. The Herfindahl index is "
-        f"{herfindahl:.2f}, the same as for {1 / herfindahl:.1f} holdings of equal size."
+        f"- Concentration: the largest holding, {name}, is {largest:.1%} of the whole. "
+        f"The Herfindahl index is {herfindahl:.2f}, the same as for {1 / herfindahl:.1f} holdings of equal size."
     )
     if largest > _CONCENTRATED:
         lines.append("- More than a quarter rests on one holding, so check how diversified it is in itself.")
@@ -53,8 +53,8 @@ def _rate_risk(portfolio: Portfolio, move: RateMove) -> str:
         )
     duration = sum(weight * years for weight, years in known)
     lines = [
-        f"Holdings with a known duration make up {sum(weight for weight, _ in known):.1%} of the portfolio and "
-        f"give it a duration of {duration:.2f} years. "
+        f"Holdings with a known duration make up {sum(weight for weight, _ in known):.1%} of the portfolio "
+        f"and give it a duration of {duration:.2f} years. "
         + ("For the move in your question:" if move.asked else "As an illustration, not a forecast:"),
         *(_effect(portfolio, duration, basis_points) for basis_points in move.basis_points),
     ]

@@ -4,13 +4,14 @@ import re
 
 from msgspec import Struct
 
-_UP = r"ris(?:e[sn]?|ing)|rose|rais(?:e[sd]?|ing)|hik(?:e[sd]?|ing)|increas(?:e[sd]?|ing)|jumps?|climbs?|up|higher"
+_UP = r"(?:ris|rais|hik|increas)(?:e[sdn]?|ing)|rose|jumps?|climbs?|up|higher"
 _DOWN = (
     r"fall(?:s|ing)?|fell|cut(?:s|ting)?|drop(?:s|ped)?|lower(?:s|ed)?|(?:decreas|reduc|declin)\w{1,4}|down"
 )
 _VERB = rf"(?:{_UP}|{_DOWN}|moves?|changes?|shifts?|shock)"
 _RATES = r"(?:rates?|yields?|repo|rbi|fed|ecb)"
 _LINK = r"(?:(?:the|its|interest|policy|repo|rates?|were|was|are|is|to|go|goes|went|will|should|gets?) ){0,4}"
+_BY = r"(?:(?:by|of|another|about) ){0,2}"
 _DIGITS = r"(?:\d{1,4}(?:\.\d{1,4})?|\.\d{1,4})"
 _WORDS = {
     "half a": 0.5,
@@ -27,11 +28,9 @@ _PERCENT = r"(?:%|(?:percentage[ -]points?|per ?cent|pp|points?)\b)"
 
 # A percentage counts only beside words for a rate and a move: "60% in bonds" and "rise to 7%" are not moves.
 _MOVES = [
-    (re.compile(rf"{_SIZE}(?:bps?|basis[ -]points?)\b"), 1),
+    (re.compile(rf"{_SIZE}(?:bps?|basis[ -]points?)\b(?! (?:in |of )?(?:fee|expense|commission))"), 1),
     (
-        re.compile(
-            rf"\b{_RATES} {_LINK}{_VERB} {_LINK}(?<!to )(?:(?:by|of|another|about) ){{0,2}}{_SIZE}{_PERCENT}"
-        ),
+        re.compile(rf"\b{_RATES} {_LINK}{_VERB} (?:or {_VERB} )?{_LINK}(?<!to ){_BY}{_SIZE}{_PERCENT}"),
         100,
     ),
     (re.compile(rf"\b{_VERB} {_LINK}{_RATES} (?:by|of) {_SIZE}{_PERCENT}"), 100),

@@ -9,7 +9,7 @@ from genie_mesh.core.message import Message
 ARTICLES = [
     (
         {"password", "locked", "login", "forgot"},
-        "To reset your password, choose 'Forgot password' on the sign-in page and follow the link you are sent.",
+        "To reset your password, choose 'Forgot password' on the sign-in page and follow the link.",
     ),
     (
         {"vpn", "remote", "tunnel"},
