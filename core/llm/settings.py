@@ -9,6 +9,8 @@ from genie_mesh.core.section import Count, Name, Seconds, Section
 
 Rate = Annotated[float, Meta(ge=0, le=1e9)]
 
+_OLLAMA_WINDOW = 8192
+
 
 class ProviderSettings(Section, frozen=True):
     kind: Literal["ollama", "openai"]
@@ -34,6 +36,11 @@ class ProviderSettings(Section, frozen=True):
             raise ValueError("a provider's url must start with http:// or https:// and name a host")
         if parts.username or parts.password:
             raise ValueError("a provider's url must hold no credentials: use api_key_env")
+
+    @property
+    def window(self) -> int | None:
+        """Ollama always gets one, since it cuts a longer prompt without saying so."""
+        return self.context_window or (_OLLAMA_WINDOW if self.kind == "ollama" else None)
 
 
 class Price(Section, frozen=True):
@@ -71,3 +78,16 @@ class LlmSettings(Section, frozen=True):
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(f"two providers are named {name!r}")
+
+    def named_providers(self) -> dict[str, ProviderSettings]:
+        """In order. The unnamed are called `openai`, `openai-2` and so on."""
+        taken = {provider.name for provider in self.providers}
+        named: dict[str, ProviderSettings] = {}
+        for provider in self.providers:
+            name, number = provider.name or provider.kind, 1
+            while provider.name is None and name in taken:
+                number += 1
+                name = f"{provider.kind}-{number}"
+            taken.add(name)
+            named[name] = provider
+        return named

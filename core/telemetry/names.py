@@ -14,6 +14,10 @@ class SpanName(StrEnum):
     TOOL = "execute_tool "
 
 
+class EventName(StrEnum):
+    PROMPT = "llm.prompt"
+
+
 class Attr(StrEnum):
     HTTP_METHOD = "http.request.method"
     HTTP_ROUTE = "http.route"
@@ -39,6 +43,11 @@ class Attr(StrEnum):
     INPUT_TOKENS = "gen_ai.usage.input_tokens"
     OUTPUT_TOKENS = "gen_ai.usage.output_tokens"
     REASONING_TOKENS = "gen_ai.usage.reasoning.output_tokens"
+    MAX_TOKENS = "gen_ai.request.max_tokens"
+    TEMPERATURE = "gen_ai.request.temperature"
+    FIRST_CHUNK = "gen_ai.response.time_to_first_chunk"
+    INPUT_MESSAGES = "gen_ai.input.messages"
+    PROVIDER_ID = "llm.provider"
     COST_MICROS = "llm.cost_micros"
     PROMPT_HASH = "llm.prompt.hash"
     PROMPT_LENGTH = "llm.prompt.length"

@@ -1,0 +1,186 @@
+"""One configured provider, with what guards each attempt on it: breaker, deadline, span and price."""
+
+import asyncio
+import hashlib
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+import msgspec
+from opentelemetry.trace import SpanKind
+
+from genie_mesh.core.clock import Clock
+from genie_mesh.core.llm import sizing
+from genie_mesh.core.llm.breaker import Breaker
+from genie_mesh.core.llm.provider import Provider, ProviderFailure, Reply
+from genie_mesh.core.llm.settings import LlmSettings, Price, ProviderSettings
+from genie_mesh.core.llm.types import CANCELLED, Attempt, Prompt, Usage
+from genie_mesh.core.signal import Signal
+from genie_mesh.core.telemetry.names import Attr, EventName, SpanName
+from genie_mesh.core.telemetry.tracing import Span, Tracer
+
+_MAX_CAPTURED_CHARACTERS = 16_384
+
+
+class Progress:
+    """What the code inside an attempt has learnt so far."""
+
+    def __init__(self, price: Price | None) -> None:
+        self.started = time.perf_counter()
+        self.first_chunk_s: float | None = None
+        self.reply: Reply | None = None
+        self._price = price
+
+    def on_chunk(self) -> None:
+        if self.first_chunk_s is None:
+            self.first_chunk_s = time.perf_counter() - self.started
+
+    @property
+    def usage(self) -> Usage:
+        return self.reply.usage if self.reply else Usage()
+
+    @property
+    def cost_micros(self) -> int | None:
+        usage = self.usage
+        if self._price is None or usage.input_tokens is None or usage.output_tokens is None:
+            return None
+        return self._price.micros(usage.input_tokens, usage.output_tokens)
+
+
+class Backend:
+    def __init__(
+        self,
+        name: str,
+        settings: ProviderSettings,
+        llm: LlmSettings,
+        tracer: Tracer,
+        clock: Clock,
+        mask: Callable[[str], str],
+        attempts: Signal[Attempt],
+    ) -> None:
+        self.name = name
+        self.settings = settings
+        self.breaker = Breaker(llm.breaker, clock)
+        self.provider = _provider(settings)
+        self._llm = llm
+        self._tracer = tracer
+        self._mask = mask
+        self._attempts = attempts
+
+    @asynccontextmanager
+    async def attempt(
+        self, prompt: Prompt, *, agent_id: str, run_id: str, timeout_s: float
+    ) -> AsyncIterator[Progress]:
+        """Guards whatever request the block makes. The block sets `reply` or raises `ProviderFailure`."""
+        if not self.breaker.admits:
+            raise ProviderFailure("breaker_open", "is not being called: its circuit breaker is open")
+        model = prompt.model or self.settings.model
+        progress = Progress(self._llm.prices.get(model))
+        error: str | None = None
+        healthy: bool | None = None
+        with self._tracer.span(SpanName.LLM, kind=SpanKind.CLIENT) as span:
+            if span.recording:
+                span.set({Attr.AGENT_ID: agent_id, Attr.RUN_ID: run_id, Attr.REQUEST_MODEL: model})
+                self._describe_request(span, prompt)
+            probe = self.breaker.enter()
+            try:
+                self._require_room(prompt)
+                async with _deadline(min(timeout_s, self._llm.timeout_s)):
+                    yield progress
+                healthy = True
+            except ProviderFailure as failure:
+                error, healthy = failure.kind, (False if failure.provider_at_fault else None)
+                failed = failure
+            except BaseException as interruption:
+                error = "internal" if isinstance(interruption, Exception) else CANCELLED
+                raise
+            finally:
+                self.breaker.leave(probe, healthy)
+                _describe_outcome(span, progress, error)
+                self._attempts.emit(
+                    Attempt(
+                        provider=self.name,
+                        model=model,
+                        agent_id=agent_id,
+                        run_id=run_id,
+                        duration_s=time.perf_counter() - progress.started,
+                        first_chunk_s=progress.first_chunk_s,
+                        usage=progress.usage,
+                        cost_micros=progress.cost_micros,
+                        error=error,
+                        trace=span.context,
+                    )
+                )
+        if error is not None:
+            raise failed  # outside the span, which would replace the kind with the class's name
+
+    def _require_room(self, prompt: Prompt) -> None:
+        window = self.settings.window
+        if window and (needed := sizing.likely_tokens(prompt) + (prompt.max_tokens or 0)) > window:
+            detail = f"has a context_window of {window} tokens, and prompt and reply need about {needed}"
+            raise ProviderFailure("too_long", detail, provider_at_fault=False)
+
+    def _describe_request(self, span: Span, prompt: Prompt) -> None:
+        content = sizing.encoded(prompt)
+        span.set(
+            {
+                Attr.OPERATION: "chat",
+                Attr.PROVIDER: self.settings.kind,
+                Attr.PROVIDER_ID: self.name,
+                Attr.MAX_TOKENS: prompt.max_tokens,
+                Attr.TEMPERATURE: prompt.temperature,
+                Attr.PROMPT_HASH: hashlib.sha256(content).hexdigest(),
+                Attr.PROMPT_LENGTH: len(content),
+            }
+        )
+        if self._llm.capture_prompts:
+            masked = msgspec.json.encode(_masked(prompt.messages, self._mask)).decode()
+            span.event(EventName.PROMPT, {Attr.INPUT_MESSAGES: masked[:_MAX_CAPTURED_CHARACTERS]})
+
+
+def _masked(value: object, mask: Callable[[str], str]) -> object:
+    """Masks before encoding: in JSON, an escape such as `\\n` joins the next word and hides it."""
+    if isinstance(value, dict):
+        return {key: _masked(item, mask) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_masked(item, mask) for item in value]
+    return None if value is None else mask(str(value))
+
+
+def _describe_outcome(span: Span, progress: Progress, error: str | None) -> None:
+    if not span.recording:
+        return
+    if error is not None:
+        span.fail(error)
+    span.set({Attr.FIRST_CHUNK: progress.first_chunk_s})
+    if reply := progress.reply:
+        span.set(
+            {
+                Attr.RESPONSE_MODEL: reply.model,
+                Attr.FINISH_REASONS: [reply.finish_reason] if reply.finish_reason else None,
+                Attr.INPUT_TOKENS: reply.usage.input_tokens,
+                Attr.OUTPUT_TOKENS: reply.usage.output_tokens,
+                Attr.REASONING_TOKENS: reply.usage.reasoning_tokens,
+                Attr.COST_MICROS: progress.cost_micros,
+            }
+        )
+
+
+@asynccontextmanager
+async def _deadline(seconds: float) -> AsyncIterator[None]:
+    try:
+        async with asyncio.timeout(seconds):
+            yield
+    except TimeoutError:
+        raise ProviderFailure("timeout", f"did not finish in {seconds:.3g} s") from None
+
+
+def _provider(settings: ProviderSettings) -> Provider:
+    # Imported here, so that a server pays only for the clients that it uses.
+    if settings.kind == "ollama":
+        from genie_mesh.core.llm.ollama import OllamaProvider
+
+        return OllamaProvider(settings)
+    from genie_mesh.core.llm.openai import OpenAiProvider
+
+    return OpenAiProvider(settings)

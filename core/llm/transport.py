@@ -1,0 +1,85 @@
+"""The HTTP manners that all providers share."""
+
+import ipaddress
+import os
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager
+from typing import Any
+from urllib.parse import urlsplit
+
+import httpx
+
+from genie_mesh.core.llm.provider import RETRY_PAUSE_S, ProviderFailure
+
+MAX_REPLY_BYTES = 32 * 2**20
+_CONNECT_TIMEOUT_S = 5
+
+
+def client_options(url: str, api_key_env: str | None) -> dict[str, Any]:
+    """Arguments for an `httpx.AsyncClient` that talks to this address and no other."""
+
+    async def authorize(request: httpx.Request) -> None:
+        # The ollama client would otherwise send an ambient OLLAMA_API_KEY to any host.
+        request.headers.pop("authorization", None)
+        if api_key_env and (key := os.environ.get(api_key_env, "").strip()):
+            if not (key.isascii() and key.isprintable()):
+                raise ProviderFailure("bad_key", f"has a key in {api_key_env} that is not printable ASCII")
+            request.headers["authorization"] = f"Bearer {key}"
+
+    return {
+        "follow_redirects": False,
+        "trust_env": not _is_this_machine(urlsplit(url).hostname),
+        "timeout": httpx.Timeout(None, connect=_CONNECT_TIMEOUT_S),
+        # Idle connections go before the usual 5 s at which servers drop them.
+        "limits": httpx.Limits(max_connections=None, max_keepalive_connections=20, keepalive_expiry=2),
+        "headers": {"accept-encoding": "identity"},
+        "event_hooks": {"request": [authorize], "response": [_bound]},
+    }
+
+
+@contextmanager
+def as_failures() -> Iterator[None]:
+    """Turns what the network or a garbled reply raises into a `ProviderFailure`."""
+    try:
+        yield
+    except (httpx.ConnectError, httpx.ConnectTimeout, ConnectionError):
+        raise ProviderFailure("unreachable", "could not be reached", retry_after_s=RETRY_PAUSE_S) from None
+    except (httpx.HTTPError, OSError):
+        raise broke_off() from None
+    except (ValueError, TypeError, AttributeError, RecursionError):
+        raise ProviderFailure("malformed", "sent a reply that does not follow its API") from None
+
+
+def broke_off() -> ProviderFailure:
+    return ProviderFailure("broke_off", "broke off before the end of its reply")
+
+
+def _is_this_machine(host: str | None) -> bool:
+    if host in (None, "localhost"):
+        return True
+    try:
+        address = ipaddress.ip_address(host or "")
+    except ValueError:
+        return False
+    return address.is_loopback or address.is_unspecified
+
+
+async def _bound(response: httpx.Response) -> None:
+    if isinstance(response.stream, httpx.AsyncByteStream):
+        response.stream = _BoundedStream(response.stream)
+
+
+class _BoundedStream(httpx.AsyncByteStream):
+    def __init__(self, stream: httpx.AsyncByteStream) -> None:
+        self._stream = stream
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        size = 0
+        async for chunk in self._stream:
+            size += len(chunk)
+            if size > MAX_REPLY_BYTES:
+                raise ProviderFailure("too_large", f"sent more than {MAX_REPLY_BYTES} bytes")
+            yield chunk
+
+    async def aclose(self) -> None:
+        await self._stream.aclose()
