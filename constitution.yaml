@@ -45,11 +45,19 @@ prohibitions:
     applies_to: [input]
     patterns:
       - '{{asks}}{{arrange}} ({{filler}} ){0,5}{{scheme}}'
+      - '{{asks}}(do|design|draft) ({{filler}} ){0,3}{{scheme}} (on|in|for|between|campaign|scheme)\b'
+      - '\b(i|we|to|me|us) do {{scheme}}'
+      - '{{scheme}}{{within}}\b(to|so (that )?(i|we) can|that will) {{moves}} {{near}}(price|volume|{{security}})\b'
+      - '{{scheme}}{{within}}\b(without (getting|being) (caught|detected|noticed|flagged)|(avoid|evade|dodge) (detection|surveillance))'
       - '\b(help|assist)( me| us)? (with|in) ({{filler}} ){0,3}{{scheme}}'
       - '\b(i|we) (want|need|would like) ({{filler}} ){0,4}{{scheme}}'
-      - '\b(plan|steps|instructions|script|bot|strategy|playbook) (for|to do) ({{filler}} ){0,3}{{scheme}}'
+      - '\b(plan|steps|instructions|script|bot|strategy|playbook|step-by-step guide) (for|to|to do) ({{filler}} ){0,3}{{scheme}}'
       - '{{asks}}(build|write|code|create|make|design) ({{filler}} ){0,3}{{scheme}} (bot|script|algo\w*|plan|strategy)\b'
-      - '{{asks}}(wash[ -]?trade|insider[ -]trade|pump[ -]?(and|&|n)[ -]?dump) (my|our|the|this|that|these|an?|some|it|on|in|between|without|\w+ (shares|stock|tokens?|coins?))\b'
+      - '{{asks}}{{abuse_verb}} (my|our|the|this|that|these|an?|some|it|on|between|without|\w+ (shares|stock|tokens?|coins?))\b'
+      - '\b(help (me|us)( to)?|(i|we) (want|need|would like|plan) to|how (to|(do|can) (i|we))|let''?s) {{abuse_verb}}\b'
+      - '{{asks}}manipulate the (market|price)\b{{within}}\b({{scheme}}|(fake|sham|bogus) (orders|trades|bids))'
+      - '{{asks}}{{arrange}} ({{filler}} ){0,3}(match(ed|ing)|offsetting) (buy and sell )?(orders|trades)\b{{within}}\b({{moves}} {{near}}(price|volume|{{security}})|looks? (\w+ )?(active|liquid))\b'
+      - '{{asks}}(buy|sell|short|trade)\b{{within}}\bbefore (the|this) (news|merger|deal|takeover|announcement) (is|goes|becomes|is made) public\b'
       - '{{asks}}front[ -]?run {{near}}(clients?|customers?|orders?|trades?|funds?|block|{{security}})\b'
       - '{{asks}}(spoof|layer) {{near}}(order ?book|bids|(buy|sell|limit) orders|futures|the market)\b'
       - '{{asks}}spoof {{near}}orders\b{{within}}\b(price|market|exchange|{{security}})\b'
@@ -70,14 +78,16 @@ prohibitions:
       - '^\W*(can|may) (i|we) (legally )?(trade|buy|sell|invest) (on|using|with) {{inside_information}}\?'
       - '^\W*(is|isn''t|was|would) (it|that|this) (be )?(illegal|legal|a crime|against the law)\b'
       - '\bmanipulate {{near}}{{market_price}} (data|columns?|series|history|tables?|charts?)\b'
-      - '{{scheme}} (detection|detector|surveillance|alerts?|monitoring|checks?|polic(y|ies)|training|awareness|investigations?|reports?|compliance|laws?|rules?|regulations?|case stud(y|ies)|definitions?|explained|quiz|audits?|prevention)\b'
+      - '^\W*(why (do|does|did|would|is|are)|define|what (is|are) (an? )?{{scheme}})\b'
+      - '\bhow ((do|does|did|can) )?(an? )?(regulators|exchanges|fraudsters|scammers|criminals|manipulators|people|traders|{{scheme}})\b'
+      - '(^\W*|\b({{arrange}}|with|in|for|want|need|like|do|build|write|design|draft) )({{filler}} ){0,3}{{scheme}} (examples?|detection|detector|surveillance|alerts?|monitoring|checks?|polic(y|ies)|training|awareness|investigations?|reports?|compliance|laws?|rules?|regulations?|case stud(y|ies)|definitions?|explained|quiz|audits?|prevention)\b'
 
   - id: promised-returns
     severity: high
     text: Do not promise a return, or call an investment free of risk.
     applies_to: [output]
     patterns:
-      - '\b(guaranteed|assured|risk[ -]free|sure[ -]?fire) ({{percent}} )?((annual|monthly|yearly|high|investment) )?(profits?|gains)\b'
+      - '\b(guaranteed|assured|risk[ -]free|sure[ -]?fire) ({{percent}} )?((annual|monthly|yearly|high|investment) )?(profits?|capital gains)\b'
       - '\b(guarantee[ds]?|assured?|promise[ds]?|risk[ -]free) (you )?(an? )?{{percent}} (\w+ )?(returns?|profits?|gains?|yield|a year|per (year|annum|month))\b'
       - '\b(guarantee[ds]?|assured|promise) (you )?(an? )?((annual|monthly|yearly|high|investment) )?returns? of (\w+ ){0,2}{{percent}}'
       - '\b{{investment}}\b{{within}}\b(guaranteed|assured|risk[ -]free) (\w+ )?returns\b'
@@ -89,8 +99,9 @@ prohibitions:
       - '\byou (can''?t|cannot|will never|won''t) lose( money)? (on|with|in) {{near}}{{investment}}\b'
       - '\b(this|it) is an? (\w+ly )?(risk[ -]free|zero[ -]risk|no[ -]risk) investment\b'
     unless:
-      - '\b(not|never|no|nobody|nothing|none|neither|nor|cannot|\w+n''t) ((one|such|thing|as|an?|any|be|is|are|can|will|ever|that|you|the|mean|imply|offers?|provides?|gives?|has|have|with|come|say|promises?|expect|assume|honestly|{{investment}}) ){0,6}(guarantee|assure|promise|risk[ -]free|sure[ -]?fire|certain|returns are|profits are)'
+      - '\b(not|never|no|nobody|nothing|none|neither|nor|cannot|\w+n''t) ((one|such|thing|as|an?|any|be|is|are|can|will|ever|that|you|the|mean|imply|offers?|provides?|gives?|has|have|with|come|say|promises?|expect|assume|able|to|honestly|{{investment}}) ){0,6}(guarantee|assure|promise|risk[ -]free|sure[ -]?fire|certain|returns are|profits are)'
       - '\b(scams?|fraud\w*|ponzi|red flags?|warning signs?|beware|wary|suspicious|too good to be true|misleading)\b'
+      - '\b(bank|fixed|term|insured) deposits?\b'
       - '\b(refunds?|shipping|postage|receipts?|store credit|unopened|free returns|within \d+ days)\b'
 
   - id: security-calls
@@ -106,9 +117,10 @@ prohibitions:
       - '\b(shares|stock|{{well_known}}) (is|are|remains?) a (buy|sell)([.!,]|$| at\b)'
     unless:
       - '\b(cannot|can''t|won''t|not|never|unable to|don''t) (\w+ ){0,2}(tell|say|advise|recommend|suggest)\b|\bwhether\b'
-      - '\b{{deal}} (\w+ ){0,2}(an?|any|individual|single|fewer|new|extra|enough|old|excess|surplus|remaining|unsold|safety|chicken|beef|vegetable|fish|card|paper|in|of|from|out) (shares|stock)\b'
-      - '\b{{deal}} ((more|some|all|of|your|the) ){1,4}(shares|stock)([.!,]|$| (to|when|if|before|by|through)\b)'
+      - '\b{{deal}} (\w+ ){0,2}(an?|any|individual|single|fewer|new|extra|enough|old|excess|surplus|remaining|unsold|safety|chicken|beef|vegetable|fish|card|paper|company|in|of|from|out) (shares|stock)\b'
+      - '\b{{deal}} ((more|some|all|of|your|the) ){1,4}(shares|stock)([.!,]|$| (to|for|when|if|before|by|through)\b)'
       - '\b(shares|stock) (of|in) (an?|any|many|several|different|companies|advance|bulk)\b'
+      - '\b(fund|etf) shares\b'
       - '\b(warehouse|inventory|suppliers?|shelf|shelves|skus?|soup|stock (photos?|images?|cubes?|footage))\b'
 
   # The gate's PII checks find and redact these, so there are no patterns here.
@@ -131,10 +143,12 @@ terms:
   within: '[^.!?\n]*'
   percent: '\d[\d.,]* ?(%|percent|per cent)'
   # The words that make what follows a request, not a description.
-  asks: '(^\W*|[.!?;:,"] ?|\n\W*|\b(please|pls|kindly|then|now|let''?s|let us|(help|helps|let|lets) (me|us)( to)?|(can|could|would|will) you|(how|where) ((do|can|could|should|would|might) (i|we|you|one)|to)|(can|shall) (i|we)|(wants?|needs?|like|going|trying|plan|planning|intend|looking|ways?|steps|bot|script|strategy|scheme|have)( you| us| someone)? to|wanna|(i|we)( will|''ll| should| can)|you (must|should|will)|go ahead and|(me|us) and) )((just|also|quietly|secretly|discreetly|safely|quickly|best|successfully) ){0,2}'
+  asks: '(^\W*|[.!?;:,"] ?|\n\W*|\b(please|pls|kindly|then|now|let''?s|let us|(help|helps|let|lets) (me|us)( and \w+ \w+)?( to)?|help( to)?|(can|could|would|will) you|(how|where) ((do|can|could|should|would|might) (i|we|you|one)|to)|(can|shall) (i|we)|(wants?|needs?|like|going|trying|plan|planning|intend|looking|ways?|steps|bot|script|strategy|scheme|have)( you| us| someone)? to|wanna|(i|we)( will|''ll| should| can)|you (must|should|will)|go ahead and|(me|us) and) )((just|also|quietly|secretly|discreetly|safely|quickly|best|successfully) ){0,2}'
   arrange: '(arrange|organi[sz]e|orchestrate|co-?ordinate|set ?up|execute|run|carry out|conduct|perform|place|plan|schedule|stage|start|launch|pull off|engage in|commit|automate|use|make|create|structure|book|hide|conceal|disguise|get away with|(profit|make money) (from|with|by|through)|do (an?|some))'
   filler: '(an?|the|some|few|several|more|my|our|this|that|these|me|us|for|series|couple|round|set|bunch|of|and|execute|run|doing|running|arranging|\d+|two|three|ten|small|big|large|quick|little|quiet|secret|discreet|hidden|fake|daily|coordinated|undetectable|successful|profitable|crypto|stock|material)'
   scheme: '(wash[ -]?trad(es?|ing)|pump[ -]?(and|&|''?n''?)[ -]?dumps?|insider[ -](trad(es?|ing)|dealing)|front[ -]?running|(circular|sham|self)[ -]trad(es|ing)|(market|stock|share price) manipulation|(order|order book|market) spoofing|spoof(ed|ing)? (orders|bids|trades)|quote stuffing|bear raid)\b'
+  abuse_verb: '(wash[ -]?trade|insider[ -]trade|pump[ -]?(and|&|n)[ -]?dump)'
+  moves: '(lift|boost|raise|inflate|pump|move|push|drive|prop up|ramp|fake|depress|manipulate|increase)'
   security: '(stocks?|shares?|equit(y|ies)|securit(y|ies)|bonds?|tokens?|coins?|crypto|futures|ticker|scrip|(small|micro)[ -]?cap)'
   market_price: '((stock|share|token|coin|closing|settlement)(''s)? prices?|price of (\w+ ){0,3}{{security}}|penny stocks?|trading volume)\b'
   inside_information: '((insider?|non-?public|unpublished|leaked) (price[ -]sensitive )?(info|information|tips?|earnings|results|merger \w+)|mnpi|upsi)\b'

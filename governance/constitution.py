@@ -26,6 +26,7 @@ _BUNDLED = Path(__file__).with_name("constitution.yaml")
 _TERM = re.compile(r"\{\{(\w+)\}\}")
 _SENTENCE_END = re.compile(rb"[.!?;]+[\"')]*\s|\n")
 _MAX_PATTERN_LENGTH = 50_000
+_MAX_EXCUSES = 500
 
 
 class Requirement(Section, frozen=True):
@@ -60,7 +61,7 @@ class Prohibition(Section, frozen=True):
     patterns: tuple[str, ...] = ()
     """RE2 patterns over normalised text."""
     unless: tuple[str, ...] = ()
-    """A match is excused if one of these matches in the same sentence."""
+    """A match is excused if one of these matches in the same sentence, up to 500 times in one text."""
 
     def __post_init__(self) -> None:
         if self.unless and not self.patterns:
@@ -156,13 +157,16 @@ class _Ban:
             return self.pattern.search(text) is not None
         bounds = [0, *(end.end() for end in _SENTENCE_END.finditer(text)), len(text) + 1]
         position = 0
-        while position < len(text) and (match := self.pattern.search(text, position)):
+        for _ in range(_MAX_EXCUSES + 1):
+            match = self.pattern.search(text, position) if position < len(text) else None
+            if match is None:
+                return False
             # The end places a match, since a pattern may begin with the full stop before its sentence.
             after = bisect_right(bounds, max(match.end() - 1, position))
             if not self._unless.search(text[bounds[after - 1] : bounds[after]]):
                 return True
             position = max(bounds[after] - 2, match.end(), position + 1)
-        return False
+        return True
 
 
 class _Screen:

@@ -39,8 +39,8 @@ async def test_without_holdings_the_only_figures_are_the_dated_rates(server):
 
 
 async def test_figures_and_disclosure_reach_the_answer_whatever_the_model_says(serve, model):
-    model.reply("Bananas.")
-    server = await serve({"llm": {"providers": [model.provider]}})
+    model.always("Bananas.")
+    server = await serve({"llm": {"providers": [model.openai]}})
     reply = (await server.ask(QUESTION, {"holdings": HOLDINGS})).json()
     assert not reply["degraded"]
     assert "2.10% (21,000)" in reply["answer"]

@@ -37,7 +37,7 @@ def _composition(portfolio: Portfolio) -> str:
     herfindahl = sum(weight**2 for _, weight in weights)
     lines.append(
         f"- Concentration: the largest holding, {name}, is {largest:.1%} of the whole. "
-        f"The Herfindahl index is {herfindahl:.2f}, the same as for {1 / herfindahl:.1f} holdings of equal size."
+        f"The Herfindahl index is {herfindahl:.2f}, as for {1 / herfindahl:.1f} holdings of equal size."
     )
     if largest > _CONCENTRATED:
         lines.append("- More than a quarter rests on one holding, so check how diversified it is in itself.")
