@@ -1,0 +1,130 @@
+"""`genie audit`: check and export the log, with or without a running server."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+
+from genie_mesh.app.cli.options import json_option, print_json, printable, with_home
+from genie_mesh.app.home import Home
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+@click.group()
+def audit() -> None:
+    """Verify or export the audit log. No server is needed."""
+
+
+@audit.command()
+@click.option("--file", "export_path", type=_FILE, help="Verify this export instead of the database.")
+@click.option("--public-key", "key_path", type=_FILE, help="Trust this key, not the data directory's.")
+@click.option("--checkpoint", "checkpoint_path", type=_FILE, help="The log must extend this earlier head.")
+@json_option
+@with_home
+def verify(
+    home: Home, export_path: Path | None, key_path: Path | None, checkpoint_path: Path | None, as_json: bool
+) -> None:
+    """Check every entry and the signed head. Exits with 1 if the log is broken."""
+    from genie_mesh.governance.audit.chain import verify_chain
+    from genie_mesh.governance.audit.export import read_export
+    from genie_mesh.governance.audit.files import read_checkpoint, read_public_key
+    from genie_mesh.governance.audit.snapshot import snapshot
+
+    earlier = read_checkpoint(checkpoint_path) if checkpoint_path else None
+    given = read_public_key(key_path) if key_path else None
+    with _progress("Verifying") as progress:
+        if export_path:
+            trusted = [given] if given else _own_keys(home)
+            result = verify_chain(read_export(export_path, progress), trusted, earlier)
+        else:
+            key = given or _own_key(home)
+            with snapshot(home.database_path, home.data_dir, progress) as stored:
+                result = stored.verify(key, earlier)
+    if as_json:
+        print_json(result)
+    elif result.ok:
+        click.echo(f"OK: {result.entries:,} entries verified. {result.reason or ''}".rstrip())
+    else:
+        place = "" if result.first_bad_seq is None else f" at entry {result.first_bad_seq}"
+        click.echo(printable(f"BROKEN{place}: {result.reason}"))
+    if not result.ok:
+        sys.exit(1)
+
+
+@audit.command()
+@click.option("--output", "-o", default="-", type=click.Path(dir_okay=False), help="By default stdout.")
+@with_home
+def export(home: Home, output: str) -> None:
+    """Write the log as JSON Lines that verify with the public key alone."""
+    from genie_mesh.governance.audit.export import export_chunks
+    from genie_mesh.governance.audit.snapshot import snapshot
+
+    with (
+        _progress("Exporting", wanted=output != "-" or not sys.stdout.isatty()) as progress,
+        snapshot(home.database_path, home.data_dir, progress) as stored,
+        click.open_file(output, "wb") as file,
+    ):
+        file.writelines(export_chunks(stored.items()))
+
+
+@audit.command()
+@json_option
+@with_home
+def checkpoint(home: Home, as_json: bool) -> None:
+    """Print the signed head, always as JSON. Keep it where the server's owner cannot change it."""
+    from genie_mesh.governance.audit.format import Damaged
+    from genie_mesh.governance.audit.snapshot import snapshot
+
+    with snapshot(home.database_path, home.data_dir) as stored:
+        head = stored.head()
+    if isinstance(head, Damaged):
+        raise click.ClickException(head.reason)
+    print_json(head)
+
+
+@audit.command("public-key")
+@click.option("--first", is_flag=True, help="The log's first key, which also verifies its oldest exports.")
+@json_option
+@with_home
+def public_key(home: Home, first: bool, as_json: bool) -> None:
+    """Print the public key as PEM."""
+    from genie_mesh.governance.audit.files import public_pem
+
+    pem = public_pem(_own_keys(home)[0 if first else -1])
+    if as_json:
+        print_json({"public_key": pem})
+    else:
+        click.echo(pem, nl=False)
+
+
+def _own_key(home: Home) -> str:
+    from genie_mesh.core.errors import InvalidInput
+    from genie_mesh.governance.audit.files import AuditFiles
+
+    if not home.database_path.is_file():
+        raise InvalidInput(f"{home.database_path} does not exist. Check --data-dir.")
+    return AuditFiles(home.data_dir).own_key()
+
+
+def _own_keys(home: Home) -> list[str]:
+    from genie_mesh.governance.audit.snapshot import snapshot
+
+    key = _own_key(home)
+    with snapshot(home.database_path, home.data_dir) as stored:
+        return stored.keys(key)
+
+
+@contextmanager
+def _progress(label: str, *, wanted: bool = True) -> Iterator[Callable[[float], None] | None]:
+    if not (wanted and sys.stderr.isatty()):
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=1)
+        yield lambda done: bar.update(task, completed=done)

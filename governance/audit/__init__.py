@@ -1,0 +1,1 @@
+"""The audit log: a signed hash chain that an outsider can check."""

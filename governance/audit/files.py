@@ -1,0 +1,115 @@
+"""What the log keeps outside the database: its key and its signed head."""
+
+import os
+from pathlib import Path
+
+import msgspec
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization as pem
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+
+from genie_mesh.core.errors import InvalidInput
+from genie_mesh.core.keys import read_or_create
+from genie_mesh.core.text_file import read_text
+from genie_mesh.governance.audit.format import Seal, Signer
+
+
+class AuditFiles:
+    """A new key waits in a file of its own until the log names it, so a crash never strands the log."""
+
+    def __init__(self, data_dir: Path) -> None:
+        self._directory = data_dir
+        self._key = data_dir / "audit.key"
+        self._next_key = data_dir / "audit.key.next"
+        self._head = data_dir / "audit.head"
+
+    def signer(self) -> Signer | None:
+        return _load_signer(self._key)
+
+    def next_signer(self) -> Signer | None:
+        return _load_signer(self._next_key)
+
+    def own_key(self) -> str:
+        signer = self.signer() or self.next_signer()
+        if signer is None:
+            raise InvalidInput(f"{self._key} does not exist. Check --data-dir, or give --public-key.")
+        return signer.key
+
+    def prepare_key(self) -> Signer:
+        signer = _parse_signer(read_or_create(self._next_key, _new_key), self._next_key)
+        self._sync()
+        return signer
+
+    def promote_key(self) -> None:
+        self._next_key.replace(self._key)
+        self._sync()
+
+    def head(self) -> Seal | None:
+        """The signed head, unless it is missing or damaged."""
+        try:
+            head = msgspec.json.decode(self._head.read_bytes(), type=Seal)
+        except (FileNotFoundError, ValueError, msgspec.DecodeError):
+            return None
+        return head if head.kind == "head" and head.is_authentic() else None
+
+    def save_head(self, head: Seal) -> None:
+        draft = self._head.with_name("audit.head.draft")
+        with open(draft, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+            file.write(msgspec.json.encode(head) + b"\n")
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self._head)
+        self._sync()
+
+    def _sync(self) -> None:
+        directory = os.open(self._directory, os.O_RDONLY)
+        try:
+            os.fsync(directory)
+        finally:
+            os.close(directory)
+
+
+def public_pem(key: str) -> str:
+    public = Ed25519PublicKey.from_public_bytes(bytes.fromhex(key))
+    return public.public_bytes(pem.Encoding.PEM, pem.PublicFormat.SubjectPublicKeyInfo).decode()
+
+
+def read_public_key(path: Path) -> str:
+    try:
+        public = pem.load_pem_public_key(read_text(path).encode())
+    except (ValueError, UnsupportedAlgorithm):
+        public = None
+    if not isinstance(public, Ed25519PublicKey):
+        raise InvalidInput(
+            f"{path} is not an Ed25519 public key in PEM; `genie audit public-key` prints one."
+        )
+    return public.public_bytes_raw().hex()
+
+
+def read_checkpoint(path: Path) -> Seal:
+    try:
+        return msgspec.json.decode(read_text(path), type=Seal)
+    except msgspec.DecodeError as error:
+        raise InvalidInput(f"{path} is not a checkpoint: {error}.") from None
+
+
+def _new_key() -> bytes:
+    private = Ed25519PrivateKey.generate()
+    return private.private_bytes(pem.Encoding.PEM, pem.PrivateFormat.PKCS8, pem.NoEncryption())
+
+
+def _load_signer(path: Path) -> Signer | None:
+    try:
+        return _parse_signer(path.read_bytes(), path)
+    except FileNotFoundError:
+        return None
+
+
+def _parse_signer(data: bytes, path: Path) -> Signer:
+    try:
+        private = pem.load_pem_private_key(data, None)
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        private = None
+    if not isinstance(private, Ed25519PrivateKey):
+        raise InvalidInput(f"{path} is damaged: expected an Ed25519 private key in PEM.")
+    return Signer(private)

@@ -1,0 +1,51 @@
+"""Between table rows, which anyone may have edited, and the format."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+import msgspec
+from sqlalchemy import Connection, select
+
+from genie_mesh.governance.audit.format import Damaged, Record, Seal, SealKind, stamp
+from genie_mesh.governance.audit.tables import audit_seal
+
+_Text = str | None
+_EntryRow = tuple[int, float, str, _Text, str, str, _Text, _Text, _Text, _Text, _Text, _Text, str, str]
+_SealRow = tuple[SealKind, int, str, float, str, _Text, str]
+_UNREADABLE = (ValueError, OverflowError, OSError, msgspec.ValidationError)
+
+
+def records_of(rows: Sequence[Sequence[Any]]) -> list[Record | Damaged]:
+    try:
+        typed = msgspec.convert(rows, list[_EntryRow])
+        return [Record(row[0], stamp(row[1]), *row[2:]) for row in typed]
+    except _UNREADABLE:
+        if len(rows) == 1:
+            return [Damaged(f"The row with seq {rows[0][0]} holds a value that the log never writes.")]
+        return [record for row in rows for record in records_of([row])]
+
+
+def seal_of(row: Sequence[Any]) -> Seal | Damaged:
+    try:
+        kind, seq, digest, seconds, key, other_key, signature = msgspec.convert(tuple(row), _SealRow)
+        return Seal(kind, seq, digest, stamp(seconds), key, other_key, signature)
+    except _UNREADABLE:
+        return Damaged("A seal holds a value that the log never writes.")
+
+
+def newest_seal(connection: Connection, kind: SealKind, key: str) -> Seal | None:
+    """The last seal of a kind, if this key signed it."""
+    query = select(audit_seal).where(audit_seal.c.kind == kind).order_by(audit_seal.c.seq.desc()).limit(1)
+    row = connection.execute(query).first()
+    seal = seal_of(row) if row else None
+    return seal if isinstance(seal, Seal) and seal.key == key and seal.is_authentic() else None
+
+
+def store_seal(connection: Connection, seal: Seal) -> None:
+    seconds = datetime.fromisoformat(seal.timestamp).timestamp()
+    connection.exec_driver_sql(
+        "INSERT OR REPLACE INTO audit_seal (kind, seq, hash, timestamp, key, other_key, signature) "
+        "VALUES (?, ?, ?, ?, ?, ?, ?)",
+        (seal.kind, seal.seq, seal.hash, seconds, seal.key, seal.other_key, seal.signature),
+    )

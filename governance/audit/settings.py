@@ -1,0 +1,10 @@
+"""The `audit` block of the settings."""
+
+from genie_mesh.core.section import Count, Seconds, Section
+
+
+class AuditSettings(Section, frozen=True):
+    retention_days: Count = 180
+    """Older entries are removed, and a signed marker takes their place."""
+    verify_every_s: Seconds = 6 * 3600
+    """How often the server verifies the whole log."""

@@ -1,0 +1,40 @@
+"""Where entries and their seals are stored."""
+
+from sqlalchemy import BigInteger, Column, Double, Index, Integer, Table, Text
+
+from genie_mesh.core.database import metadata
+
+# In SQLite only an INTEGER key is the row id, which keeps the table in order of `seq`.
+_SEQ = BigInteger().with_variant(Integer(), "sqlite")
+
+audit_log = Table(
+    "audit_log",
+    metadata,
+    Column("seq", _SEQ, primary_key=True, autoincrement=False),
+    Column("timestamp", Double, nullable=False, index=True),
+    Column("actor", Text, nullable=False),
+    Column("agent_id", Text),
+    Column("action", Text, nullable=False),
+    Column("decision", Text, nullable=False),
+    Column("run_id", Text),
+    Column("trace_id", Text),
+    Column("rule", Text),
+    Column("reason", Text),
+    Column("policy_hash", Text),
+    Column("details", Text),
+    Column("previous_hash", Text, nullable=False),
+    Column("hash", Text, nullable=False),
+    *(Index(None, name, "seq") for name in ("trace_id", "run_id", "agent_id", "action", "decision")),
+)
+
+audit_seal = Table(
+    "audit_seal",
+    metadata,
+    Column("kind", Text, primary_key=True),
+    Column("seq", _SEQ, primary_key=True, autoincrement=False),
+    Column("hash", Text, nullable=False),
+    Column("timestamp", Double, nullable=False),
+    Column("key", Text, nullable=False),
+    Column("other_key", Text),
+    Column("signature", Text, nullable=False),
+)

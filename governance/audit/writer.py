@@ -1,0 +1,147 @@
+"""Chains queued entries and signs each commit.
+
+The chain always goes on from the last signed head, never from the table's last row. So whatever was
+cut or added without the key stays behind as a gap or a broken link.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import msgspec
+from sqlalchemy import Connection, select
+
+from genie_mesh.core.clock import Clock
+from genie_mesh.governance.audit.chain import lineage
+from genie_mesh.governance.audit.files import AuditFiles
+from genie_mesh.governance.audit.format import BREAK, GENESIS, Seal, Signer, entry_hash, stamp, to_microsecond
+from genie_mesh.governance.audit.rows import newest_seal, seal_of, store_seal
+from genie_mesh.governance.audit.tables import audit_log, audit_seal
+
+_INSERT = (
+    f"INSERT INTO audit_log ({', '.join(audit_log.c.keys())}) VALUES ({', '.join('?' * len(audit_log.c))})"
+)
+
+
+class Writer:
+    """The journal's ledger for the audit log."""
+
+    signer: Signer
+    head: Seal
+    """The last head that is on disk."""
+
+    def __init__(self, files: AuditFiles, clock: Clock, on_commit: Callable[[], None]) -> None:
+        self._files = files
+        self._clock = clock
+        self._on_commit = on_commit
+        self._pending: list[tuple[float, tuple[str | None, ...]]] = []
+        self._written: tuple[int, Seal, Signer] | None = None
+        self._latest = 0.0
+        self.successor: Signer | None = None
+        """A key that takes over in the next commit."""
+
+    def resume(self, connection: Connection) -> None:
+        """Find the key and the head to go on from. The hash of the head is `BREAK` if there is none."""
+        query = select(audit_log.c.seq, audit_log.c.timestamp).order_by(audit_log.c.seq.desc()).limit(1)
+        last = connection.execute(query).first()
+        saved = self._files.head()
+        signer = self._files.signer()
+        if signer is None:
+            signer = self._files.prepare_key()
+            if saved is None and last is None:
+                saved = signer.seal("head", 0, GENESIS, self._clock())
+                self._files.save_head(saved)
+            self._files.promote_key()
+        waiting = self._files.next_signer()
+        if waiting and newest_seal(connection, "takeover", waiting.key):
+            self._files.promote_key()
+            signer = waiting
+        self.signer = signer
+        if last and isinstance(last.timestamp, float):
+            self._latest = min(last.timestamp, self._clock())
+        if saved is None or saved.key not in _keys_up_to(connection, signer.key):
+            self.head = signer.seal("head", last.seq if last else 0, BREAK, self._clock())
+            return
+        differs = (audit_log.c.seq == saved.seq) & (audit_log.c.hash != saved.hash)
+        contradicted = connection.scalar(select(audit_log.c.seq).where(differs)) is not None
+        self.head = saved if contradicted else self._newer_than(saved, connection)
+
+    def _newer_than(self, head: Seal, connection: Connection) -> Seal:
+        newest = newest_seal(connection, "head", self.signer.key)
+        return newest if newest and newest.seq > head.seq else head
+
+    def queue(self, texts: tuple[str | None, ...], details: Mapping[str, Any] | None) -> None:
+        """`texts` are the fields from `actor` to `policy_hash`."""
+        fields = (*texts, _json_text(details) if details else None)
+        joined = "".join(filter(None, fields))
+        if "\0" in joined or not joined.isascii():
+            fields = tuple([text and _storable(text) for text in fields])
+        # Times never go back, so a range of time is a range of entries.
+        self._latest = max(self._latest, self._clock())
+        self._pending.append((to_microsecond(self._latest), fields))
+
+    def write(self, connection: Connection) -> None:
+        retry, self._written = self._written, None
+        if not self._pending:
+            return
+        last = connection.exec_driver_sql("SELECT max(seq) FROM audit_log").scalar() or 0
+        if retry and newest_seal(connection, "head", retry[2].key) == retry[1]:
+            # The commit reached the disk although it reported an error.
+            self._written = retry
+            self.committed()
+            self.write(connection)
+            return
+        seq, digest = max(self.head.seq, last), self.head.hash
+        rows = []
+        for seconds, fields in self._pending:
+            seq, previous = seq + 1, digest
+            digest = entry_hash((seq, stamp(seconds), *fields, previous))
+            rows.append((seq, seconds, *fields, previous, digest))
+        connection.exec_driver_sql(_INSERT, rows)
+        if self.successor:
+            self._hand_over(connection, self.successor, seq, digest)
+        signer = self.successor or self.signer
+        head = signer.seal("head", seq, digest, self._clock())
+        self._written = (len(rows), head, signer)
+        store_seal(connection, head)
+
+    def _hand_over(self, connection: Connection, new: Signer, seq: int, digest: str) -> None:
+        old, now = self.signer, self._clock()
+        store_seal(connection, old.seal("handover", seq, digest, now, new.key))
+        store_seal(connection, new.seal("takeover", seq, digest, now, old.key))
+        if marker := newest_seal(connection, "retention", old.key):
+            store_seal(connection, new.seal("retention", marker.seq, marker.hash, now))
+
+    def committed(self) -> None:
+        if self._written is None:
+            return
+        count, self.head, self.signer = self._written
+        self._written = None
+        del self._pending[:count]
+        if self.successor is self.signer:
+            self.successor = None
+        self._on_commit()
+
+
+def _keys_up_to(connection: Connection, key: str) -> list[str]:
+    rows = connection.execute(select(audit_seal).where(audit_seal.c.kind.in_(["handover", "takeover"])))
+    return lineage([seal for seal in map(seal_of, rows) if isinstance(seal, Seal)], key)
+
+
+def _storable(text: str) -> str:
+    """NUL and lone surrogates, which databases refuse, are spelled out."""
+    return text.encode(errors="backslashreplace").decode().replace("\0", "\\u0000")
+
+
+def _json_text(details: Mapping[str, Any]) -> str:
+    try:
+        return msgspec.json.encode(dict(details), enc_hook=str).decode()
+    except UnicodeEncodeError:
+        return msgspec.json.encode(_storable_value(details), enc_hook=str).decode()
+
+
+def _storable_value(value: object) -> object:
+    if isinstance(value, Mapping):
+        return {_storable(str(key)): _storable_value(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | set | frozenset):
+        return [_storable_value(item) for item in value]
+    return value if value is None or isinstance(value, int | float) else _storable(str(value))
