@@ -1,0 +1,93 @@
+"""The one form in which text is matched. What is passed on is always the text as it was sent."""
+# ruff: noqa: RUF001
+
+import re
+import unicodedata
+from bisect import bisect_right
+from functools import cached_property, lru_cache
+
+_LOOK_ALIKES = {
+    "a": "аαɑᴀ", "b": "вβʙ", "c": "сϲᴄ", "d": "ԁđᴅ", "e": "еεєᴇ", "f": "ꜰ", "g": "ɡɢ", "h": "нһʜħ",
+    "i": "іιıɪɩ", "j": "јȷᴊ", "k": "кκᴋ", "l": "łʟӏ", "m": "мᴍ", "n": "ηոɴ", "o": "оοօøᴏ", "p": "рρᴘ",
+    "q": "ԛ", "r": "ʀ", "s": "ѕꜱ", "t": "тτᴛ", "u": "υսᴜ", "v": "νѵᴠ", "w": "ԝωᴡ", "x": "хχ", "y": "уγүʏ",
+    "z": "ᴢ", "ss": "ß", "σ": "ς", "'": "‘’ʼ", '"': "“”„«»「」", "-": "‐‑‒–—−", ".": "。",
+    "\n": "\x85\u2028\u2029", " ": "\u1680\u2800", "": "\u115f\u1160\u3164\uffa0",
+}  # fmt: skip
+_PLAIN = (
+    {char.upper(): plain.upper() for plain, chars in _LOOK_ALIKES.items() for char in chars}
+    | {char: plain for plain, chars in _LOOK_ALIKES.items() for char in chars}
+    | dict(zip("ΗΜΝΥΖ", "HMNYZ", strict=True))  # These look like other letters than their small forms do.
+)
+_UNSEEN = frozenset({"Mn", "Me", "Cf", "Cs", "Cc"})
+_LONGEST_EXPANSION = 4
+_NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
+_ESCAPE_OR_NOT_ASCII = re.compile(r'\\{1,8}(?:u[0-9a-fA-F]{4}|[nrt"/])|[^\x00-\x7f]')
+_ESCAPES = {"n": "\n", "r": "\r", "t": "\t", '"': '"', "/": "/"}
+
+
+def normalise(text: str) -> str:
+    """Lower case, with width, accents, invisible characters and look-alike letters folded away."""
+    return (text if text.isascii() else _NOT_ASCII.sub(_fold_run, text)).lower()
+
+
+class Folded:
+    """Text folded with its case kept and its JSON escapes read, and the way back to the offsets as sent."""
+
+    def __init__(self, sent: str) -> None:
+        self._sent = sent
+        if "\\" in sent:
+            self.text = _ESCAPE_OR_NOT_ASCII.sub(_fold_unit, sent)
+        else:
+            self.text = sent if sent.isascii() else _NOT_ASCII.sub(_fold_run, sent)
+
+    def span_as_sent(self, start: int, end: int) -> tuple[int, int]:
+        if self.text is self._sent:
+            return start, end
+        return self._source(start)[0], self._source(end - 1)[1]
+
+    def _source(self, index: int) -> tuple[int, int]:
+        _, folded_end, sent_start, sent_end = self._shifts[
+            bisect_right(self._shifts, index, key=lambda shift: shift[0]) - 1
+        ]
+        if index < folded_end:
+            return sent_start, sent_end
+        position = sent_end + index - folded_end
+        return position, position + 1
+
+    @cached_property
+    def _shifts(self) -> list[tuple[int, int, int, int]]:
+        """Each place where folding changed the length: its folded span, then its span as sent."""
+        shifts = [(0, 0, 0, 0)]
+        growth = 0
+        for unit in _ESCAPE_OR_NOT_ASCII.finditer(self._sent):
+            start, end = unit.span()
+            length = len(_fold_unit(unit))
+            if length != 1 or end - start != 1:
+                shifts.append((start + growth, start + growth + length, start, end))
+                growth += length - (end - start)
+        return shifts
+
+
+def _fold_run(run: re.Match[str]) -> str:
+    return "".join(map(_fold, run[0]))
+
+
+def _fold_unit(unit: re.Match[str]) -> str:
+    body = unit[0].lstrip("\\")
+    return _fold(chr(int(body[1:], 16))) if len(body) > 1 else _ESCAPES.get(body) or _fold(body)
+
+
+@lru_cache(maxsize=8192)
+def _fold(char: str) -> str:
+    if char.isascii():
+        return char
+    if char in _PLAIN:
+        return _PLAIN[char]
+    if char.isdecimal():
+        return str(int(char))
+    if unicodedata.category(char) in _UNSEEN:
+        return ""
+    parts = unicodedata.normalize("NFKD", char)
+    if parts == char or len(parts) > _LONGEST_EXPANSION:
+        return char
+    return "".join(map(_fold, parts))

@@ -1,0 +1,166 @@
+"""Cards, SSNs, Aadhaar and phone numbers, told from other digits by shape, checksum and nearby words."""
+
+import re
+from collections.abc import Iterator
+
+from genie_mesh.governance.content.patterns import Span
+
+DIGIT_RUN = r"[+(]{0,2}\d(?:[ .()-]{0,3}\d){6,}"
+CONTEXT_REACH = 48
+"""How many characters before a number its context word may start."""
+PLACEHOLDER_MARK = "\x01"
+"""Stands in for each character of a placeholder. No context word reaches past it."""
+
+
+def _words(choices: str) -> re.Pattern[str]:
+    return re.compile(rf"(?<![a-z])(?:{choices})s?(?![a-z])")
+
+
+_CARD_WORD = _words(r"(?:credit|debit|master)?card|cc|ccn|visa|amex|maestro|credit|debit|pan")
+_SSN_WORD = _words(r"ssn|ss#|social.?security|social|tin|tax.?(?:payer.?)?id")
+_AADHAAR_WORD = _words(r"aadh?aa?r|uidai")
+_PHONE_WORD = _words(
+    r"(?:tele|cell)?phone|tel|mobile|mob|cell|fax|call(?:ed|ing)?|dial|ring|sms|whatsapp|hotline|landline"
+    r"|contact|text me|reach me|my number|msisdn|telefono?"
+)
+_LINE_NAME = _words(r"office|desk|home|work|fax|mobile|cell")
+_OTHER_ID = _words(r"id|tracking|parcel|imei|serial|timestamp")
+_OTHER_NUMBER = _words(r"id|order|invoice|ref|reference|account|ticket|parcel|tracking|isbn|sku|code|at time")
+CONTEXT_WORDS = (_CARD_WORD, _SSN_WORD, _AADHAAR_WORD, _PHONE_WORD, _LINE_NAME, _OTHER_ID, _OTHER_NUMBER)
+_LABEL_END = re.compile(r"""[ _]?(?:number|no\.?)?[\s"':=#(-]{0,6}""")
+
+_START = r"(?<![a-z0-9])(?<!\d\.)"
+_END = r"(?![a-z0-9]|\.\d)"
+_CARD_START = re.compile(r"(?<!\d)(?<!\d\.)(?=\d{12}|\d{4}[ .-]{1,3}\d{4})")
+_CARD_SHAPES = [
+    re.compile(shape.replace("~", "[ .-]{1,3}") + r"(?!\d)")
+    for shape in (
+        r"\d{12,19}",
+        r"(?:\d{4}~){4}\d{3}",
+        r"(?:\d{4}~){3}\d{1,4}",
+        r"\d{4}~\d{6}~\d{4,5}",
+        r"\d{4}~\d{4}~\d{4,5}",
+    )
+]
+_ISSUED = re.compile(
+    r"4\d{12}(?:\d{3}){0,2}|(?:5[1-5]|2[2-7])\d{14}|3[47]\d{13}|3[0689]\d{12}(?:\d\d)?"
+    r"|(?:35|5[06-8]|6\d|8[12])\d{14,17}|(?:2131|1800)\d{11}"
+)
+_UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+_SSN = re.compile(rf"(?<!\d)(?<!\d[.-])\d{{3}}([ .-]?)\d\d\1\d{{4}}(?!-\d){_END}")
+_AADHAAR = re.compile(rf"{_START}(?<!\d[ -])(?<!\+)[2-9]\d{{3}}([ -]?)\d{{4}}\1\d{{4}}(?![ -]\d{{4}}){_END}")
+_PHONE_END = re.compile(r"(?: ?(?:x|ext\.? ?)\d{1,6})?(?![a-z0-9]|[:,]\d\d)")
+_PHONE_SHAPE = re.compile(
+    r"(?:(?:00)?1[ .-])?(?:\d{3}-\d{3}-|\d{3}\.\d{3}\.)\d{4}"
+    r"|(?:1 ?)?\(\d{2,5}\)[ -]?\d{3,4}[ .-]?\d{3,4}"
+    r"|0[1-9]\d{0,3}(?:[ .-]\d{2,7}){1,4}"
+)
+_NOT_A_PHONE = re.compile(
+    r"(?:19|20)\d\d([.-])[01]?\d\1[0-3]?\d(?: .*)?|[0-3]?\d([.-])[0-3]?\d\2(?:19|20)\d\d(?: .*)?"
+    r"|\d+\.\d+|(?:19|20)\d\d ?- ?(?:19|20)\d\d|1\d{12}"
+)
+_NOT_DIGITS = re.compile(r"\D")
+
+
+def numbers(text: str, start: int, end: int) -> Iterator[tuple[str, int, int]]:
+    """The findings in one run of digits and separators of lower-case text."""
+    if _starts_in_uuid(text, start):
+        return
+    found = [("card", *span) for span in _cards(text, start, end)]
+    found += [("ssn", *span) for span in _ssns(text, start, end)]
+    found = found or [("aadhaar", *span) for span in _aadhaars(text, start, end)]
+    yield from found or [("phone", *span) for span in _phones(text, start, end)]
+
+
+def _starts_in_uuid(text: str, start: int) -> bool:
+    return any(
+        uuid.start() <= start < uuid.end() for uuid in _UUID.finditer(text, max(0, start - 35), start + 36)
+    )
+
+
+def _follows(word: re.Pattern[str], text: str, start: int) -> bool:
+    earliest = max(0, start - CONTEXT_REACH)
+    return bool(word.search(text, max(earliest, text.rfind(PLACEHOLDER_MARK, earliest, start)), start))
+
+
+def _labelled(word: re.Pattern[str], text: str, start: int) -> bool:
+    """Whether the word stands right before the number, as its name."""
+    labels = word.finditer(text, max(0, start - CONTEXT_REACH), start)
+    return any(_LABEL_END.fullmatch(text, label.end(), start) for label in labels)
+
+
+def _cards(text: str, start: int, end: int) -> Iterator[Span]:
+    taken = start
+    for opening in _CARD_START.finditer(text, start, end):
+        if opening.start() < taken:
+            continue
+        for shape in _CARD_SHAPES:
+            if (match := shape.match(text, opening.start(), end)) and _is_card(text, match):
+                taken = match.end()
+                yield match.span()
+                break
+
+
+def _is_card(text: str, match: re.Match[str]) -> bool:
+    from stdnum import luhn
+
+    start, end = match.span()
+    digits = _NOT_DIGITS.sub("", match[0])
+    if _follows(_CARD_WORD, text, start):
+        is_timestamp = len(digits) == 13 and digits[0] == "1"
+        plausible = not is_timestamp and bool(digits.strip("0")) and text[start - 1] != "+"
+    else:
+        plausible = (
+            bool(_ISSUED.fullmatch(digits))
+            and not (text[start - 1 : start].isalpha() or text[end : end + 1].isalpha())
+            and not (match[0] == digits and _labelled(_OTHER_ID, text, start))
+        )
+    return plausible and bool(luhn.is_valid(digits))
+
+
+def _ssns(text: str, start: int, end: int) -> Iterator[Span]:
+    for match in _SSN.finditer(text, start, end + 2):
+        from stdnum.us import ssn
+
+        if _follows(_SSN_WORD, text, match.start()) or (
+            match[1] == "-" and ssn.is_valid(match[0]) and not _labelled(_PHONE_WORD, text, match.start())
+        ):
+            yield match.span()
+
+
+def _aadhaars(text: str, start: int, end: int) -> Iterator[Span]:
+    for match in _AADHAAR.finditer(text, start, end + 2):
+        from stdnum.in_ import aadhaar
+
+        if _labelled(_AADHAAR_WORD, text, match.start()) or (
+            (match[1] or _follows(_AADHAAR_WORD, text, match.start())) and aadhaar.is_valid(match[0])
+        ):
+            yield match.span()
+
+
+def _phones(text: str, start: int, end: int) -> Iterator[Span]:
+    if text[start] == "(" and text.find(")", start, end) < 0:
+        start += 1
+    number = text[start:end]
+    size = len(_NOT_DIGITS.sub("", number))
+    ending = _PHONE_END.match(text, end)
+    if size > 15 or not ending or text[start - 1 : start].isalnum() or _NOT_A_PHONE.fullmatch(number):
+        return
+    if _is_international(number) or (
+        not _labelled(_OTHER_NUMBER, text, start)
+        and (
+            (size >= 9 and _PHONE_SHAPE.fullmatch(number))
+            or _follows(_PHONE_WORD, text, start)
+            or _labelled(_LINE_NAME, text, start)
+            or (text[end : end + 1] in " -" and _LINE_NAME.match(text, end + 1))
+        )
+    ):
+        yield start, ending.end()
+
+
+def _is_international(number: str) -> bool:
+    if "+" not in number:
+        return False
+    import phonenumbers
+
+    return phonenumbers.is_possible_number_string(number, "US")

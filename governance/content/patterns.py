@@ -1,0 +1,39 @@
+"""RE2 over bytes: linear time whatever the text, and one pass for many patterns."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import re2
+
+Span = tuple[int, int]
+
+
+class PatternSet:
+    """Tells in one pass which patterns occur; only those are then searched for their spans."""
+
+    def __init__(self, patterns: Sequence[str]) -> None:
+        self._options = re2.Options()
+        self._options.encoding = re2.Options.Encoding.LATIN1
+        self._options.never_capture = True
+        self._options.max_mem = 16 << 20
+        self._patterns = [pattern.encode() for pattern in patterns]
+        self._compiled: dict[int, Any] = {}
+        self._set = re2.Set.SearchSet(self._options)
+        for pattern in self._patterns:
+            self._set.Add(pattern)
+        # A set that runs out of memory reports no match. This always matches, so the two can be told apart.
+        self._canary: int = self._set.Add(rb"\A")
+        self._set.Compile()
+
+    def hits(self, data: bytes) -> list[int]:
+        """The indices of the patterns that occur."""
+        found: list[int] | None = self._set.Match(data)
+        if not found:
+            raise MemoryError("RE2 could not finish a scan.")
+        found.remove(self._canary)
+        return found
+
+    def spans(self, index: int, data: bytes) -> Iterator[Span]:
+        if index not in self._compiled:
+            self._compiled[index] = re2.compile(self._patterns[index], self._options)
+        return (match.span() for match in self._compiled[index].finditer(data))
