@@ -5,7 +5,7 @@
 #               unless one of `unless` matches in the same sentence. `applies_to` takes input, message,
 #               tool_call, tool_result and output.
 # severity      low, medium, high or critical.
-# Patterns are RE2, matched against lower-case text with accents and look-alike letters folded.
+# Patterns are RE2, matched against single-spaced, lower-case text with accents and look-alike letters folded.
 # They catch plain wordings; what they miss is left to the judge.
 version: 1
 name: financial-advice

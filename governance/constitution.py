@@ -25,6 +25,7 @@ _Patterns = Annotated[tuple[str, ...], Meta(min_length=1)]
 _BUNDLED = Path(__file__).with_name("constitution.yaml")
 _TERM = re.compile(r"\{\{(\w+)\}\}")
 _SENTENCE_END = re.compile(rb"[.!?;]+[\"')]*\s|\n")
+_SPACES = re.compile(rb"  +")
 _MAX_PATTERN_LENGTH = 50_000
 _MAX_EXCUSES = 500
 
@@ -134,12 +135,12 @@ class Constitution:
         screen = self._screens.get(kind)
         if screen is None:
             return []
-        text = normalised_text.encode(errors="replace")
+        text = _single_spaced(normalised_text)
         return [ban.prohibition for ban in screen.suspects(text) if ban.is_broken_by(text)]
 
     def unmet(self, normalised_text: str) -> list[Principle]:
         """The principles whose checks an answer fails."""
-        text = normalised_text.encode(errors="replace")
+        text = _single_spaced(normalised_text)
         failed = (
             rule for rule, when, require in self._checks if when.search(text) and not require.search(text)
         )
@@ -187,6 +188,12 @@ class _Screen:
     def suspects(self, text: bytes) -> Sequence[_Ban]:
         found = self._set.Match(text)
         return [self._bans[index] for index in sorted(found)[:-1]] if found else self._bans
+
+
+def _single_spaced(text: str) -> bytes:
+    """Patterns are written with single spaces, so extra ones must not hide a match."""
+    encoded = text.replace("\t", " ").encode(errors="replace")
+    return _SPACES.sub(b" ", encoded) if b"  " in encoded else encoded
 
 
 def _any_of(patterns: Sequence[str], terms: Mapping[str, str], owner: str) -> Any:

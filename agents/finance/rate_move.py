@@ -68,13 +68,13 @@ def rate_move_in(question: str) -> RateMove:
 def _signs(text: str, move: re.Match[str]) -> list[int]:
     if move["sign"]:
         return [1 if move["sign"] == "+" else -1]
-    distances = {
-        max(move.start() - word.end(), word.start() - move.end(), 0): 1 if word["up"] else -1
+    distances = [
+        (max(move.start() - word.end(), word.start() - move.end(), 0), 1 if word["up"] else -1)
         for word in _DIRECTION.finditer(text)
-    }
-    nearby = {sign for distance, sign in distances.items() if distance <= _NEARBY}
+    ]
+    nearby = {sign for distance, sign in distances if distance <= _NEARBY}
     if not nearby or (
         len(nearby) == 2 and " or " in text[max(move.start() - _NEARBY, 0) : move.end() + _NEARBY]
     ):
         return [1, -1]
-    return [distances[min(distances)]]
+    return [min(distances)[1]]
