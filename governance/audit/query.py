@@ -97,6 +97,6 @@ def _cursor(after: str | int) -> int:
 def _entry(row: Row[*tuple[Any, ...]]) -> Entry:
     try:
         parsed = {"timestamp": moment(row.timestamp), "details": msgspec.json.decode(row.details or "{}")}
-        return msgspec.convert(row._asdict() | parsed, Entry)
+        return msgspec.convert(dict(zip(Entry.__struct_fields__, row, strict=True)) | parsed, Entry)
     except (TypeError, ValueError, OverflowError, msgspec.DecodeError):
         raise Conflict(f"Audit entry {row.seq} is damaged. Run `genie audit verify`.") from None

@@ -1,0 +1,74 @@
+"""Rates of the audit log. Run `python bench/audit.py [ENTRIES]`."""
+
+import asyncio
+import secrets
+import sys
+import tempfile
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.journal import Journal
+from genie_mesh.governance.audit.log import AuditLog
+
+
+@asynccontextmanager
+async def open_log(directory: Path) -> AsyncIterator[tuple[AuditLog, Journal]]:
+    database = Database(directory / "genie.db")
+    await database.transact(metadata.create_all)
+    journal = Journal(database)
+    log = AuditLog(database, journal, directory, time.time)
+    await log.open()
+    journal.start()
+    try:
+        yield log, journal
+    finally:
+        await journal.stop()
+        await log.close()
+        await database.close()
+
+
+async def append_rate(log: AuditLog, journal: Journal, entries: int, writers: int = 500) -> float:
+    """Durable appends a second. Each writer waits for each entry, and a run has ten entries."""
+    runs = max(1, entries // writers // 10)
+
+    async def write() -> None:
+        for _ in range(runs):
+            run_id, trace_id = secrets.token_hex(16), secrets.token_hex(16)
+            for hop in range(10):
+                log.record(
+                    actor="ann",
+                    action="message",
+                    decision="allow",
+                    agent_id=f"agent-{hop}",
+                    run_id=run_id,
+                    trace_id=trace_id,
+                    details={"hop": hop},
+                )
+                await journal.durable()
+
+    start = time.perf_counter()
+    await asyncio.gather(*(write() for _ in range(writers)))
+    return runs * 10 * writers / (time.perf_counter() - start)
+
+
+async def verify_rate(log: AuditLog) -> float:
+    """Entries verified a second."""
+    start = time.perf_counter()
+    result = await log.verify()
+    if not result.ok:
+        raise RuntimeError(result.reason)
+    return result.entries / (time.perf_counter() - start)
+
+
+async def main(entries: int) -> None:
+    with tempfile.TemporaryDirectory() as directory:
+        async with open_log(Path(directory)) as (log, journal):
+            print(f"{await append_rate(log, journal, entries):,.0f} durable appends/s")
+            print(f"{await verify_rate(log):,.0f} entries verified/s")
+
+
+if __name__ == "__main__":
+    asyncio.run(main(int(sys.argv[1]) if len(sys.argv) > 1 else 100_000))
