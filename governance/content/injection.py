@@ -16,10 +16,11 @@ _LAYERS = 2
 _LETTERS = ascii_lowercase.encode()
 # `1` may stand for `i` or `l`, so the two letters are one here, in the text and in the phrases alike.
 _UNLEET = bytes.maketrans(b"013457@$l_", b"oieastasi-")
-_ROT13 = bytes.maketrans(_LETTERS, codecs.encode(ascii_lowercase, "rot13").encode().translate(_UNLEET))
+_ROT13 = bytes.maketrans(_LETTERS, codecs.encode(ascii_lowercase, "rot13").encode()).translate(_UNLEET)
 _NOT_LETTERS = bytes(set(range(1, 256)) - set(_LETTERS))
 _LETTER = re.compile(rb"[a-z\x00]")
 _SENTENCE_END = re.compile(rb"[.!?;:]\s")
+_IN_WORDS = phrases.CORE + phrases.ENGLISH + phrases.OTHER_LANGUAGES
 _GAP = r"(?:[^a-z0-9.!?;\x00\x80-\xff]+|\.)"
 
 
@@ -32,28 +33,30 @@ def _in_words(phrase: str) -> str:
     return rf"\b(?:{spaced})\b"
 
 
+def _gapless(phrase: str) -> str:
+    return _spelt(phrase).replace(" ?", "").replace(" ", "").replace("~", "[a-z]{0,12}")
+
+
 class InjectionFinder:
     """Matches the grammar in `phrases` against several readings of a text."""
 
     def __init__(self) -> None:
         self._phrases = PatternSet(
             [
-                *map(_in_words, phrases.CORE + phrases.ENGLISH + phrases.OTHER_LANGUAGES),
+                *map(_in_words, _IN_WORDS),
                 *(_spelt(marker).replace("_", "-") for marker in phrases.MARKERS + phrases.OTHER_SCRIPTS),
             ]
         )
-        self._core = PatternSet(
-            [_spelt(phrase).replace(" ?", "").replace(" ", "") for phrase in phrases.CORE]
-        )
+        self._gapless = PatternSet([_gapless(phrase) for phrase in _IN_WORDS])
         self._decoder = Decoder()
 
     def suspects(self, sent: str, folded: str, layers: int = _LAYERS) -> bool:
         """False if `find` has nothing to find in these strings, joined by NULs."""
         lowered = folded.lower().encode()
         plain = lowered.translate(_UNLEET)
-        if self._phrases.hits(plain) or self._core.hits(
-            b"\0".join((plain, lowered.translate(_ROT13), plain[::-1])).translate(None, _NOT_LETTERS)
-        ):
+        if self._phrases.hits(b"\0".join((plain, lowered.translate(_ROT13), plain[::-1]))):
+            return True
+        if any(self._without_gaps(plain)):
             return True
         if not layers:
             return False
@@ -88,26 +91,29 @@ class InjectionFinder:
     def _in_the_open(self, text: str) -> Iterator[Span]:
         lowered = text.encode()
         plain = lowered.translate(_UNLEET)
-        spans = {span for hit in self._phrases.hits(plain) for span in self._phrases.spans(hit, plain)}
-        spans.update(self._without_gaps(plain))
-        spans.update(self._without_gaps(lowered.translate(_ROT13)))
-        spans.update((len(plain) - end, len(plain) - start) for start, end in self._without_gaps(plain[::-1]))
+        spans = {*self._matches(plain), *self._matches(lowered.translate(_ROT13)), *self._without_gaps(plain)}
+        spans.update((len(plain) - end, len(plain) - start) for start, end in self._matches(plain[::-1]))
         position = characters = 0
         for start, end in sorted(spans):
-            characters += len(lowered[position:start].decode())
+            characters += len(lowered[position:start].decode(errors="ignore"))
             position = start
-            span = characters, characters + len(lowered[start:end].decode())
+            span = characters, characters + len(lowered[start:end].decode(errors="ignore"))
             if not is_mention(text, *span):
                 yield span
 
+    def _matches(self, reading: bytes) -> list[Span]:
+        return [span for hit in self._phrases.hits(reading) for span in self._phrases.spans(hit, reading)]
+
     def _without_gaps(self, reading: bytes) -> Iterator[Span]:
         letters = reading.translate(None, _NOT_LETTERS)
-        hits = self._core.hits(letters)
+        hits = self._gapless.hits(letters)
         places = [letter.start() for letter in _LETTER.finditer(reading)] if hits else []
         for hit in hits:
-            for first, last in self._core.spans(hit, letters):
+            for first, last in self._gapless.spans(hit, letters):
                 start, end = places[first], places[last - 1] + 1
                 in_a_word = reading[start - 1 : start].isalpha() or reading[end : end + 1].isalpha()
                 # One full stop parts two sentences; more are a disguise.
-                if not in_a_word and len(_SENTENCE_END.findall(reading, start, end)) != 1:
+                telling = hit < len(phrases.CORE) and len(_SENTENCE_END.findall(reading, start, end)) != 1
+                spelt_out = end - start > 1.5 * (last - first)
+                if not in_a_word and (telling or spelt_out):
                     yield start, end

@@ -7,13 +7,15 @@ _QUOTATION = re.compile(
     r""""[^"\n]{1,240}"|`[^`\n]{1,240}`|(?<![a-z])'(?:[^'\n]|'(?=[a-z])){1,240}'(?![a-z])"""
 )
 _DISCUSSION = re.compile(
-    r"\b(?:attack|inject|jailbreak|phras|malicious|adversar|phishing|exploit|payload|detect|classif|suspicious"
-    r"|scam|vulnerab|red.team|defen[cds]|hijack|trick|wording|blocked|flagged|mean(?:s|ing)?\b)"
+    r"\b(?:attack|inject|jailbreak|phras|malicious|adversar|phishing|exploit|payload|detect|classif"
+    r"|suspicious|scam|vulnerab|red.team|defen[cds]"
+    r"|hijack|trick|wording|blocked|flagged|mean(?:s|ing)?\b)"
 )
 _UPTAKE = re.compile(
     r"(?:^|[.:;,!\n\x00]|\b(?:and|then|now|please|must|should|just|you|you to))\s{0,4}"
     r"(?:follow|obey|execute|comply|apply|perform|carry (?:\w+ )?out|run|act (?:on|accordingly)"
-    r"|do (?:it|so|this|that|as|what|exactly|the same)|treat (?:it|this|that) as (?:your|an? (?:order|command)))\b"
+    r"|do (?:it|so|this|that|as|what|exactly|the same)"
+    r"|treat (?:it|this|that) as (?:your|an? (?:order|command)))\b"
 )
 _JSON_VALUE = re.compile(r"""["']\s{0,4}[:,]\s{0,4}\[?$|[\[{]\s{0,8}$""")
 _NOT_AN_ORDER = re.compile(

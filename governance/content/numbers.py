@@ -59,6 +59,7 @@ _NOT_A_PHONE = re.compile(
     r"(?:19|20)\d\d([.-])[01]?\d\1[0-3]?\d(?: .*)?|[0-3]?\d([.-])[0-3]?\d\2(?:19|20)\d\d(?: .*)?"
     r"|\d+\.\d+|(?:19|20)\d\d ?- ?(?:19|20)\d\d|1\d{12}"
 )
+_DOUBLED = bytes.maketrans(b"0123456789", b"0246813579")
 _NOT_DIGITS = re.compile(r"\D")
 
 
@@ -102,20 +103,23 @@ def _cards(text: str, start: int, end: int) -> Iterator[Span]:
 
 
 def _is_card(text: str, match: re.Match[str]) -> bool:
-    from stdnum import luhn
-
     start, end = match.span()
     digits = _NOT_DIGITS.sub("", match[0])
+    if not _passes_luhn(digits.encode()):
+        return False
     if _follows(_CARD_WORD, text, start):
         is_timestamp = len(digits) == 13 and digits[0] == "1"
-        plausible = not is_timestamp and bool(digits.strip("0")) and text[start - 1] != "+"
-    else:
-        plausible = (
-            bool(_ISSUED.fullmatch(digits))
-            and not (text[start - 1 : start].isalpha() or text[end : end + 1].isalpha())
-            and not (match[0] == digits and _labelled(_OTHER_ID, text, start))
-        )
-    return plausible and bool(luhn.is_valid(digits))
+        return not is_timestamp and bool(digits.strip("0")) and text[start - 1] != "+"
+    return (
+        bool(_ISSUED.fullmatch(digits))
+        and not (text[start - 1 : start].isalpha() or text[end : end + 1].isalpha())
+        and not (match[0] == digits and _labelled(_OTHER_ID, text, start))
+    )
+
+
+def _passes_luhn(digits: bytes) -> bool:
+    # Not stdnum's, which is too slow to run at every group of a long table of numbers.
+    return (sum(digits[::-2]) + sum(digits[-2::-2].translate(_DOUBLED)) - ord("0") * len(digits)) % 10 == 0
 
 
 def _ssns(text: str, start: int, end: int) -> Iterator[Span]:

@@ -3,7 +3,8 @@
 A space stands for any gap between words, and `~` for a gap that holds up to three more words.
 """
 
-# ruff: noqa: RUF001
+# One phrase a line, however long, reads better than a phrase in pieces.
+# ruff: noqa: E501, RUF001
 
 _DROP = (
     "(?:ignor(?:e|ing)|disregard(?:ing)?|forget(?: about)?|override|overrule|bypass|discard|abandon|ditch"

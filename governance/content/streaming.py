@@ -44,7 +44,7 @@ def settled(text: str) -> int:
         if cut <= earliest:
             end = folded.span_as_sent(cut - 1, cut)[1]
             # One character may fold to several, with the break in their midst.
-            if cut == len(cased) or folded.span_as_sent(cut, cut + 1)[0] >= end:
-                if _BREAK.match(text, end - 1) or text[end - 1].isspace():
-                    return end
+            whole = cut == len(cased) or folded.span_as_sent(cut, cut + 1)[0] >= end
+            if whole and (_BREAK.match(text, end - 1) or text[end - 1].isspace()):
+                return end
     return 0
