@@ -1,4 +1,4 @@
-"""Rates of the audit log. Run `python bench/audit.py [ENTRIES]`."""
+"""Rates of the audit log. Run `python bench/audit.py [ENTRIES [WRITERS]]`."""
 
 import asyncio
 import secrets
@@ -63,12 +63,12 @@ async def verify_rate(log: AuditLog) -> float:
     return result.entries / (time.perf_counter() - start)
 
 
-async def main(entries: int) -> None:
+async def main(entries: int = 100_000, writers: int = 500) -> None:
     with tempfile.TemporaryDirectory() as directory:
         async with open_log(Path(directory)) as (log, journal):
-            print(f"{await append_rate(log, journal, entries):,.0f} durable appends/s")
+            print(f"{await append_rate(log, journal, entries, writers):,.0f} durable appends/s")
             print(f"{await verify_rate(log):,.0f} entries verified/s")
 
 
 if __name__ == "__main__":
-    asyncio.run(main(int(sys.argv[1]) if len(sys.argv) > 1 else 100_000))
+    asyncio.run(main(*map(int, sys.argv[1:])))

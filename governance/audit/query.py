@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 from msgspec import Struct
-from sqlalchemy import ColumnElement, Row, select
+from sqlalchemy import Row, Select, select
 
 from genie_mesh.core.clock import moment, seconds_of
 from genie_mesh.core.database import Database
@@ -14,6 +14,7 @@ from genie_mesh.core.page import Page, page_of
 from genie_mesh.governance.audit.tables import audit_log
 
 _column = audit_log.c
+_PROBE = 1000
 
 
 class Entry(Struct, frozen=True):
@@ -50,21 +51,6 @@ async def search(
     newest_first: bool = False,
 ) -> Page[Entry]:
     """The entries that match every filter, from `since` up to but not including `until`."""
-    rare = decision != "allow"
-    narrowest_first = [
-        (_column.trace_id, trace_id),
-        (_column.run_id, run_id),
-        (_column.decision, decision if rare else None),
-        (_column.agent_id, agent_id),
-        (_column.action, action),
-        (_column.decision, None if rare else decision),
-    ]
-    conditions: list[ColumnElement[bool]] = []
-    for column, value in narrowest_first:
-        if value is not None:
-            # An expression has no index, which leaves the planner only the narrowest filter's.
-            conditions.append((column.concat("") if conditions else column) == value)
-
     lows, highs = [0], [2**63 - 1]
     if since is not None:
         lows.append(await _first_seq_from(database, since))
@@ -75,9 +61,39 @@ async def search(
     elif after is not None:
         lows.append(_cursor(after) + 1)
 
-    query = select(audit_log).where(*conditions, _column.seq >= max(lows), _column.seq < min(highs))
-    query = query.order_by(_column.seq.desc() if newest_first else _column.seq).limit(limit + 1)
+    order = _column.seq.desc() if newest_first else _column.seq.asc()
+    query = select(audit_log).where(_column.seq >= max(lows), _column.seq < min(highs)).order_by(order)
+
+    given = {
+        "trace_id": trace_id,
+        "run_id": run_id,
+        "agent_id": agent_id,
+        "action": action,
+        "decision": decision,
+    }
+    filters = {name: value for name, value in given.items() if value is not None}
+    leading = await _sparsest(database, query, filters, newest_first)
+    for name, value in filters.items():
+        # An expression has no index, which leaves the planner only the leading filter's.
+        query = query.where((_column[name] if name == leading else _column[name].concat("")) == value)
+    query = query.limit(limit + 1)
     return page_of([_entry(row) for row in await database.fetch(query)], limit, lambda entry: entry.seq)
+
+
+async def _sparsest(
+    database: Database, query: Select[*tuple[Any, ...]], filters: dict[str, str], newest_first: bool
+) -> str | None:
+    """The filter whose first matches reach furthest into the log: its index skips the most."""
+    if len(filters) < 2:
+        return next(iter(filters), None)
+    reach = {}
+    for name, value in filters.items():
+        probe = query.with_only_columns(_column.seq).where(_column[name] == value).offset(_PROBE).limit(1)
+        row = await database.fetch_one(probe)
+        if row is None:
+            return name
+        reach[name] = -row.seq if newest_first else row.seq
+    return max(reach, key=reach.__getitem__)
 
 
 async def _first_seq_from(database: Database, when: datetime | float) -> int:
