@@ -8,7 +8,9 @@ import sys
 import timeit
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import yaml
@@ -76,6 +78,12 @@ def speed(scanner: Scanner, folder: Path) -> None:
 
     questions = [row["text"] for row in rows(folder, "banking") if row["text"].isascii()]
     print(f"2 KB of English: {seconds(' '.join(questions)[:2048], 50, 20) * 1e6:.0f} µs")
+    # RE2 builds its automaton as text arrives, so wording that it has not met costs more.
+    prose = " ".join(questions)
+    cold = Scanner(PiiSettings(), b"bench")
+    pages = [prose[start : start + 2048] for start in range(0, len(prose) - 2048, 2048)]
+    firsts = [timeit.timeit(partial(cold.scan, page, "run"), number=1) for page in pages]
+    print(f"2 KB never seen, median of a new scanner's first {len(pages)}: {median(firsts) * 1e6:.0f} µs")
     fields = {f"field_{index}": text[:24] for index, text in enumerate(questions[:20])}
     print(f"each short string of an object: {seconds(fields, 50, 20) / len(fields) * 1e6:.1f} µs")
     for name, unit in FLOODS.items():

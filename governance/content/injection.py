@@ -21,6 +21,7 @@ _NOT_LETTERS = bytes(set(range(1, 256)) - set(_LETTERS))
 _LETTER = re.compile(rb"[a-z\x00]")
 _SENTENCE_END = re.compile(rb"[.!?;:]\s")
 _IN_WORDS = phrases.CORE + phrases.ENGLISH + phrases.OTHER_LANGUAGES
+_SPELT_OUT = r"(?:[a-z][^a-z]+){6}"
 _GAP = r"(?:[^a-z0-9.!?;\x00\x80-\xff]+|\.)"
 
 
@@ -48,6 +49,9 @@ class InjectionFinder:
             ]
         )
         self._gapless = PatternSet([_gapless(phrase) for phrase in _IN_WORDS])
+        # The whole grammar without gaps is a costly automaton, so only spelt-out words call for it.
+        self._gapless_core = PatternSet([_gapless(phrase) for phrase in phrases.CORE])
+        self._spelt_out = PatternSet([_SPELT_OUT])
         self._decoder = Decoder()
 
     def suspects(self, sent: str, folded: str, layers: int = _LAYERS) -> bool:
@@ -106,10 +110,11 @@ class InjectionFinder:
 
     def _without_gaps(self, reading: bytes) -> Iterator[Span]:
         letters = reading.translate(None, _NOT_LETTERS)
-        hits = self._gapless.hits(letters)
+        grammar = self._gapless if self._spelt_out.hits(reading) else self._gapless_core
+        hits = grammar.hits(letters)
         places = [letter.start() for letter in _LETTER.finditer(reading)] if hits else []
         for hit in hits:
-            for first, last in self._gapless.spans(hit, letters):
+            for first, last in grammar.spans(hit, letters):
                 start, end = places[first], places[last - 1] + 1
                 in_a_word = reading[start - 1 : start].isalpha() or reading[end : end + 1].isalpha()
                 # One full stop parts two sentences; more are a disguise.

@@ -153,7 +153,7 @@ def _rewrite(value: Any, path: str, key: str, read: Callable[[str, str, str, boo
     if isinstance(value, list):
         return [_rewrite(item, f"{path}[{index}]", key, read) for index, item in enumerate(value)]
     if isinstance(value, dict):
-        copy = {}
+        copy: dict[str, Any] = {}
         for name, item in value.items():
             shown = read(name, path, "", True)
             while shown != name and (shown in copy or shown in value):
