@@ -31,3 +31,8 @@ class Message(Struct, frozen=True, kw_only=True):
     def content(self) -> Any:
         """A fresh copy of the JSON value that was sent, after redaction."""
         return msgspec.json.decode(self.encoded)
+
+    @property
+    def type(self) -> str:
+        """`input` from the user, `output` to the user, else `message`."""
+        return "input" if self.sender == USER else "output" if self.to == USER else "message"

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
 from types import TracebackType
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from opentelemetry import trace
 from opentelemetry.context import Context
@@ -14,7 +14,7 @@ from opentelemetry.util.types import AttributeValue
 
 from genie_mesh.core.telemetry.names import Attr
 
-Attributes = Mapping[str, AttributeValue | None]
+Attributes = Mapping[Any, AttributeValue | None]
 
 _TRACEPARENT = re.compile(
     r"(?!ff)([0-9a-f]{2})-(?!0{32})([0-9a-f]{32})-(?!0{16})([0-9a-f]{16})-([0-9a-f]{2})(-.*)?"
@@ -80,6 +80,10 @@ class Span:
         """Add attributes. Those that are None are unknown, and left out."""
         if self._recorded is not None:
             self._recorded.set_attributes(_known(attributes))
+
+    def rename(self, name: str) -> None:
+        if self._recorded is not None:
+            self._recorded.update_name(name)
 
     def event(self, name: str, attributes: Attributes) -> None:
         if self._recorded is not None:

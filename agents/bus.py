@@ -1,0 +1,159 @@
+"""Addressed delivery, topic fan-out and fan-in. Nothing reaches an agent without passing the gate."""
+
+from collections.abc import Callable, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import msgspec
+from opentelemetry.trace import SpanKind
+
+from genie_mesh.agents.run import MeshRun
+from genie_mesh.agents.settings import MeshSettings
+from genie_mesh.core.errors import GenieError, OverLimit
+from genie_mesh.core.ids import new_id
+from genie_mesh.core.json_value import as_json_value, as_text
+from genie_mesh.core.message import USER, Message
+from genie_mesh.core.signal import Signal
+from genie_mesh.core.telemetry.names import Attr, SpanName
+from genie_mesh.core.telemetry.tracing import Tracer
+from genie_mesh.governance.gate.checkpoint import Checkpoint
+from genie_mesh.governance.gate.step import Step
+
+Deliver = Callable[[MeshRun, str, Sequence[Message]], None]
+
+
+class Bus:
+    def __init__(
+        self, settings: MeshSettings, checkpoint: Checkpoint, tracer: Tracer, deliver: Deliver
+    ) -> None:
+        self.published: Signal[Message] = Signal()
+        """For observers: every message that the gate allowed, as it was redacted."""
+        self._settings = settings
+        self._checkpoint = checkpoint
+        self._tracer = tracer
+        self._deliver = deliver
+        self._subscribers: dict[str, tuple[str, ...]] = {}
+        for name, agent in settings.agents.items():
+            for topic in set(agent.subscribes):
+                self._subscribers[topic] = (*self._subscribers.get(topic, ()), name)
+
+    async def clear(self, run: MeshRun, step: Step) -> Any:
+        """The step's content as it may be used. A refusal ends the run, even if the agent catches it."""
+        if run.failure is not None:
+            raise run.failure
+        try:
+            return (await self._checkpoint.decide(step, run.state)).require_allowed()
+        except GenieError as error:
+            run.fail(error)
+            raise
+
+    def ask(self, run: MeshRun, content: Any) -> None:
+        """Bring the question to the entry agent's door, where `admit` stands."""
+        entry = self._settings.entry
+        self._route(run, self._stamp(run, new_id(), USER, entry, None, content, ()), (entry,))
+
+    async def admit(self, run: MeshRun, question: Message) -> Message:
+        step = Step(
+            kind="input",
+            agent=self._settings.entry,
+            caller=run.caller,
+            content=question.content,
+            id=question.id,
+        )
+        message = msgspec.structs.replace(question, encoded=msgspec.json.encode(await self.clear(run, step)))
+        self.published.emit(message)
+        return message
+
+    async def publish(
+        self,
+        run: MeshRun,
+        sender: str,
+        content: Any,
+        causes: tuple[str, ...],
+        to: str | None,
+        topic: str | None,
+    ) -> Message:
+        """Send to the agent `to`, or else to the subscribers of `topic`."""
+        receivers = self._receivers(to, topic)
+        step = Step(
+            kind="output" if to == USER else "message",
+            agent=sender,
+            caller=run.caller,
+            content=as_json_value(content),
+            to=receivers,
+        )
+        allowed = await self.clear(run, step)
+        message = self._stamp(run, step.id, sender, to, topic, allowed, causes)
+        self.published.emit(message)
+        if to == USER:
+            run.reply(as_text(allowed))
+        self._route(run, message, receivers)
+        return message
+
+    def _receivers(self, to: str | None, topic: str | None) -> tuple[str, ...]:
+        if to is None:
+            return self._subscribers.get(topic or "", ())
+        if to == USER:
+            return ()
+        if to not in self._settings.agents:
+            raise LookupError(f"no agent is named {to!r}")
+        return (to,)
+
+    def _stamp(
+        self,
+        run: MeshRun,
+        message_id: str,
+        sender: str,
+        to: str | None,
+        topic: str | None,
+        content: Any,
+        causes: tuple[str, ...],
+    ) -> Message:
+        with self._tracer.span(SpanName.PUBLISH, kind=SpanKind.PRODUCER) as span:
+            message = Message(
+                id=message_id,
+                run_id=run.state.id,
+                sender=sender,
+                to=to,
+                topic=topic,
+                encoded=msgspec.json.encode(content),
+                metadata=MappingProxyType(span.context.headers()),
+                causes=causes,
+            )
+            if span.recording:
+                span.set(describe(message))
+        return message
+
+    def _route(self, run: MeshRun, message: Message, receivers: Sequence[str]) -> None:
+        for receiver in receivers:
+            run.hops += 1
+            if run.hops > self._settings.max_hops:
+                limit = self._settings.max_hops
+                run.fail(OverLimit(f"The run passed mesh.max_hops, which is {limit}.", rule="limits.hops"))
+                return
+            awaited = self._settings.agents[receiver].waits_for
+            if message.sender not in awaited:
+                self._deliver(run, receiver, (message,))
+            elif complete := _gather(run.gathered.setdefault(receiver, []), message, awaited):
+                self._deliver(run, receiver, complete)
+
+
+def _gather(waiting: list[Message], message: Message, awaited: Sequence[str]) -> list[Message] | None:
+    """Take the oldest message of each awaited sender, once there is one of each."""
+    waiting.append(message)
+    oldest = {held.sender: held for held in reversed(waiting)}
+    if len(oldest) < len(set(awaited)):
+        return None
+    waiting[:] = [held for held in waiting if held is not oldest[held.sender]]
+    return [oldest[sender] for sender in dict.fromkeys(awaited)]
+
+
+def describe(message: Message) -> dict[str, str | None]:
+    """A message as span attributes."""
+    return {
+        Attr.RUN_ID: message.run_id,
+        Attr.MSG_ID: message.id,
+        Attr.MSG_FROM: message.sender,
+        Attr.MSG_TO: message.to or message.topic,
+        Attr.MSG_TYPE: message.type,
+    }

@@ -1,0 +1,138 @@
+"""The governed `Context` that an agent gets for one turn."""
+
+import asyncio
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any
+
+from genie_mesh.agents.bus import Bus
+from genie_mesh.agents.loading import Agent
+from genie_mesh.agents.run import Hop, MeshRun
+from genie_mesh.agents.tools import Tool, ToolFailed
+from genie_mesh.core.errors import OverLimit
+from genie_mesh.core.json_value import as_json_value, as_text
+from genie_mesh.core.llm.router import Llm
+from genie_mesh.core.llm.types import Completion, Prompt, ToolCall
+from genie_mesh.core.telemetry.names import Attr, SpanName
+from genie_mesh.core.telemetry.tracing import Tracer
+from genie_mesh.governance.gate.checkpoint import Checkpoint
+from genie_mesh.governance.gate.step import Step, StepKind
+
+log = logging.getLogger(__name__)
+
+_MAX_RESERVE_S = 2.0
+
+
+def less_reserve(left_s: float) -> float:
+    """The time for an inner piece of work, so that a fallback still has time after it."""
+    return left_s - min(_MAX_RESERVE_S, left_s / 10)
+
+
+@dataclass(frozen=True, slots=True)
+class Facilities:
+    """What all turns share."""
+
+    bus: Bus
+    checkpoint: Checkpoint
+    llm: Llm
+    tools: Mapping[str, Tool]
+    tracer: Tracer
+
+
+class Turn:
+    """Implements `Context`."""
+
+    def __init__(self, facilities: Facilities, agent: Agent, run: MeshRun, hop: Hop) -> None:
+        self.deadline = run.deadline
+        self._with = facilities
+        self._agent = agent
+        self._run = run
+        self._hop = hop
+
+    @property
+    def agent_id(self) -> str:
+        return self._agent.id
+
+    @property
+    def run_id(self) -> str:
+        return self._run.state.id
+
+    async def send(self, to: str, content: Any) -> None:
+        await self._publish(content, to, None)
+
+    async def publish(self, topic: str, content: Any) -> None:
+        await self._publish(content, None, topic)
+
+    async def _publish(self, content: Any, to: str | None, topic: str | None) -> None:
+        causes = tuple([message.id for message in self._hop.received])
+        self._hop.sent.append(
+            await self._with.bus.publish(self._run, self.agent_id, content, causes, to, topic)
+        )
+
+    async def call_tool(self, name: str, args: Mapping[str, Any] | None = None) -> Any:
+        allowed = await self._clear("tool_call", name, as_json_value(dict(args or {})))
+        await self._with.checkpoint.durable()
+        attributes = {Attr.OPERATION: "execute_tool", Attr.TOOL_NAME: name, Attr.AGENT_ID: self.agent_id}
+        with self._with.tracer.span(SpanName.TOOL + name, attributes):
+            try:
+                result = as_json_value(await self._with.tools[name].call(allowed))
+            except Exception as error:
+                log.warning("tool %s failed", name, exc_info=error)
+                raise ToolFailed(
+                    f"Tool {name} failed with {type(error).__name__}.", rule="tool.error"
+                ) from None
+        return await self._clear("tool_result", name, result)
+
+    async def _clear(self, kind: StepKind, tool: str, content: Any) -> Any:
+        step = Step(kind=kind, agent=self.agent_id, caller=self._run.caller, content=content, tool=tool)
+        return await self._with.bus.clear(self._run, step)
+
+    async def complete(self, instructions: str, content: Any) -> str:
+        settings = self._agent.settings
+        tools = [
+            tool.spec
+            for name, tool in self._with.tools.items()
+            if any(fnmatchcase(name, glob) for glob in settings.tools)
+        ]
+        messages = [
+            {"role": "system", "content": instructions},
+            {"role": "user", "content": as_text(content)},
+        ]
+        for rounds_left in range(settings.max_tool_rounds, -1, -1):
+            completion = await self._ask_model(Prompt(messages=messages, tools=tools, model=settings.model))
+            if not completion.tool_calls:
+                return completion.text
+            if rounds_left:
+                results = [await self._answer(call) for call in completion.tool_calls]
+                messages = [*messages, _assistant_turn(completion), *results]
+        raise OverLimit(
+            f"Agent {self.agent_id} passed max_tool_rounds, which is {settings.max_tool_rounds}.",
+            rule="limits.tool_rounds",
+        )
+
+    async def _ask_model(self, prompt: Prompt) -> Completion:
+        left_s = less_reserve(self.deadline - asyncio.get_running_loop().time())
+        return await self._with.llm.complete(
+            prompt, agent_id=self.agent_id, run_id=self.run_id, timeout_s=left_s
+        )
+
+    async def _answer(self, call: ToolCall) -> dict[str, Any]:
+        try:
+            result = await self.call_tool(call.name, call.arguments)
+        except ToolFailed as error:
+            result = {"error": error.detail}
+        return {"role": "tool", "tool_call_id": call.id, "content": as_text(result)}
+
+
+def _assistant_turn(completion: Completion) -> dict[str, Any]:
+    calls = [
+        {
+            "id": call.id,
+            "type": "function",
+            "function": {"name": call.name, "arguments": as_text(call.arguments)},
+        }
+        for call in completion.tool_calls
+    ]
+    return {"role": "assistant", "content": completion.text, "tool_calls": calls}

@@ -1,0 +1,77 @@
+"""Turns the definitions in the settings into things that can be called."""
+
+import asyncio
+import inspect
+import pkgutil
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from genie_mesh.agents.handler import Context, Handler
+from genie_mesh.agents.mailbox import Mailbox
+from genie_mesh.agents.settings import AgentSettings
+from genie_mesh.core.errors import InvalidInput
+from genie_mesh.core.message import Message
+
+
+@dataclass(frozen=True, slots=True)
+class Agent:
+    id: str
+    settings: AgentSettings
+    handler: Handler
+    fallback: Handler | None
+    mailbox: Mailbox
+
+
+def load_agent(name: str, settings: AgentSettings) -> Agent:
+    where = f"mesh.agents.{name}"
+    if settings.handler is not None:
+        handler: Handler = awaitable(load_object(settings.handler, settings.options, f"{where}.handler"))
+    else:
+        handler = _instructed(settings.instructions or "")
+    fallback: Handler | None = None
+    if settings.fallback is not None:
+        fallback = awaitable(load_object(settings.fallback, settings.options, f"{where}.fallback"))
+    elif settings.fallback_text is not None:
+        fallback = _fixed(settings.fallback_text)
+    return Agent(name, settings, handler, fallback, Mailbox(name, settings.concurrency, settings.queue_size))
+
+
+def load_object(reference: str, options: Mapping[str, Any], where: str) -> Callable[..., Any]:
+    """Import `module:object`, and build it with `options` if it is a class."""
+    try:
+        found = pkgutil.resolve_name(reference)
+        built: object = found(**options) if inspect.isclass(found) else found
+    except Exception as error:
+        raise InvalidInput(f"{where}: cannot load `{reference}`: {type(error).__name__}: {error}") from error
+    if not callable(built):
+        raise InvalidInput(
+            f"{where}: `{reference}` is not callable; expected `module:function` or `module:Class`"
+        )
+    return built
+
+
+def awaitable(function: Callable[..., Any]) -> Callable[..., Awaitable[Any]]:
+    """A plain function may block, so it runs in a thread."""
+    if inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__):
+        return function
+
+    async def in_thread(*args: Any, **kwargs: Any) -> Any:
+        result = await asyncio.to_thread(function, *args, **kwargs)
+        return await result if inspect.isawaitable(result) else result
+
+    return in_thread
+
+
+def _instructed(instructions: str) -> Handler:
+    async def ask_the_model(message: Message, context: Context) -> str:
+        return await context.complete(instructions, message.content)
+
+    return ask_the_model
+
+
+def _fixed(text: str) -> Handler:
+    async def reply(message: Message, context: Context) -> str:
+        return text
+
+    return reply

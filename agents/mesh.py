@@ -1,0 +1,96 @@
+"""The agents of one configuration, and the way to ask them something."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from msgspec import Struct
+
+from genie_mesh.agents.bus import Bus
+from genie_mesh.agents.context import Facilities
+from genie_mesh.agents.loading import Agent
+from genie_mesh.agents.run import Hop, MeshRun
+from genie_mesh.agents.runtime import Runtime
+from genie_mesh.agents.settings import MeshSettings
+from genie_mesh.agents.tools import Tool
+from genie_mesh.core.clock import Clock
+from genie_mesh.core.errors import GenieError, Unavailable
+from genie_mesh.core.llm.router import Llm
+from genie_mesh.core.message import Message
+from genie_mesh.core.signal import Signal
+from genie_mesh.core.telemetry.tracing import Tracer
+from genie_mesh.governance.caller import Caller
+from genie_mesh.governance.gate.checkpoint import Checkpoint
+from genie_mesh.governance.gate.run import RunState
+
+log = logging.getLogger(__name__)
+
+
+class Abandoned(GenieError):
+    """Whoever asked has gone away."""
+
+    status = 499
+
+
+class Reply(Struct, frozen=True):
+    answer: str
+    degraded: bool
+    agents: list[str]
+
+
+class Mesh:
+    def __init__(
+        self,
+        settings: MeshSettings,
+        agents: Mapping[str, Agent],
+        tools: Mapping[str, Tool],
+        checkpoint: Checkpoint,
+        llm: Llm,
+        tracer: Tracer,
+        clock: Clock,
+    ) -> None:
+        self.agents = agents
+        self.bus = Bus(settings, checkpoint, tracer, self._deliver)
+        self.runtime = Runtime(Facilities(self.bus, checkpoint, llm, tools, tracer), clock)
+        self.ended: Signal[MeshRun] = Signal()
+        self._settings = settings
+        self._checkpoint = checkpoint
+        self._live: set[MeshRun] = set()
+
+    async def ask(
+        self, state: RunState, caller: Caller, content: Any, on_hop: Callable[[Hop], None] | None = None
+    ) -> Reply:
+        """Answer, or raise the reason why not. Either is on the audit log first. Cancelling ends the run."""
+        run = MeshRun(state, caller, self._settings.timeout_s, self._rest)
+        if on_hop is not None:
+            run.hopped.connect(on_hop)
+        self._live.add(run)
+        self.bus.ask(run, content)
+        try:
+            await run.replied.wait()
+        except asyncio.CancelledError:
+            run.fail(Abandoned("The caller went away.", rule="client.disconnected"))
+            raise
+        await self._checkpoint.durable()
+        if run.answer is None:
+            raise run.failure or AssertionError("a run replies with an answer or a failure")
+        return Reply(run.answer, run.degraded, run.agents)
+
+    async def drain(self, timeout_s: float) -> None:
+        """Give branches that outlive their answers time to finish, then end them."""
+        deadline = asyncio.get_running_loop().time() + timeout_s
+        while self._live and asyncio.get_running_loop().time() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(0.02)
+        for run in list(self._live):
+            run.fail(Unavailable("The server is shutting down.", rule="server.stopping"))
+        await asyncio.sleep(0.02 if self._live else 0)
+
+    def _deliver(self, run: MeshRun, agent_id: str, messages: Sequence[Message]) -> None:
+        run.spawn(self.runtime.take_turn(self.agents[agent_id], run, messages))
+
+    def _rest(self, run: MeshRun) -> None:
+        self._live.discard(run)
+        run.require_answer()
+        log.info("run %s ended: %s", run.state.id, run.failure.rule if run.failure else "answered")
+        self.ended.emit(run)

@@ -1,0 +1,96 @@
+"""A question on its way through the mesh."""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from genie_mesh.core.errors import GenieError, OutOfTime, UpstreamFailed
+from genie_mesh.core.message import Message
+from genie_mesh.core.signal import Signal
+from genie_mesh.core.telemetry.tracing import TraceContext
+from genie_mesh.governance.caller import Caller
+from genie_mesh.governance.gate.run import RunState
+
+Fault = Literal["agent", "provider", "outside"]
+
+
+@dataclass(slots=True, kw_only=True)
+class Hop:
+    """One turn of one agent."""
+
+    run: RunState
+    agent_id: str
+    received: Sequence[Message]
+    sent: list[Message]
+    trace: TraceContext
+    started_at: float
+    duration_s: float = 0.0
+    degraded: bool = False
+    """The fallback served."""
+    error: str | None = None
+    """The type of what went wrong, even if the fallback then served."""
+    fault: Fault | None = None
+    """Whose error it was."""
+
+
+class MeshRun:
+    """Owns the tasks of one run, and hands its one reply to whoever asked."""
+
+    def __init__(
+        self, state: RunState, caller: Caller, timeout_s: float, on_rest: Callable[["MeshRun"], None]
+    ) -> None:
+        loop = asyncio.get_running_loop()
+        self.state = state
+        self.caller = caller
+        self.deadline = loop.time() + timeout_s
+        self.hops = 0
+        self.agents: list[str] = []
+        self.degraded = False
+        self.hopped: Signal[Hop] = Signal()
+        self.gathered: dict[str, list[Message]] = {}
+        """Messages that wait for their siblings, by the agent that they wait at."""
+        self.answer: str | None = None
+        self.failure: GenieError | None = None
+        self.replied = asyncio.Event()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._on_rest = on_rest
+        self._timer = loop.call_later(timeout_s, self._time_out, timeout_s)
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        if self.failure is not None:
+            work.close()
+            return
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._finished)
+
+    def reply(self, answer: str) -> None:
+        """The first answer counts. Branches that are still at work may finish."""
+        if not self.replied.is_set():
+            self.answer = answer
+            self.replied.set()
+
+    def fail(self, error: GenieError) -> None:
+        if self.failure is None:
+            self.failure = error
+            self.replied.set()
+            for task in self._tasks - {asyncio.current_task()}:
+                task.cancel()
+
+    def _time_out(self, timeout_s: float) -> None:
+        self.fail(OutOfTime(f"The run took longer than mesh.timeout_s, {timeout_s:g} s.", rule="limits.time"))
+
+    def _finished(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if self._tasks:
+            return
+        self._timer.cancel()
+        self._on_rest(self)
+
+    def require_answer(self) -> None:
+        """Fail a run in which nothing is left to do and nobody has answered."""
+        if not self.replied.is_set():
+            waiting = [agent for agent, messages in self.gathered.items() if messages]
+            hint = f" {', '.join(waiting)} still waited for other agents." if waiting else ""
+            self.fail(UpstreamFailed(f"The run ended and no agent answered.{hint}", rule="mesh.no_answer"))

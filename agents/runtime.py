@@ -1,0 +1,132 @@
+"""Runs one turn of one agent: its queue, its deadline, its fallback."""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+from time import perf_counter
+from typing import Any
+
+import msgspec
+from opentelemetry.trace import SpanKind
+
+from genie_mesh.agents.bus import describe
+from genie_mesh.agents.context import Facilities, Turn, less_reserve
+from genie_mesh.agents.loading import Agent
+from genie_mesh.agents.run import Fault, Hop, MeshRun
+from genie_mesh.agents.tools import ToolFailed
+from genie_mesh.core.clock import Clock
+from genie_mesh.core.errors import GenieError, InvalidInput, OutOfTime, OverLimit, UpstreamFailed
+from genie_mesh.core.llm.types import LlmUnavailable
+from genie_mesh.core.message import USER, Message
+from genie_mesh.core.signal import Signal
+from genie_mesh.core.telemetry.names import Attr, SpanName
+from genie_mesh.core.telemetry.tracing import TraceContext
+
+log = logging.getLogger(__name__)
+
+
+class Runtime:
+    def __init__(self, facilities: Facilities, clock: Clock) -> None:
+        self.handled: Signal[Hop] = Signal()
+        self._with = facilities
+        self._clock = clock
+
+    async def take_turn(self, agent: Agent, run: MeshRun, received: Sequence[Message]) -> None:
+        causes = [_trace_of(message) for message in received]
+        links = [cause for cause in causes if cause] if len(causes) > 1 else ()
+        with self._with.tracer.span(
+            SpanName.HANDLE, kind=SpanKind.CONSUMER, parent=causes[-1], links=links
+        ) as span:
+            if span.recording:
+                span.set({**describe(received[-1]), Attr.AGENT_ID: agent.id})
+            try:
+                if received[0].sender == USER:
+                    received = (await self._with.bus.admit(run, received[0]),)
+                hop = Hop(
+                    run=run.state,
+                    agent_id=agent.id,
+                    received=received,
+                    sent=[],
+                    trace=span.context,
+                    started_at=self._clock(),
+                )
+                async with agent.mailbox:
+                    await self._handle(agent, run, hop)
+                if hop.error:
+                    span.set({Attr.ERROR_TYPE: hop.error})
+            except GenieError as error:
+                span.fail(type(error).__name__)
+                run.fail(error)
+
+    async def _handle(self, agent: Agent, run: MeshRun, hop: Hop) -> None:
+        started = perf_counter()
+        if agent.id not in run.agents:
+            run.agents.append(agent.id)
+        try:
+            turn = Turn(self._with, agent, run, hop)
+            await _forward(agent, turn, await self._produce(agent, run, hop, turn))
+        except asyncio.CancelledError:
+            hop.error, hop.fault = "Cancelled", "outside"
+            raise
+        except Exception as error:
+            raise self._noted(error, run, hop) from None
+        finally:
+            hop.duration_s = perf_counter() - started
+            self.handled.emit(hop)
+            run.hopped.emit(hop)
+
+    async def _produce(self, agent: Agent, run: MeshRun, hop: Hop, turn: Turn) -> Any:
+        message = _as_one(agent, hop.received)
+        now = asyncio.get_running_loop().time()
+        turn.deadline = now + min(agent.settings.timeout_s, less_reserve(run.deadline - now))
+        try:
+            async with asyncio.timeout_at(turn.deadline):
+                return await agent.handler(message, turn)
+        except Exception as error:
+            if agent.fallback is None or run.failure or isinstance(error, (InvalidInput, OverLimit)):
+                raise
+            self._noted(error, run, hop)
+        hop.degraded = run.degraded = True
+        turn.deadline = run.deadline
+        return await agent.fallback(message, turn)
+
+    def _noted(self, error: Exception, run: MeshRun, hop: Hop) -> GenieError:
+        """Put the error on the hop, and return what the caller may be told of it."""
+        no_model = isinstance(error, LlmUnavailable) and not self._with.llm.configured
+        if not no_model:
+            hop.error, hop.fault = type(error).__name__, _fault(error, run)
+        if isinstance(error, GenieError):
+            return error
+        log.error("agent %s failed", hop.agent_id, exc_info=error)
+        if isinstance(error, TimeoutError):
+            return OutOfTime(f"Agent {hop.agent_id} ran out of time.", rule="limits.agent_time")
+        return UpstreamFailed(f"Agent {hop.agent_id} failed with {type(error).__name__}.", rule="agent.error")
+
+
+def _fault(error: Exception, run: MeshRun) -> Fault:
+    if isinstance(error, LlmUnavailable):
+        return "provider"
+    if isinstance(error, ToolFailed) or error is run.failure:
+        return "outside"
+    return "outside" if isinstance(error, GenieError) else "agent"
+
+
+async def _forward(agent: Agent, turn: Turn, result: Any) -> None:
+    if result is None:
+        return
+    to, topic = agent.settings.to, agent.settings.publishes
+    if topic is not None:
+        await turn.publish(topic, result)
+    if to is not None or topic is None:
+        await turn.send(to or USER, result)
+
+
+def _as_one(agent: Agent, received: Sequence[Message]) -> Message:
+    if received[0].sender not in agent.settings.waits_for:
+        return received[0]
+    joined = {message.sender: msgspec.Raw(message.encoded) for message in received}
+    return msgspec.structs.replace(received[-1], encoded=msgspec.json.encode(joined))
+
+
+def _trace_of(message: Message) -> TraceContext | None:
+    return TraceContext.parse(message.metadata.get("traceparent"), message.metadata.get("tracestate"))

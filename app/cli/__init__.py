@@ -1,0 +1,18 @@
+"""The `genie` command. Commands import what they need when they run, so that each starts quickly."""
+
+import click
+
+from genie_mesh.app.cli.ask import ask
+from genie_mesh.app.cli.audit import audit
+from genie_mesh.app.cli.config import init, validate
+from genie_mesh.app.cli.serve import serve
+from genie_mesh.app.cli.token import token
+
+
+@click.group(commands=[serve, token, ask, init, validate, audit])
+@click.version_option(package_name="genie-mesh")
+def main() -> None:
+    """Genie Mesh governs multi-agent LLM systems.
+
+    Exit code 0 is success, 1 a failed check, 2 wrong use or unreadable input.
+    """

@@ -1,0 +1,64 @@
+"""What all commands share."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import msgspec
+
+from genie_mesh.app.home import Home
+from genie_mesh.core.errors import GenieError
+
+_DEFAULT_CONFIG = Path("genie.yaml")
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+class WrongUse(click.ClickException):
+    exit_code = 2
+
+
+def with_home(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds `--data-dir` and `--config`, and passes them as `home`. Bad input ends in exit code 2."""
+
+    @click.option(
+        "--data-dir",
+        type=click.Path(file_okay=False, path_type=Path),
+        default=".genie",
+        envvar="GENIE_DATA_DIR",
+        show_default=True,
+        show_envvar=True,
+        help="Holds the database and the keys.",
+    )
+    @click.option(
+        "--config",
+        type=click.Path(dir_okay=False, path_type=Path),
+        envvar="GENIE_CONFIG",
+        show_envvar=True,
+        help="By default ./genie.yaml, if it exists.",
+    )
+    @functools.wraps(command)
+    def run(data_dir: Path, config: Path | None, **arguments: Any) -> None:
+        if config is None and _DEFAULT_CONFIG.exists():
+            config = _DEFAULT_CONFIG
+        try:
+            command(home=Home(data_dir, config), **arguments)
+        except GenieError as error:
+            raise WrongUse(error.detail) from None
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise WrongUse(str(error)) from None
+
+    return run
+
+
+def print_json(value: object) -> None:
+    click.echo(msgspec.json.format(msgspec.json.encode(value)).decode())
+
+
+def printable(text: str) -> str:
+    """Text from elsewhere must not steer the terminal."""
+    return "".join(char if char.isprintable() or char in "\n\t" else " " for char in text)

@@ -1,0 +1,67 @@
+"""`genie serve`."""
+
+import asyncio
+import dataclasses
+import gc
+import logging
+import os
+import signal
+
+import click
+
+from genie_mesh.app.cli.options import WrongUse, with_home
+from genie_mesh.app.home import Home
+
+log = logging.getLogger(__name__)
+
+_FIRST_QUESTION = "What is my portfolio risk given the current RBI rate outlook?"
+
+
+@click.command()
+@click.option("--host", default="127.0.0.1", show_default=True)
+@click.option("--port", type=click.IntRange(0, 65535), default=8080, show_default=True)
+@click.option("--metrics-port", type=click.IntRange(0, 65535), default=9464, show_default=True)
+@click.option("--model", help="An Ollama model, at OLLAMA_HOST.")
+@with_home
+def serve(home: Home, host: str, port: int, metrics_port: int, model: str | None) -> None:
+    """Run the server."""
+    import uvloop
+
+    for variable in ("GENIE_DATABASE_URL", "GENIE_NATS_URL"):
+        if os.environ.get(variable):
+            raise WrongUse(f"{variable} is set, but this release runs on SQLite and the in-memory bus only.")
+    uvloop.run(_serve(dataclasses.replace(home, model=model), host, port, metrics_port))
+
+
+async def _serve(home: Home, host: str, port: int, metrics_port: int) -> None:
+    from genie_mesh.app.server import listen, serving, url_of
+    from genie_mesh.app.services import Services
+    from genie_mesh.core.telemetry.export import exporting_traces
+    from genie_mesh.core.telemetry.logs import log_as_json
+
+    settings = home.settings()
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    with listen(host, port) as listener, exporting_traces() as tracer:
+        services = Services(home, settings, tracer)
+        log_as_json(settings.server.log_level, services.checkpoint.mask)
+        async with serving(services, listener):
+            # What exists now lives for ever, so the collector need not look at it again.
+            gc.freeze()
+            click.echo(_welcome(url_of(listener), services.tokens.issue("you", ["user"], 3600)))
+            for warning in await services.llm.preflight():
+                log.warning("%s", warning)
+            await stop.wait()
+            log.info("draining")
+
+
+def _welcome(url: str, token: str) -> str:
+    return (
+        f"Genie Mesh is ready at {url}\n\n"
+        "Ask it something (this token has the role `user` and lasts an hour):\n\n"
+        f"  curl -s {url}/v1/ask \\\n"
+        f"    -H 'Authorization: Bearer {token}' \\\n"
+        "    -H 'Content-Type: application/json' \\\n"
+        f'    -d \'{{"query": "{_FIRST_QUESTION}"}}\'\n'
+    )

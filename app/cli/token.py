@@ -1,0 +1,42 @@
+"""`genie token`."""
+
+import re
+import time
+from collections.abc import Iterable
+
+import click
+
+from genie_mesh.app.cli.options import with_home
+from genie_mesh.app.home import Home
+from genie_mesh.governance.caller import ROLES, Role
+
+_UNIT_S = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def _seconds(_context: click.Context, _option: click.Parameter, text: str) -> float:
+    match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?)\s*([smhd]?)", text.strip().lower())
+    if match is None or not float(match[1]):
+        raise click.BadParameter(f"expected a time such as 90s, 15m, 1h or 30d, got {text!r}")
+    return float(match[1]) * _UNIT_S[match[2]]
+
+
+def mint(home: Home, subject: str, roles: Iterable[Role], ttl_s: float, agents: Iterable[str] = ()) -> str:
+    from genie_mesh.app.tokens import Tokens
+    from genie_mesh.core.keys import Keys
+
+    return Tokens(Keys.load(home.data_dir), time.time).issue(subject, roles, ttl_s, agents)
+
+
+@click.command()
+@click.option("--sub", required=True, help="Who holds the token.")
+@click.option(
+    "--role", "roles", type=click.Choice(ROLES), multiple=True, required=True, help="May be repeated."
+)
+@click.option("--agent", "agents", multiple=True, help="An agent that it may speak for. May be repeated.")
+@click.option("--ttl", default="1h", show_default=True, callback=_seconds, help="How long it lasts.")
+@with_home
+def token(home: Home, sub: str, roles: tuple[Role, ...], agents: tuple[str, ...], ttl: float) -> None:
+    """Print a bearer token."""
+    if not (0 < len(sub) <= 200 and sub.isprintable()):
+        raise click.BadParameter("expected 1 to 200 printable characters", param_hint="--sub")
+    click.echo(mint(home, sub, roles, ttl, agents))

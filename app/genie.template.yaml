@@ -1,0 +1,35 @@
+# Genie Mesh. This file is laid over the defaults, so set only what you change.
+# `genie validate` checks it.
+
+llm:
+  timeout_s: 60
+  # Tried in order. With none, the deterministic fallbacks answer and say `degraded: true`.
+  providers: []
+  # providers:
+  #   - {kind: ollama, url: "http://127.0.0.1:11434", model: llama3.2}
+  #   - {kind: openai, url: "http://127.0.0.1:8000/v1", model: qwen3, api_key_env: VLLM_KEY}
+
+limits:
+  requests_per_minute: 6000 # per token subject; 0 is no limit
+  max_body_bytes: 1048576
+  max_depth: 64
+
+# allow | flag | redact | deny, for card, ssn, pan, aadhaar, secret, email, phone, iban and ip.
+pii:
+  card: redact
+  email: flag
+
+# Replaces the bundled constitution, which is written for financial advice.
+# constitution: constitution.yaml
+
+# Your own agents, in place of the bundled finance mesh.
+# mesh:
+#   entry: helper
+#   agents:
+#     helper:
+#       instructions: Answer questions about orders. Look an order up before you describe it.
+#       tools: [find_order]
+#       fallback_text: I cannot look that up just now.
+
+# tools:
+#   find_order: {handler: "shop:find_order", sensitive: true}

@@ -1,0 +1,48 @@
+"""Who may call which route. A route that says nothing is for admins alone."""
+
+from typing import Any, cast
+
+from litestar.connection import ASGIConnection
+from litestar.handlers import BaseRouteHandler
+
+from genie_mesh.app.http.call import Call
+from genie_mesh.core.errors import Denied, InvalidInput, Unauthenticated
+from genie_mesh.core.telemetry.names import Attr
+from genie_mesh.governance.caller import Role
+
+PUBLIC = {"public": True}
+
+
+def for_roles(*roles: Role) -> dict[str, Any]:
+    """The `opt` of a route that these roles, and admins, may call."""
+    return {"roles": frozenset(roles)}
+
+
+READERS = for_roles("auditor", "operator")
+
+
+async def require_role(connection: ASGIConnection[Any, Any, Any, Any], handler: BaseRouteHandler) -> None:
+    if handler.opt.get("public"):
+        return
+    call = cast(Call, connection)
+    services = call.services
+    caller = call.scope["user"] = services.tokens.caller(_bearer(call))
+    if call.span.recording:
+        subject = services.checkpoint.mask(caller.subject)
+        call.span.set({Attr.USER_ID: subject, Attr.USER_ROLE: ",".join(sorted(caller.roles))})
+    roles = handler.opt.get("roles", frozenset())
+    if not caller.has_any(roles):
+        needed, held = ", ".join(sorted(roles | {"admin"})), ", ".join(sorted(caller.roles)) or "none"
+        raise Denied(f"This needs one of the roles {needed}; the token has {held}.", rule="access.route")
+    services.rate_limit.spend(caller.subject, services.settings.limits.requests_per_minute)
+    if b"%00" in call.scope["query_string"] or "\0" in call.scope["path"]:
+        raise InvalidInput("The address holds a NUL character.")
+
+
+def _bearer(call: Call) -> str:
+    for name, value in call.scope["headers"]:
+        if name == b"authorization":
+            scheme, _, token = value.decode("latin-1").partition(" ")
+            if scheme.lower() == "bearer" and token.strip():
+                return token.strip()
+    raise Unauthenticated("Send `Authorization: Bearer TOKEN`. `genie token` makes one.")

@@ -1,0 +1,46 @@
+"""The outermost layer: every request gets its span here."""
+
+from litestar.types import ASGIApp, Message, Receive, Scope, Send
+from opentelemetry.trace import SpanKind
+
+from genie_mesh.app.services import Services
+from genie_mesh.core.telemetry.names import Attr, SpanName
+from genie_mesh.core.telemetry.tracing import TraceContext
+
+_METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
+
+
+class Edge:
+    def __init__(self, app: ASGIApp, services: Services) -> None:
+        self._app = app
+        self._services = services
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        status = 500
+
+        async def noting_status(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+            await send(message)
+
+        tracer = self._services.tracer
+        with tracer.span(SpanName.HTTP, kind=SpanKind.SERVER, parent=_incoming(scope), root=True) as span:
+            scope["state"] = {"services": self._services, "span": span}
+            try:
+                await self._app(scope, receive, noting_status)
+            finally:
+                method = str(scope.get("method")) if scope.get("method") in _METHODS else "OTHER"
+                route = scope.get("path_template") or "unmatched"
+                span.rename(f"{SpanName.HTTP}{method} {route}")
+                span.set({Attr.HTTP_METHOD: method, Attr.HTTP_ROUTE: route, Attr.HTTP_STATUS: status})
+                if status >= 500:
+                    span.fail(str(status))
+
+
+def _incoming(scope: Scope) -> TraceContext | None:
+    headers = dict(scope["headers"])
+    if b"traceparent" not in headers:
+        return None
+    state = headers.get(b"tracestate", b"")
+    return TraceContext.parse(headers[b"traceparent"].decode("latin-1"), state.decode("latin-1"))

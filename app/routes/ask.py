@@ -1,0 +1,108 @@
+"""Asking the mesh."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from typing import Annotated, Any
+
+import msgspec
+from litestar import post
+from litestar.params import JSONBody
+from litestar.response import Stream
+from msgspec import Meta, Struct
+
+from genie_mesh.agents.run import Hop
+from genie_mesh.app.http.auth import for_roles
+from genie_mesh.app.http.call import Call
+from genie_mesh.app.http.problems import problem_of
+from genie_mesh.core.errors import InvalidInput
+from genie_mesh.core.ids import new_id
+from genie_mesh.core.section import Name
+from genie_mesh.governance.gate.run import RunState
+
+
+class Question(Struct):
+    query: Annotated[str, Meta(min_length=1)]
+    context: dict[str, Any] | None = None
+    """Facts for the agents, such as `holdings`."""
+    workflow: Name | None = None
+
+
+class Answer(Struct):
+    answer: str
+    run_id: str
+    trace_id: str
+    degraded: bool
+    """True when a fallback served in place of an agent or the model."""
+    agents: list[str]
+    ai_disclosure: str
+
+
+@post("/v1/ask", opt=for_roles("user"), status_code=200)
+async def ask(request: Call, data: JSONBody[Question]) -> Answer:
+    """Answer a question. 403 denied, 429 over a limit, 503 switched off or overloaded, 504 out of time."""
+    return await request.while_connected(_answer(request, _open_run(request, data), data))
+
+
+@post("/v1/ask/stream", opt=for_roles("user"), status_code=200, media_type="text/event-stream")
+async def ask_stream(request: Call, data: JSONBody[Question]) -> Stream:
+    """The same as server-sent events: `trace`, a `hop` for each agent's turn, then `answer` or `error`."""
+    events = _events(request, _open_run(request, data), data)
+    return Stream(events, media_type="text/event-stream", headers={"Cache-Control": "no-store"})
+
+
+def _open_run(call: Call, question: Question) -> RunState:
+    if question.query.isspace():
+        raise InvalidInput("query: expected a question, got only white space.")
+    return RunState(
+        id=new_id(),
+        owner=call.caller.subject,
+        door="bus",
+        trace_id=call.span.context.trace_id,
+        started_at=call.services.clock(),
+        workflow=question.workflow,
+    )
+
+
+async def _answer(
+    call: Call, run: RunState, question: Question, on_hop: Callable[[Hop], None] | None = None
+) -> Answer:
+    content = {"query": question.query, "context": question.context or {}}
+    reply = await call.services.mesh.ask(run, call.caller, content, on_hop)
+    disclosure = call.services.checkpoint.policy.constitution.disclosure
+    return Answer(reply.answer, run.id, run.trace_id, reply.degraded, reply.agents, disclosure)
+
+
+async def _events(call: Call, run: RunState, question: Question) -> AsyncIterator[bytes]:
+    hops: asyncio.Queue[Hop | None] = asyncio.Queue()
+    answering = asyncio.create_task(_answer(call, run, question, hops.put_nowait))
+    answering.add_done_callback(lambda _: hops.put_nowait(None))
+    try:
+        yield _event("trace", {"run_id": run.id, "trace_id": run.trace_id})
+        while hop := await hops.get():
+            yield _event("hop", _summary(hop))
+        try:
+            last = _event("answer", answering.result())
+        except Exception as error:
+            last = _event("error", problem_of(error))
+        yield last
+    finally:
+        answering.cancel()
+
+
+def _summary(hop: Hop) -> dict[str, Any]:
+    return {
+        "agent": hop.agent_id,
+        "from": [message.sender for message in hop.received],
+        "to": [message.to or message.topic for message in hop.sent],
+        "span_id": hop.trace.span_id,
+        "duration_ms": round(hop.duration_s * 1000, 3),
+        "degraded": hop.degraded,
+        "error": hop.error,
+    }
+
+
+def _event(name: str, data: object) -> bytes:
+    return b"event: %b\ndata: %b\n\n" % (name.encode(), msgspec.json.encode(data))
+
+
+ROUTES = (ask, ask_stream)

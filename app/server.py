@@ -1,0 +1,79 @@
+"""Serves the API on a socket, and drains before it stops."""
+
+import asyncio
+import contextlib
+import math
+import socket
+from collections.abc import AsyncIterator, Iterator
+from typing import Any, cast
+
+import uvicorn
+
+from genie_mesh.app.http.api import create_api
+from genie_mesh.app.http.edge import Edge
+from genie_mesh.app.services import Services
+from genie_mesh.core.errors import InvalidInput
+
+
+class _Uvicorn(uvicorn.Server):
+    """Leaves signals to the caller, and stops without uvicorn's polling delays."""
+
+    def __init__(self, config: uvicorn.Config) -> None:
+        super().__init__(config)
+        self.ready = asyncio.Event()
+        self.stopping = asyncio.Event()
+
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield
+
+    async def main_loop(self) -> None:
+        self.ready.set()
+        ticking = asyncio.create_task(super().main_loop())
+        await self.stopping.wait()
+        ticking.cancel()
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        family = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
+        listener = socket.create_server((host, port), family=family, backlog=2048)
+    except OSError as error:
+        raise InvalidInput(f"Cannot listen on {host}:{port}: {error.strerror}.") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def url_of(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+@contextlib.asynccontextmanager
+async def serving(services: Services, listener: socket.socket) -> AsyncIterator[None]:
+    """Serve until the block ends. Requests in flight are then finished and their records written."""
+    config = uvicorn.Config(
+        cast(Any, Edge(create_api(), services)),
+        interface="asgi3",
+        lifespan="off",
+        ws="none",
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        timeout_graceful_shutdown=math.ceil(services.settings.server.drain_s),
+    )
+    server = _Uvicorn(config)
+    async with services.running():
+        services.home.announce(url_of(listener))
+        task = asyncio.create_task(server.serve([listener]))
+        task.add_done_callback(lambda _: server.ready.set())
+        try:
+            await server.ready.wait()
+            if task.done():
+                task.result()
+            yield
+        finally:
+            server.stopping.set()
+            await task

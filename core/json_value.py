@@ -1,0 +1,72 @@
+"""Reading and measuring JSON that came from outside."""
+
+import codecs
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from genie_mesh.core.errors import InvalidInput
+
+_canonical = msgspec.json.Encoder(order="sorted")
+
+
+def canonical(value: Any) -> bytes:
+    """The same bytes for equal values, whatever the order of their keys."""
+    return _canonical.encode(value)
+
+
+def as_json_value(value: Any) -> Any:
+    """Plain lists, dicts and scalars from whatever an agent or a tool returned."""
+    return value if type(value) is str else msgspec.json.decode(msgspec.json.encode(value))
+
+
+def as_text(value: Any) -> str:
+    return value if isinstance(value, str) else msgspec.json.encode(value).decode()
+
+
+def strings_in(value: Any) -> Iterator[str]:
+    """Every string, keys included."""
+    pending = [value]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, str):
+            yield item
+        elif isinstance(item, dict):
+            pending += item
+            pending += item.values()
+        elif isinstance(item, list):
+            pending += item
+
+
+def nested_deeper(value: Any, encoded: bytes, limit: int) -> bool:
+    if encoded.count(b"[") + encoded.count(b"{") <= limit:
+        return False
+    level = [value] if isinstance(value, (dict, list)) else []
+    for _ in range(limit):
+        level = [
+            child
+            for item in level
+            for child in (item.values() if isinstance(item, dict) else item)
+            if isinstance(child, (dict, list))
+        ]
+    return bool(level)
+
+
+def parse_json(body: bytes, max_depth: int) -> Any:
+    """Decode a request body, naming what is wrong with a bad one."""
+    too_deep = f"The body nests deeper than limits.max_depth, which is {max_depth}."
+    try:
+        value = msgspec.json.decode(body.removeprefix(codecs.BOM_UTF8))
+    except RecursionError:
+        raise InvalidInput(too_deep, rule="limits.depth") from None
+    except UnicodeDecodeError:
+        raise InvalidInput("The body is not UTF-8, or holds a lone surrogate.") from None
+    except msgspec.DecodeError as error:
+        hint = " Check it for a lone surrogate." if b"\\ud" in body.lower() else ""
+        raise InvalidInput(f"The body is not valid JSON: {error}.{hint}") from None
+    if nested_deeper(value, body, max_depth):
+        raise InvalidInput(too_deep, rule="limits.depth")
+    if b"\\u0000" in body and any("\0" in text for text in strings_in(value)):
+        raise InvalidInput("A string in the body holds a NUL character (\\u0000).")
+    return value

@@ -1,0 +1,1 @@
+"""The checkpoint that every step passes, whichever door it came through."""

@@ -1,0 +1,39 @@
+"""Bounds on requests and steps."""
+
+from typing import Annotated, Any
+
+import msgspec
+
+from genie_mesh.core.errors import TooLarge
+from genie_mesh.core.json_value import nested_deeper
+from genie_mesh.core.section import Count, CountOrZero, Section
+from genie_mesh.governance.gate.run import RunState
+from genie_mesh.governance.gate.step import Step, Verdict
+
+
+class LimitSettings(Section, frozen=True):
+    requests_per_minute: CountOrZero = 6000
+    """Per token subject; 0 is no limit."""
+    max_body_bytes: Count = 1024 * 1024
+    """For a request's body, and for the content of any one step."""
+    max_depth: Annotated[int, msgspec.Meta(ge=2, le=200)] = 64
+    """How deeply JSON may nest."""
+
+
+class Size:
+    """Refuses a step that could not be scanned in full."""
+
+    def __init__(self, limits: LimitSettings) -> None:
+        self._limits = limits
+
+    def __call__(self, step: Step, run: RunState) -> Verdict | None:
+        problem = self._problem(step.content)
+        return Verdict("deny", "limits.size", f"The step {problem}.", error=TooLarge) if problem else None
+
+    def _problem(self, content: Any) -> str | None:
+        encoded = msgspec.json.encode(content)
+        if len(encoded) > self._limits.max_body_bytes:
+            return f"has {len(encoded)} bytes, and limits.max_body_bytes is {self._limits.max_body_bytes}"
+        if nested_deeper(content, encoded, self._limits.max_depth):
+            return f"nests deeper than limits.max_depth, which is {self._limits.max_depth}"
+        return None

@@ -1,0 +1,81 @@
+"""What the gate is asked, and what it answers."""
+
+from typing import Any, Literal, Protocol
+
+from msgspec import Struct, field
+
+from genie_mesh.core.errors import Denied, GenieError
+from genie_mesh.core.ids import new_id
+from genie_mesh.core.telemetry.tracing import TraceContext
+from genie_mesh.governance.caller import Caller
+from genie_mesh.governance.content.scanner import Scan
+from genie_mesh.governance.gate.run import RunState
+
+StepKind = Literal["input", "message", "tool_call", "tool_result", "output"]
+Outcome = Literal["allow", "deny", "hold"]
+
+
+class Step(Struct, kw_only=True):
+    """One thing that is about to happen in a run."""
+
+    kind: StepKind
+    agent: str
+    """Who wrote it; for an `input` or a `tool_result`, who is about to read it."""
+    caller: Caller
+    content: Any
+    """Any JSON value. For a `tool_call`, the arguments."""
+    to: tuple[str, ...] = ()
+    """The agents that a `message` will reach."""
+    tool: str | None = None
+    id: str = field(default_factory=new_id)
+    scanned: Scan | None = None
+
+    @property
+    def scan(self) -> Scan:
+        """What the content scanner saw. The gate scans once, before the policy's checks."""
+        if self.scanned is None:
+            raise RuntimeError("the step has not been scanned")
+        return self.scanned
+
+    @property
+    def authored(self) -> bool:
+        """Whether the agent wrote this step, and so answers for it."""
+        return self.kind not in ("input", "tool_result")
+
+
+class Verdict(Struct, frozen=True):
+    """A reason to stop a step."""
+
+    action: Literal["deny", "hold"]
+    rule: str
+    reason: str
+    error: type[GenieError] = Denied
+    """What a door raises when it has no other way to say so."""
+
+
+class Check(Protocol):
+    """One reason to stop a step. Checks are pure: the gate records, they only look."""
+
+    def __call__(self, step: Step, run: RunState) -> Verdict | None: ...
+
+
+class Decision(Struct, kw_only=True):
+    """What the gate made of a step. Audit, metrics and run records all hear this one event."""
+
+    step: Step
+    run: RunState
+    verdict: Verdict | None
+    """None when the step is allowed."""
+    trace: TraceContext
+    policy_hash: str
+    duration_s: float
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.verdict.action if self.verdict else "allow"
+
+    def require_allowed(self) -> Any:
+        """The content as it may be used, or else the refusal as an exception."""
+        if self.verdict is not None:
+            raise self.verdict.error(self.verdict.reason, rule=self.verdict.rule)
+        return self.step.scan.value

@@ -1,0 +1,36 @@
+from contextlib import AsyncExitStack
+
+import pytest
+from hypothesis import settings
+
+from support.llama import llama_provider  # noqa: F401
+from support.models import ScriptedModel
+from support.server import Server
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+async def serve(tmp_path):
+    """`await serve(config)` starts the whole server on loopback, with a real database."""
+    async with AsyncExitStack() as stack:
+
+        async def start(config=None, **options):
+            server = Server(options.pop("folder", tmp_path), config, **options)
+            stack.push_async_callback(server.stop)
+            await server.start()
+            return server
+
+        yield start
+
+
+@pytest.fixture
+async def server(serve):
+    return await serve()
+
+
+@pytest.fixture
+async def model():
+    async with ScriptedModel() as scripted:
+        yield scripted

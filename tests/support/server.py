@@ -1,0 +1,102 @@
+"""The assembled server, in the test's own event loop."""
+
+import asyncio
+import time
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+import httpx
+import yaml
+from opentelemetry.sdk.trace import TracerProvider
+from opentelemetry.sdk.trace.export import SimpleSpanProcessor
+from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
+
+from genie_mesh.app.home import Home
+from genie_mesh.app.server import listen, serving, url_of
+from genie_mesh.app.services import Services
+from genie_mesh.core.telemetry.tracing import Tracer
+
+QUESTION = "What is my portfolio risk given the current RBI rate outlook?"
+
+
+class Clock:
+    """Real time, which a test can move forward."""
+
+    def __init__(self):
+        self.ahead = 0
+
+    def __call__(self):
+        return time.time() + self.ahead
+
+
+class Server:
+    def __init__(self, folder, config=None):
+        """`config` is a dict, or the path of a config file."""
+        folder.mkdir(exist_ok=True)
+        self.home = Home(folder / "data", config if isinstance(config, Path) else folder / "genie.yaml")
+        if not isinstance(config, Path):
+            self.write_config(config or {})
+        self.clock = Clock()
+        self.exporter = InMemorySpanExporter()
+        self._stack = AsyncExitStack()
+
+    def write_config(self, config):
+        self.home.config.write_text(yaml.safe_dump(config, sort_keys=False))
+
+    async def start(self):
+        provider = TracerProvider(shutdown_on_exit=False)
+        provider.add_span_processor(SimpleSpanProcessor(self.exporter))
+        self.services = Services(self.home, self.home.settings(), Tracer(provider), self.clock)
+        listener = self._stack.enter_context(listen("127.0.0.1", 0))
+        self.url = url_of(listener)
+        await self._stack.enter_async_context(serving(self.services, listener))
+        self.http = httpx.AsyncClient(base_url=self.url, timeout=20, verify=False, trust_env=False)
+        self._stack.push_async_callback(self.http.aclose)
+
+    async def stop(self):
+        await self._stack.aclose()
+
+    async def restart(self):
+        await self.stop()
+        await self.start()
+
+    def token(self, role="admin", subject=None, agents=()):
+        return self.services.tokens.issue(subject or f"{role}-1", [role], 3600, agents)
+
+    def headers(self, role="admin", subject=None, agents=()):
+        return {"Authorization": f"Bearer {self.token(role, subject, agents)}"}
+
+    async def request(self, method, path, json=None, *, role="admin", subject=None, headers=None, **params):
+        headers = self.headers(role, subject) | (headers or {})
+        return await self.http.request(method, path, json=json, headers=headers, params=params or None)
+
+    async def post(self, path, json=None, **options):
+        return await self.request("POST", path, json, **options)
+
+    async def read(self, path, **options):
+        """The JSON of a GET that must succeed."""
+        response = await self.request("GET", path, **options)
+        assert response.status_code == 200, response.text
+        return response.json()
+
+    async def ask(self, query=QUESTION, context=None, *, role="user", **options):
+        return await self.post("/v1/ask", {"query": query, "context": context}, role=role, **options)
+
+    async def audit(self, **filters):
+        return (await self.read("/v1/governance/audit", limit=1000, **filters))["items"]
+
+    def spans(self, name=None):
+        return [span for span in self.exporter.get_finished_spans() if name in (None, span.name)]
+
+    def stored_bytes(self):
+        return b"".join(path.read_bytes() for path in self.home.data_dir.rglob("*") if path.is_file())
+
+
+async def eventually(probe, timeout_s=10):
+    """Poll `probe`, plain or async, until it returns something true."""
+    async with asyncio.timeout(timeout_s):
+        while True:
+            result = probe()
+            if result := (await result if asyncio.iscoroutine(result) else result):
+                return result
+            await asyncio.sleep(0.01)
