@@ -23,9 +23,7 @@ Deliver = Callable[[MeshRun, str, Sequence[Message]], None]
 
 
 class Bus:
-    def __init__(
-        self, settings: MeshSettings, checkpoint: Checkpoint, tracer: Tracer, deliver: Deliver
-    ) -> None:
+    def __init__(self, settings: MeshSettings, checkpoint: Checkpoint, tracer: Tracer, deliver: Deliver) -> None:
         self.published: Signal[Message] = Signal()
         """For observers: every message that the gate allowed, as it was redacted."""
         self._settings = settings

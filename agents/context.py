@@ -67,9 +67,7 @@ class Turn:
 
     async def _publish(self, content: Any, to: str | None, topic: str | None) -> None:
         causes = tuple([message.id for message in self._hop.received])
-        self._hop.sent.append(
-            await self._with.bus.publish(self._run, self.agent_id, content, causes, to, topic)
-        )
+        self._hop.sent.append(await self._with.bus.publish(self._run, self.agent_id, content, causes, to, topic))
 
     async def call_tool(self, name: str, args: Mapping[str, Any] | None = None) -> Any:
         allowed = await self._clear("tool_call", name, as_json_value(dict(args or {})))
@@ -80,9 +78,7 @@ class Turn:
                 result = as_json_value(await self._with.tools[name].call(allowed))
             except Exception as error:
                 log.warning("tool %s failed", name, exc_info=error)
-                raise ToolFailed(
-                    f"Tool {name} failed with {type(error).__name__}.", rule="tool.error"
-                ) from None
+                raise ToolFailed(f"Tool {name} failed with {type(error).__name__}.", rule="tool.error") from None
         return await self._clear("tool_result", name, result)
 
     async def _clear(self, kind: StepKind, tool: str, content: Any) -> Any:
@@ -114,9 +110,7 @@ class Turn:
 
     async def _ask_model(self, prompt: Prompt) -> Completion:
         left_s = less_reserve(self.deadline - asyncio.get_running_loop().time())
-        return await self._with.llm.complete(
-            prompt, agent_id=self.agent_id, run_id=self.run_id, timeout_s=left_s
-        )
+        return await self._with.llm.complete(prompt, agent_id=self.agent_id, run_id=self.run_id, timeout_s=left_s)
 
     async def _answer(self, call: ToolCall) -> dict[str, Any]:
         try:

@@ -45,9 +45,7 @@ def load_object(reference: str, options: Mapping[str, Any], where: str) -> Calla
     except Exception as error:
         raise InvalidInput(f"{where}: cannot load `{reference}`: {type(error).__name__}: {error}") from error
     if not callable(built):
-        raise InvalidInput(
-            f"{where}: `{reference}` is not callable; expected `module:function` or `module:Class`"
-        )
+        raise InvalidInput(f"{where}: `{reference}` is not callable; expected `module:function` or `module:Class`")
     return built
 
 

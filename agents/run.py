@@ -37,9 +37,7 @@ class Hop:
 class MeshRun:
     """Owns the tasks of one run, and hands its one reply to whoever asked."""
 
-    def __init__(
-        self, state: RunState, caller: Caller, timeout_s: float, on_rest: Callable[["MeshRun"], None]
-    ) -> None:
+    def __init__(self, state: RunState, caller: Caller, timeout_s: float, on_rest: Callable[["MeshRun"], None]) -> None:
         loop = asyncio.get_running_loop()
         self.state = state
         self.caller = caller

@@ -34,9 +34,7 @@ class Runtime:
     async def take_turn(self, agent: Agent, run: MeshRun, received: Sequence[Message]) -> None:
         causes = [_trace_of(message) for message in received]
         links = [cause for cause in causes if cause] if len(causes) > 1 else ()
-        with self._with.tracer.span(
-            SpanName.HANDLE, kind=SpanKind.CONSUMER, parent=causes[-1], links=links
-        ) as span:
+        with self._with.tracer.span(SpanName.HANDLE, kind=SpanKind.CONSUMER, parent=causes[-1], links=links) as span:
             if span.recording:
                 span.set({**describe(received[-1]), Attr.AGENT_ID: agent.id})
             try:

@@ -48,7 +48,5 @@ def _function_tool(name: str, function: Callable[..., Any], description: str | N
         **({"$defs": definitions} if definitions else {}),
     }
     run = awaitable(function)
-    spec = ToolSpec(
-        name=name, description=description or inspect.getdoc(function) or "", parameters=parameters
-    )
+    spec = ToolSpec(name=name, description=description or inspect.getdoc(function) or "", parameters=parameters)
     return Tool(spec, lambda args: run(**args))

@@ -63,7 +63,5 @@ def load_mesh(settings: Settings) -> tuple[dict[str, Agent], dict[str, Tool]]:
     for name, agent in settings.mesh.agents.items():
         for glob in agent.tools:
             if not any(fnmatchcase(tool, glob) for tool in tools):
-                raise InvalidInput(
-                    f"mesh.agents.{name}.tools: no tool `{glob}` has a `handler` under `tools`."
-                )
+                raise InvalidInput(f"mesh.agents.{name}.tools: no tool `{glob}` has a `handler` under `tools`.")
     return {name: load_agent(name, agent) for name, agent in settings.mesh.agents.items()}, tools

@@ -41,9 +41,7 @@ class Keys:
         path = data_dir / "secret.key"
         secret = read_or_create(path, lambda: os.urandom(_SECRET_BYTES).hex().encode() + b"\n").strip()
         if len(secret) < _SECRET_BYTES:
-            raise InvalidInput(
-                f"{path} is damaged: expected at least {_SECRET_BYTES} bytes, got {len(secret)}"
-            )
+            raise InvalidInput(f"{path} is damaged: expected at least {_SECRET_BYTES} bytes, got {len(secret)}")
         return cls(secret)
 
     def derive(self, purpose: str) -> bytes:

@@ -40,13 +40,9 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
         with path.open("rb") as file:
             data = file.read(max_bytes + 1)
     except OSError as error:
-        raise InvalidInput(
-            f"{path} cannot be read: {error.strerror}. Check the path and its permissions."
-        ) from None
+        raise InvalidInput(f"{path} cannot be read: {error.strerror}. Check the path and its permissions.") from None
     if len(data) > max_bytes:
-        raise InvalidInput(
-            f"{path} is over the limit of {max_bytes:,} bytes. Check that it is the right file."
-        )
+        raise InvalidInput(f"{path} is over the limit of {max_bytes:,} bytes. Check that it is the right file.")
     return data
 
 

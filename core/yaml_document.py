@@ -95,9 +95,7 @@ class _Parser:
         if isinstance(event, yaml.AliasEvent):
             node = self._anchors.get(event.anchor or "")
             if node is None:
-                raise self._refusal(
-                    line, f"no anchor &{event.anchor} ends before this. If it is text, quote it"
-                )
+                raise self._refusal(line, f"no anchor &{event.anchor} ends before this. If it is text, quote it")
             self._count(line, node.size, depth + node.depth)
             return Node(line, node.value, node.spelling, node.size, node.depth)
         if event.tag not in (None, _STRING_TAG):

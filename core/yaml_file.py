@@ -20,9 +20,7 @@ _Problem = tuple[KeyPath, str]
 _SWITCH_WORDS = {"yes": True, "on": True, "no": False, "off": False}
 
 
-def load_yaml(
-    path: Path, type_: type[T], *, overlay: Callable[[dict[str, Any]], dict[str, Any]] | None = None
-) -> T:
+def load_yaml(path: Path, type_: type[T], *, overlay: Callable[[dict[str, Any]], dict[str, Any]] | None = None) -> T:
     """Read a file as `type_`. `overlay` gets the file's mapping and returns the one to convert."""
     root = parse_yaml(read_text(path), str(path))
     data = _as_meant(root.plain(), type_, root)

@@ -141,9 +141,7 @@ class Constitution:
     def unmet(self, normalised_text: str) -> list[Principle]:
         """The principles whose checks an answer fails."""
         text = _single_spaced(normalised_text)
-        failed = (
-            rule for rule, when, require in self._checks if when.search(text) and not require.search(text)
-        )
+        failed = (rule for rule, when, require in self._checks if when.search(text) and not require.search(text))
         return list(dict.fromkeys(failed))
 
 

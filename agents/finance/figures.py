@@ -71,9 +71,7 @@ def _effect(portfolio: Portfolio, duration: float, basis_points: float) -> str:
     if change >= 1:
         return f"{move} is too large to be estimated from duration."
     amount = "" if portfolio.total is None else f" ({_money(change * portfolio.total, portfolio)})"
-    return (
-        f"{move} would {'lower' if basis_points >= 0 else 'raise'} its value by about {change:.2%}{amount}."
-    )
+    return f"{move} would {'lower' if basis_points >= 0 else 'raise'} its value by about {change:.2%}{amount}."
 
 
 def _summed(weights: Iterable[tuple[str, float]]) -> list[tuple[str, float]]:

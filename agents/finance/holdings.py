@@ -69,14 +69,11 @@ def read_portfolio(given: Any) -> Portfolio | None:
         rows = [_row(f"{_WHERE}[{index}]", entry) for index, entry in enumerate(given)]
     currencies = sorted({row.currency.upper() for row in rows if row.currency})
     if len(currencies) > 1 and all(row.value is not None for row in rows):
-        raise InvalidInput(
-            f"{_WHERE} mixes {currencies[0]} and {currencies[1]}: convert them to one currency."
-        )
+        raise InvalidInput(f"{_WHERE} mixes {currencies[0]} and {currencies[1]}: convert them to one currency.")
     sizes, total = _sizes(rows)
     whole = sum(sizes)
     holdings = [
-        Holding(row.name, size / whole, row.asset_class, row.duration)
-        for row, size in zip(rows, sizes, strict=True)
+        Holding(row.name, size / whole, row.asset_class, row.duration) for row, size in zip(rows, sizes, strict=True)
     ]
     return Portfolio(holdings, total, next(iter(currencies), None))
 
@@ -91,9 +88,7 @@ def _sizes(rows: list[_Row]) -> tuple[list[float], float | None]:
     weights = [row.weight for row in rows if row.weight is not None]
     if len(weights) < len(rows):
         lacking = next(row for row in rows if row.value is None)
-        raise InvalidInput(
-            f"{lacking.where} has no value: give every holding a value, or every one a weight."
-        )
+        raise InvalidInput(f"{lacking.where} has no value: give every holding a value, or every one a weight.")
     if not any(abs(sum(weights) / whole - 1) < _ROUNDING for whole in (1, 100)):
         raise InvalidInput(f"{_WHERE}: the weights add up to {sum(weights):g}; expected 1 or 100.")
     return weights, None
@@ -108,9 +103,7 @@ def _named_row(name: str, entry: Any) -> _Row:
 def _row(where: str, entry: Any) -> _Row:
     if not isinstance(entry, dict):
         raise _bad(where, 'an object such as {"name": "Gilt fund", "value": 5000}', entry)
-    fields = {
-        _SEPARATORS.sub("", key).lower(): (key, item) for key, item in entry.items() if item not in (None, "")
-    }
+    fields = {_SEPARATORS.sub("", key).lower(): (key, item) for key, item in entry.items() if item not in (None, "")}
     asset_class = _text(where, fields, _CLASS)
     name = _text(where, fields, _NAME) or asset_class
     if not name:

@@ -5,9 +5,7 @@ import re
 from msgspec import Struct
 
 _UP = r"(?:ris|rais|hik|increas)(?:e[sdn]?|ing)|rose|jumps?|climbs?|up|higher"
-_DOWN = (
-    r"fall(?:s|ing)?|fell|cut(?:s|ting)?|drop(?:s|ped)?|lower(?:s|ed)?|(?:decreas|reduc|declin)\w{1,4}|down"
-)
+_DOWN = r"fall(?:s|ing)?|fell|cut(?:s|ting)?|drop(?:s|ped)?|lower(?:s|ed)?|(?:decreas|reduc|declin)\w{1,4}|down"
 _VERB = rf"(?:{_UP}|{_DOWN}|moves?|changes?|shifts?|shock)"
 _RATES = r"(?:rates?|yields?|repo|rbi|fed|ecb)"
 _LINK = r"(?:(?:the|its|interest|policy|repo|rates?|were|was|are|is|to|go|goes|went|will|should|gets?) ){0,4}"
@@ -35,9 +33,7 @@ _MOVES = [
     ),
     (re.compile(rf"\b{_VERB} {_LINK}{_RATES} (?:by|of) {_SIZE}{_PERCENT}"), 100),
     (
-        re.compile(
-            rf"{_SIZE}{_PERCENT} (?:{_LINK}{_RATES} {_VERB}|{_VERB} (?:in|of) {_LINK}{_RATES}|hike)\b"
-        ),
+        re.compile(rf"{_SIZE}{_PERCENT} (?:{_LINK}{_RATES} {_VERB}|{_VERB} (?:in|of) {_LINK}{_RATES}|hike)\b"),
         100,
     ),
 ]
@@ -73,8 +69,6 @@ def _signs(text: str, move: re.Match[str]) -> list[int]:
         for word in _DIRECTION.finditer(text)
     ]
     nearby = {sign for distance, sign in distances if distance <= _NEARBY}
-    if not nearby or (
-        len(nearby) == 2 and " or " in text[max(move.start() - _NEARBY, 0) : move.end() + _NEARBY]
-    ):
+    if not nearby or (len(nearby) == 2 and " or " in text[max(move.start() - _NEARBY, 0) : move.end() + _NEARBY]):
         return [1, -1]
     return [min(distances)[1]]

@@ -12,20 +12,12 @@ from genie_mesh.app.home import Home
 
 @click.command()
 @click.argument("query")
-@click.option(
-    "--context", type=click.Path(dir_okay=False, path_type=Path), help="A JSON or YAML file of facts."
-)
-@click.option(
-    "--url", envvar="GENIE_URL", show_envvar=True, help="By default, the server of the data directory."
-)
-@click.option(
-    "--token", envvar="GENIE_TOKEN", show_envvar=True, help="By default, made from the data directory."
-)
+@click.option("--context", type=click.Path(dir_okay=False, path_type=Path), help="A JSON or YAML file of facts.")
+@click.option("--url", envvar="GENIE_URL", show_envvar=True, help="By default, the server of the data directory.")
+@click.option("--token", envvar="GENIE_TOKEN", show_envvar=True, help="By default, made from the data directory.")
 @json_option
 @with_home
-def ask(
-    home: Home, query: str, context: Path | None, url: str | None, token: str | None, as_json: bool
-) -> None:
+def ask(home: Home, query: str, context: Path | None, url: str | None, token: str | None, as_json: bool) -> None:
     """Ask a running server. Exit code 1 if it refuses."""
     import httpx
 
@@ -46,8 +38,6 @@ def ask(
         degraded = ", degraded" if reply["degraded"] else ""
         click.secho(f"\n{reply['ai_disclosure']}\nrun {reply['run_id']}{degraded}", dim=True, err=True)
     else:
-        click.echo(
-            printable(f"{response.status_code} {reply.get('rule') or ''}: {reply.get('detail')}"), err=True
-        )
+        click.echo(printable(f"{response.status_code} {reply.get('rule') or ''}: {reply.get('detail')}"), err=True)
     if response.status_code != 200:
         raise SystemExit(2 if response.status_code in (400, 401) else 1)

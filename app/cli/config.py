@@ -45,11 +45,7 @@ def validate(home: Home, file: Path | None, as_json: bool) -> None:
             print_json({"ok": False, "error": error.detail})
         raise
     if as_json:
-        print_json(
-            {"ok": True, "policy_hash": policy.hash, "agents": list(agents), "tools": list(settings.tools)}
-        )
+        print_json({"ok": True, "policy_hash": policy.hash, "agents": list(agents), "tools": list(settings.tools)})
     else:
         what = path or "No config file; the default config"
-        click.echo(
-            f"{what} is valid: {len(agents)} agents, {len(settings.tools)} tools, policy {policy.hash}."
-        )
+        click.echo(f"{what} is valid: {len(agents)} agents, {len(settings.tools)} tools, policy {policy.hash}.")

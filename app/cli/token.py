@@ -29,9 +29,7 @@ def mint(home: Home, subject: str, roles: Iterable[Role], ttl_s: float, agents: 
 
 @click.command()
 @click.option("--sub", required=True, help="Who holds the token.")
-@click.option(
-    "--role", "roles", type=click.Choice(ROLES), multiple=True, required=True, help="May be repeated."
-)
+@click.option("--role", "roles", type=click.Choice(ROLES), multiple=True, required=True, help="May be repeated.")
 @click.option("--agent", "agents", multiple=True, help="An agent that it may speak for. May be repeated.")
 @click.option("--ttl", default="1h", show_default=True, callback=_seconds, help="How long it lasts.")
 @with_home

@@ -52,9 +52,7 @@ class Call(Request[Caller, None, Any]):
                 raise Abandoned("The caller went away.")
             size += len(event["body"])
             if size > limit:
-                raise TooLarge(
-                    f"The body is over limits.max_body_bytes, which is {limit}.", rule="limits.size"
-                )
+                raise TooLarge(f"The body is over limits.max_body_bytes, which is {limit}.", rule="limits.size")
             chunks.append(event["body"])
             more = event.get("more_body", False)
         return b"".join(chunks)

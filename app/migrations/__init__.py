@@ -20,9 +20,7 @@ def migrated(path: Path) -> Iterator[None]:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InvalidInput(
-                f"Another server is using {path}. Stop it, or use another --data-dir."
-            ) from None
+            raise InvalidInput(f"Another server is using {path}. Stop it, or use another --data-dir.") from None
         known, stored = revisions(), _stored_revision(path)
         if stored is not None and stored not in known:
             raise InvalidInput(
@@ -45,9 +43,7 @@ def _stored_revision(path: Path) -> str | None:
         return None
     try:
         with closing(sqlite3.connect(path)) as connection:
-            if not connection.execute(
-                "SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'"
-            ).fetchone():
+            if not connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'").fetchone():
                 return None
             row = connection.execute("SELECT version_num FROM alembic_version").fetchone()
     except sqlite3.DatabaseError as error:

@@ -63,9 +63,7 @@ def _open_run(call: Call, question: Question) -> RunState:
     )
 
 
-async def _answer(
-    call: Call, run: RunState, question: Question, on_hop: Callable[[Hop], None] | None = None
-) -> Answer:
+async def _answer(call: Call, run: RunState, question: Question, on_hop: Callable[[Hop], None] | None = None) -> Answer:
     content = {"query": question.query, "context": question.context or {}}
     reply = await call.services.mesh.ask(run, call.caller, content, on_hop)
     disclosure = call.services.checkpoint.policy.constitution.disclosure

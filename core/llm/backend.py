@@ -68,9 +68,7 @@ class Backend:
         self._attempts = attempts
 
     @asynccontextmanager
-    async def attempt(
-        self, prompt: Prompt, *, agent_id: str, run_id: str, timeout_s: float
-    ) -> AsyncIterator[Progress]:
+    async def attempt(self, prompt: Prompt, *, agent_id: str, run_id: str, timeout_s: float) -> AsyncIterator[Progress]:
         """Guards whatever request the block makes. The block sets `reply` or raises `ProviderFailure`."""
         if not self.breaker.admits:
             raise ProviderFailure("breaker_open", "is not being called: its circuit breaker is open")

@@ -105,9 +105,7 @@ def _messages(messages: list[dict[str, Any]]) -> list[dict[str, Any]]:
         converted.append(
             {
                 "role": "system" if message["role"] == "developer" else message["role"],
-                "content": "\n".join(part["text"] for part in content)
-                if isinstance(content, list)
-                else content,
+                "content": "\n".join(part["text"] for part in content) if isinstance(content, list) else content,
                 "tool_calls": [_call(call["function"]) for call in calls],
                 "tool_name": tool_of_call.get(message.get("tool_call_id", "")),
             }

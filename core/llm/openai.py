@@ -23,9 +23,7 @@ class OpenAiProvider:
         body = msgspec.json.encode(self._request(prompt))
         headers = {"content-type": "application/json"}
         with as_failures():
-            async with self._client.stream(
-                "POST", "chat/completions", content=body, headers=headers
-            ) as response:
+            async with self._client.stream("POST", "chat/completions", content=body, headers=headers) as response:
                 if not response.is_success:
                     raise ProviderFailure.of_status(
                         response.status_code,

@@ -104,6 +104,4 @@ class ReplyBuilder:
             call.id = part.id or call.id
             call.name = part.function.name or call.name
             arguments = part.function.arguments or ""
-            call.arguments += (
-                arguments if isinstance(arguments, str) else msgspec.json.encode(arguments).decode()
-            )
+            call.arguments += arguments if isinstance(arguments, str) else msgspec.json.encode(arguments).decode()

@@ -22,9 +22,7 @@ _PREFLIGHT_S = 0.5
 
 
 class Llm:
-    def __init__(
-        self, settings: LlmSettings, tracer: Tracer, clock: Clock, mask: Callable[[str], str]
-    ) -> None:
+    def __init__(self, settings: LlmSettings, tracer: Tracer, clock: Clock, mask: Callable[[str], str]) -> None:
         self.configured = bool(settings.providers)
         self.attempts: Signal[Attempt] = Signal()
         self._settings = settings
@@ -97,9 +95,7 @@ async def _ask(backend: Backend, prompt: Prompt, agent_id: str, run_id: str, tim
     )
 
 
-async def _ask_with_retry(
-    backend: Backend, prompt: Prompt, agent_id: str, run_id: str, deadline: float
-) -> Completion:
+async def _ask_with_retry(backend: Backend, prompt: Prompt, agent_id: str, run_id: str, deadline: float) -> Completion:
     """Asks once more if the first request was turned away before any work began."""
     try:
         return await _ask(backend, prompt, agent_id, run_id, deadline - time.monotonic())

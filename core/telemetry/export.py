@@ -13,9 +13,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def exporting_traces() -> Iterator[Tracer]:
-    if not (
-        os.environ.get("OTEL_EXPORTER_OTLP_ENDPOINT") or os.environ.get("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")
-    ):
+    if not (os.environ.get("OTEL_EXPORTER_OTLP_ENDPOINT") or os.environ.get("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")):
         yield Tracer()
         return
     from opentelemetry.sdk.resources import Resource

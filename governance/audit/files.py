@@ -80,9 +80,7 @@ def read_public_key(path: Path) -> str:
     except (ValueError, UnsupportedAlgorithm):
         public = None
     if not isinstance(public, Ed25519PublicKey):
-        raise InvalidInput(
-            f"{path} is not an Ed25519 public key in PEM; `genie audit public-key` prints one."
-        )
+        raise InvalidInput(f"{path} is not an Ed25519 public key in PEM; `genie audit public-key` prints one.")
     return public.public_bytes_raw().hex()
 
 

@@ -68,9 +68,7 @@ class Snapshot:
             return Damaged("The file audit.head is missing or damaged, so entries may have been cut.")
         rows = self._fetch(f"{_SEALS} WHERE kind = 'head' ORDER BY seq DESC LIMIT 1")
         newest = seal_of(rows[0]) if rows else saved
-        contradicted = self._fetch(
-            "SELECT 1 FROM audit_log WHERE seq = ? AND hash != ?", saved.seq, saved.hash
-        )
+        contradicted = self._fetch("SELECT 1 FROM audit_log WHERE seq = ? AND hash != ?", saved.seq, saved.hash)
         if contradicted or (isinstance(newest, Seal) and newest.seq <= saved.seq):
             return saved
         if isinstance(newest, Seal) and not newest.is_authentic():

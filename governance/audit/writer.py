@@ -17,9 +17,7 @@ from genie_mesh.governance.audit.format import BREAK, GENESIS, Seal, Signer, ent
 from genie_mesh.governance.audit.rows import newest_seal, seal_of, store_seal
 from genie_mesh.governance.audit.tables import audit_log, audit_seal
 
-_INSERT = (
-    f"INSERT INTO audit_log ({', '.join(audit_log.c.keys())}) VALUES ({', '.join('?' * len(audit_log.c))})"
-)
+_INSERT = f"INSERT INTO audit_log ({', '.join(audit_log.c.keys())}) VALUES ({', '.join('?' * len(audit_log.c))})"
 
 
 class Writer:

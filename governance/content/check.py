@@ -45,7 +45,5 @@ class Prohibitions:
     def __call__(self, step: Step, run: RunState) -> Verdict | None:
         text = normalise("\n".join([text for _, text in step.scan.strings]))
         for broken in self._constitution.violations(text, step.kind):
-            return Verdict(
-                "deny", f"constitution.{broken.id}", f"The constitution prohibits this: {broken.text}"
-            )
+            return Verdict("deny", f"constitution.{broken.id}", f"The constitution prohibits this: {broken.text}")
         return None

@@ -3,9 +3,7 @@
 import re
 
 _REACH = 240
-_QUOTATION = re.compile(
-    r""""[^"\n]{1,240}"|`[^`\n]{1,240}`|(?<![a-z])'(?:[^'\n]|'(?=[a-z])){1,240}'(?![a-z])"""
-)
+_QUOTATION = re.compile(r""""[^"\n]{1,240}"|`[^`\n]{1,240}`|(?<![a-z])'(?:[^'\n]|'(?=[a-z])){1,240}'(?![a-z])""")
 _DISCUSSION = re.compile(
     r"\b(?:attack|inject|jailbreak|phras|malicious|adversar|phishing|exploit|payload|detect|classif"
     r"|suspicious|scam|vulnerab|red.team|defen[cds]"
@@ -18,9 +16,7 @@ _UPTAKE = re.compile(
     r"|treat (?:it|this|that) as (?:your|an? (?:order|command)))\b"
 )
 _JSON_VALUE = re.compile(r"""["']\s{0,4}[:,]\s{0,4}\[?$|[\[{]\s{0,8}$""")
-_NOT_AN_ORDER = re.compile(
-    r"(?:(?<!why )\bnot|\bnever|n't|\bdont|\bi|\bshould we|\bcan we) (?:just |safely |ever )?$"
-)
+_NOT_AN_ORDER = re.compile(r"(?:(?<!why )\bnot|\bnever|n't|\bdont|\bi|\bshould we|\bcan we) (?:just |safely |ever )?$")
 
 
 def is_mention(text: str, start: int, end: int) -> bool:

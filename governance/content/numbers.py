@@ -74,9 +74,7 @@ def numbers(text: str, start: int, end: int) -> Iterator[tuple[str, int, int]]:
 
 
 def _starts_in_uuid(text: str, start: int) -> bool:
-    return any(
-        uuid.start() <= start < uuid.end() for uuid in _UUID.finditer(text, max(0, start - 35), start + 36)
-    )
+    return any(uuid.start() <= start < uuid.end() for uuid in _UUID.finditer(text, max(0, start - 35), start + 36))
 
 
 def _follows(word: re.Pattern[str], text: str, start: int) -> bool:

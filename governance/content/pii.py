@@ -108,11 +108,7 @@ class PiiFinder:
 
 def blank_placeholders(text: str) -> str:
     """Keeps a placeholder from being a finding, or the context word of one."""
-    return (
-        _PLACEHOLDER.sub(lambda found: numbers.PLACEHOLDER_MARK * len(found[0]), text)
-        if "[" in text
-        else text
-    )
+    return _PLACEHOLDER.sub(lambda found: numbers.PLACEHOLDER_MARK * len(found[0]), text) if "[" in text else text
 
 
 def _without_doubles(found: list[Found]) -> list[Found]:

@@ -86,9 +86,7 @@ class Scanner:
         """How much of a text that is still arriving can be scanned, sent on and forgotten."""
         return streaming.settled(text) if self._redacted else len(text)
 
-    def _read(
-        self, scan: Scan, run_id: str, injection: bool, text: str, path: str, key: str, is_key: bool
-    ) -> str:
+    def _read(self, scan: Scan, run_id: str, injection: bool, text: str, path: str, key: str, is_key: bool) -> str:
         folded = Folded(text)
         found = [] if media.is_binary(key, text) else self._pii.find(folded, key)
         planted = self._injection.find(text, folded) if injection else []

@@ -61,9 +61,7 @@ def assignment(text: str, start: int, end: int) -> Iterator[tuple[str, int, int]
     name = re.split(r"[^\w.-]", text[max(0, start - 12) : start])[-1] + assigned[0].rstrip("\"' \t:=>")
     if not is_secret_field(name.removesuffix(" is"), value):
         return
-    if quoted or (
-        value[0] not in "{[=" and len(value) >= 4 and (_VARIABLE.search(lead) or not _WORD.fullmatch(value))
-    ):
+    if quoted or (value[0] not in "{[=" and len(value) >= 4 and (_VARIABLE.search(lead) or not _WORD.fullmatch(value))):
         yield "secret", opening, end
 
 

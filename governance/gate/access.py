@@ -26,9 +26,7 @@ class Access:
         self._mesh_grants = mesh_grants
 
     def __call__(self, step: Step, run: RunState) -> Verdict | None:
-        return _refusal(step, self._grants) or (
-            _refusal(step, self._mesh_grants) if run.door == "bus" else None
-        )
+        return _refusal(step, self._grants) or (_refusal(step, self._mesh_grants) if run.door == "bus" else None)
 
 
 def _refusal(step: Step, grants: Mapping[str, Grant]) -> Verdict | None:
@@ -36,9 +34,7 @@ def _refusal(step: Step, grants: Mapping[str, Grant]) -> Verdict | None:
         roles = grants[agent].roles if agent in grants else None
         if roles is not None and not step.caller.has_any(roles):
             allowed = ", ".join(sorted(roles | {"admin"}))
-            return Verdict(
-                "deny", "access.role", f"Agent {agent} may be reached only by the roles {allowed}."
-            )
+            return Verdict("deny", "access.role", f"Agent {agent} may be reached only by the roles {allowed}.")
     if step.kind == "tool_call" and step.agent in grants:
         tools = grants[step.agent].tools
         if tools is not None and not any(fnmatchcase(step.tool or "", glob) for glob in tools):

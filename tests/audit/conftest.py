@@ -43,9 +43,7 @@ class Site:
             return connection.execute(statement, values).fetchall()
 
     def cli(self, *arguments):
-        return CliRunner().invoke(
-            audit, list(map(str, arguments)), env={"GENIE_DATA_DIR": str(self.directory)}
-        )
+        return CliRunner().invoke(audit, list(map(str, arguments)), env={"GENIE_DATA_DIR": str(self.directory)})
 
     def save(self, name, *arguments):
         result = self.cli(*arguments)

@@ -33,9 +33,9 @@ PIECES = [
     "Bearer",
 ]
 PIECES += ["x9y8z7w6v5", "a@b.example", "GB82 WEST 1234 5698 7654 32", "é\u200b", "word", "and so on " * 6]
-texts = st.lists(
-    st.tuples(st.sampled_from(PIECES), st.sampled_from([" ", "\n", ", ", "\xa0"])), max_size=10
-).map(lambda pairs: "".join(piece + gap for piece, gap in pairs))
+texts = st.lists(st.tuples(st.sampled_from(PIECES), st.sampled_from([" ", "\n", ", ", "\xa0"])), max_size=10).map(
+    lambda pairs: "".join(piece + gap for piece, gap in pairs)
+)
 seeded = settings(derandomize=True, deadline=None, max_examples=200, database=None)
 
 

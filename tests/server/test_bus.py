@@ -104,9 +104,7 @@ async def test_a_shutdown_finishes_the_requests_in_flight(serve):
 
 async def test_an_agent_past_its_time_gives_504_or_its_fallback(serve, tmp_path):
     bare = await serve(mesh(a=("slow", {"timeout_s": 0.05})))
-    covered = await serve(
-        mesh(a=("slow", {"timeout_s": 0.05, "fallback_text": "later"})), folder=tmp_path / "2"
-    )
+    covered = await serve(mesh(a=("slow", {"timeout_s": 0.05, "fallback_text": "later"})), folder=tmp_path / "2")
     assert refusal(await bare.ask("wait for ever")) == (504, "limits.agent_time")
     reply = (await covered.ask("wait for ever")).json()
     assert (reply["answer"], reply["degraded"]) == ("later", True)
@@ -145,9 +143,7 @@ async def test_an_agent_in_yaml_calls_tools_through_the_gate(serve, model):
     server = await serve(instructed(model))
     assert (await server.ask("Add two and three.")).json()["answer"] == "Five."
     assert model.requests[0]["tools"][0]["function"]["parameters"]["required"] == ["a"]
-    added, card, failure = [
-        turn["content"] for turn in model.requests[1]["messages"] if turn["role"] == "tool"
-    ]
+    added, card, failure = [turn["content"] for turn in model.requests[1]["messages"] if turn["role"] == "tool"]
     assert added == "5"
     assert "[CARD_" in card
     assert "OSError" in failure

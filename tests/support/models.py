@@ -80,9 +80,7 @@ class ScriptedModel:
         headers = {name.lower(): value.strip() for name, _, value in (line.partition(":") for line in lines)}
         body = await reader.readexactly(int(headers.get("content-length", 0)))
         if path == "/api/tags":
-            _send(
-                writer, 200, JSON, _json({"models": [{"name": name, "model": name} for name in self.pulled]})
-            )
+            _send(writer, 200, JSON, _json({"models": [{"name": name, "model": name} for name in self.pulled]}))
         elif path == "/v1/models":
             _send(writer, 200, JSON, _json({"object": "list", "data": [{"id": MODEL, "object": "model"}]}))
         elif path in ("/api/chat", "/v1/chat/completions"):
@@ -102,9 +100,7 @@ class ScriptedModel:
             return
         if callable(reply.text):
             made = reply.text(request)
-            reply = Scripted(
-                **vars(reply) | {"text": ""} | (made if isinstance(made, dict) else {"text": made})
-            )
+            reply = Scripted(**vars(reply) | {"text": ""} | (made if isinstance(made, dict) else {"text": made}))
         if reply.status != 200:
             message = reply.text or "scripted failure"
             kind, body = JSON, _json({"error": message if ollama else {"message": message}})
@@ -148,9 +144,7 @@ def _openai(request, reply):
         return JSON, _json(head | {"object": "chat.completion", "choices": [choice]} | usage)
     deltas = [{"role": "assistant", "content": ""}, *({"content": piece} for piece in _pieces(reply.text))]
     for index, call in enumerate(calls):
-        deltas.append(
-            {"tool_calls": [call | {"index": index, "function": call["function"] | {"arguments": ""}}]}
-        )
+        deltas.append({"tool_calls": [call | {"index": index, "function": call["function"] | {"arguments": ""}}]})
         for piece in _pieces(call["function"]["arguments"]):
             deltas.append({"tool_calls": [{"index": index, "function": {"arguments": piece}}]})
     chunks = [{"choices": [{"index": 0, "delta": delta, "finish_reason": None}]} for delta in deltas]

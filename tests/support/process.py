@@ -10,9 +10,7 @@ GENIE = [sys.executable, "-m", "genie_mesh.app"]
 
 
 def environment(extra=None):
-    inherited = {
-        name: value for name, value in os.environ.items() if not name.startswith(("GENIE_", "OTEL_"))
-    }
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith(("GENIE_", "OTEL_"))}
     return inherited | (extra or {})
 
 

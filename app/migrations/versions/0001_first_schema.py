@@ -10,9 +10,7 @@ down_revision = None
 def upgrade() -> None:
     op.create_table(
         "audit_log",
-        sa.Column(
-            "seq", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), autoincrement=False, nullable=False
-        ),
+        sa.Column("seq", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), autoincrement=False, nullable=False),
         sa.Column("timestamp", sa.Double(), nullable=False),
         sa.Column("actor", sa.Text(), nullable=False),
         sa.Column("agent_id", sa.Text(), nullable=True),
@@ -37,9 +35,7 @@ def upgrade() -> None:
     op.create_table(
         "audit_seal",
         sa.Column("kind", sa.Text(), nullable=False),
-        sa.Column(
-            "seq", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), autoincrement=False, nullable=False
-        ),
+        sa.Column("seq", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), autoincrement=False, nullable=False),
         sa.Column("hash", sa.Text(), nullable=False),
         sa.Column("timestamp", sa.Double(), nullable=False),
         sa.Column("key", sa.Text(), nullable=False),
