@@ -9,9 +9,9 @@ from opentelemetry.trace import SpanKind
 
 from genie_mesh.agents.run import MeshRun
 from genie_mesh.agents.settings import MeshSettings
-from genie_mesh.core.errors import GenieError, OverLimit
+from genie_mesh.core.errors import GenieError, Held, OverLimit
 from genie_mesh.core.ids import new_id
-from genie_mesh.core.json_value import as_json_value, as_text
+from genie_mesh.core.json_value import as_text
 from genie_mesh.core.message import USER, Message
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.names import Attr, SpanName
@@ -41,6 +41,8 @@ class Bus:
             raise run.failure
         try:
             return (await self._checkpoint.decide(step, run.state)).require_allowed()
+        except Held:
+            raise
         except GenieError as error:
             run.fail(error)
             raise
@@ -50,7 +52,8 @@ class Bus:
         entry = self._settings.entry
         self._route(run, self._stamp(run, new_id(), USER, entry, None, content, ()), (entry,))
 
-    async def admit(self, run: MeshRun, question: Message) -> Message:
+    async def admit(self, run: MeshRun, question: Message) -> bytes:
+        """The question as the entry agent may read it."""
         step = Step(
             kind="input",
             agent=self._settings.entry,
@@ -60,7 +63,7 @@ class Bus:
         )
         message = msgspec.structs.replace(question, encoded=msgspec.json.encode(await self.clear(run, step)))
         self.published.emit(message)
-        return message
+        return message.encoded
 
     async def publish(
         self,
@@ -77,7 +80,7 @@ class Bus:
             kind="output" if to == USER else "message",
             agent=sender,
             caller=run.caller,
-            content=as_json_value(content),
+            content=content,
             to=receivers,
         )
         allowed = await self.clear(run, step)

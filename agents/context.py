@@ -2,16 +2,18 @@
 
 import asyncio
 import logging
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 from genie_mesh.agents.bus import Bus
 from genie_mesh.agents.loading import Agent
+from genie_mesh.agents.replay import Replay
 from genie_mesh.agents.run import Hop, MeshRun
 from genie_mesh.agents.tools import Tool, ToolFailed
-from genie_mesh.core.errors import OverLimit
+from genie_mesh.core.errors import Held, OverLimit
 from genie_mesh.core.json_value import as_json_value, as_text
 from genie_mesh.core.llm.router import Llm
 from genie_mesh.core.llm.types import Completion, Prompt, ToolCall
@@ -21,6 +23,8 @@ from genie_mesh.governance.gate.checkpoint import Checkpoint
 from genie_mesh.governance.gate.step import Step, StepKind
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _MAX_RESERVE_S = 2.0
 
@@ -44,12 +48,14 @@ class Facilities:
 class Turn:
     """Implements `Context`."""
 
-    def __init__(self, facilities: Facilities, agent: Agent, run: MeshRun, hop: Hop) -> None:
+    def __init__(self, facilities: Facilities, agent: Agent, run: MeshRun, hop: Hop, replay: Replay) -> None:
         self.deadline = run.deadline
         self._with = facilities
         self._agent = agent
         self._run = run
         self._hop = hop
+        self._replay = replay
+        self._held: Held | None = None
 
     @property
     def agent_id(self) -> str:
@@ -65,21 +71,47 @@ class Turn:
     async def publish(self, topic: str, content: Any) -> None:
         await self._publish(content, None, topic)
 
+    def require_not_held(self) -> None:
+        """An agent that catches a hold still gets no further."""
+        if self._held is not None:
+            raise self._held
+
+    async def _once(self, act: str, request: Any, result_type: Any, do: Callable[[], Awaitable[T]]) -> T:
+        self.require_not_held()
+        try:
+            return await self._replay.once(act, request, result_type, do)
+        except Held as held:
+            self._held = held
+            raise
+
     async def _publish(self, content: Any, to: str | None, topic: str | None) -> None:
-        causes = tuple([message.id for message in self._hop.received])
-        self._hop.sent.append(await self._with.bus.publish(self._run, self.agent_id, content, causes, to, topic))
+        async def publish() -> None:
+            causes = tuple([message.id for message in self._hop.received])
+            self._hop.sent.append(await self._with.bus.publish(self._run, self.agent_id, value, causes, to, topic))
+
+        value = as_json_value(content)
+        await self._once(f"send to {to}" if to else f"publish {topic}", value, None, publish)
 
     async def call_tool(self, name: str, args: Mapping[str, Any] | None = None) -> Any:
-        allowed = await self._clear("tool_call", name, as_json_value(dict(args or {})))
+        given = as_json_value(dict(args or {}))
+        # Apart, so that a result which is held does not make the tool run twice.
+        failure, result = await self._once(f"call {name}", given, Any, lambda: self._execute(name, given))
+        if failure is not None:
+            raise ToolFailed(f"Tool {name} failed with {failure}.", rule="tool.error")
+        return await self._once(f"read {name}", result, Any, lambda: self._clear("tool_result", name, result))
+
+    async def _execute(self, name: str, args: Any) -> tuple[str | None, Any]:
+        """The type of the tool's error, or its result."""
+        allowed = await self._clear("tool_call", name, args)
         await self._with.checkpoint.durable()
         attributes = {Attr.OPERATION: "execute_tool", Attr.TOOL_NAME: name, Attr.AGENT_ID: self.agent_id}
-        with self._with.tracer.span(SpanName.TOOL + name, attributes):
+        with self._with.tracer.span(SpanName.TOOL + name, attributes) as span:
             try:
-                result = as_json_value(await self._with.tools[name].call(allowed))
+                return None, as_json_value(await self._with.tools[name].call(allowed))
             except Exception as error:
                 log.warning("tool %s failed", name, exc_info=error)
-                raise ToolFailed(f"Tool {name} failed with {type(error).__name__}.", rule="tool.error") from None
-        return await self._clear("tool_result", name, result)
+                span.fail(type(error).__name__)
+                return type(error).__name__, None
 
     async def _clear(self, kind: StepKind, tool: str, content: Any) -> Any:
         step = Step(kind=kind, agent=self.agent_id, caller=self._run.caller, content=content, tool=tool)
@@ -97,7 +129,9 @@ class Turn:
             {"role": "user", "content": as_text(content)},
         ]
         for rounds_left in range(settings.max_tool_rounds, -1, -1):
-            completion = await self._ask_model(Prompt(messages=messages, tools=tools, model=settings.model))
+            prompt = Prompt(messages=messages, tools=tools, model=settings.model)
+            # Whatever was asked: a prompt may hold the time, and the model's choices are what must not change.
+            completion = await self._once("complete", None, Completion, partial(self._ask_model, prompt))
             if not completion.tool_calls:
                 return completion.text
             if rounds_left:

@@ -10,12 +10,12 @@ from msgspec import Struct
 from genie_mesh.agents.bus import Bus
 from genie_mesh.agents.context import Facilities
 from genie_mesh.agents.loading import Agent
-from genie_mesh.agents.run import Hop, MeshRun
+from genie_mesh.agents.run import Hop, MeshRun, Parked
 from genie_mesh.agents.runtime import Runtime
 from genie_mesh.agents.settings import MeshSettings
 from genie_mesh.agents.tools import Tool
 from genie_mesh.core.clock import Clock
-from genie_mesh.core.errors import GenieError, Unavailable
+from genie_mesh.core.errors import Conflict, GenieError, Unavailable
 from genie_mesh.core.llm.router import Llm
 from genie_mesh.core.message import Message
 from genie_mesh.core.signal import Signal
@@ -62,10 +62,9 @@ class Mesh:
         self, state: RunState, caller: Caller, content: Any, on_hop: Callable[[Hop], None] | None = None
     ) -> Reply:
         """Answer, or raise the reason why not. Either is on the audit log first. Cancelling ends the run."""
-        run = MeshRun(state, caller, self._settings.timeout_s, self._rest)
+        run = self.open(state, caller)
         if on_hop is not None:
             run.hopped.connect(on_hop)
-        self._live.add(run)
         self.bus.ask(run, content)
         try:
             await run.replied.wait()
@@ -76,6 +75,22 @@ class Mesh:
         if run.answer is None:
             raise run.failure or AssertionError("a run replies with an answer or a failure")
         return Reply(run.answer, run.degraded, run.agents)
+
+    def open(self, state: RunState, caller: Caller) -> MeshRun:
+        run = MeshRun(state, caller, self._settings.timeout_s, self._rest)
+        self._live.add(run)
+        return run
+
+    def resume(self, run: MeshRun, ready: Sequence[Parked], refusal: GenieError | None) -> None:
+        """Take the turns that were approved again, or end the run with the refusal."""
+        if refusal is None and any(parked.agent_id not in self.agents for parked in ready):
+            refusal = Conflict("The agent that was held is no longer in the mesh.", rule="mesh.replay")
+        if refusal is not None:
+            run.fail(refusal)
+            self._rest(run)
+            return
+        for parked in ready:
+            run.spawn(self.runtime.take_turn(self.agents[parked.agent_id], run, parked.received, parked.done))
 
     async def drain(self, timeout_s: float) -> None:
         """Give branches that outlive their answers time to finish, then end them."""
@@ -91,6 +106,6 @@ class Mesh:
 
     def _rest(self, run: MeshRun) -> None:
         self._live.discard(run)
-        run.require_answer()
+        run.conclude()
         log.info("run %s ended: %s", run.state.id, run.failure.rule if run.failure else "answered")
         self.ended.emit(run)

@@ -5,11 +5,15 @@ from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from genie_mesh.core.errors import GenieError, OutOfTime, UpstreamFailed
+from msgspec import Struct
+
+from genie_mesh.agents.replay import Done
+from genie_mesh.core.errors import GenieError, Held, OutOfTime, UpstreamFailed
 from genie_mesh.core.message import Message
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.caller import Caller
+from genie_mesh.governance.flow.provenance import Learned
 from genie_mesh.governance.gate.run import RunState
 
 Fault = Literal["agent", "provider", "outside"]
@@ -28,10 +32,26 @@ class Hop:
     duration_s: float = 0.0
     degraded: bool = False
     """The fallback served."""
+    held: bool = False
+    """It reached a step that waits for a person, and will be taken again."""
     error: str | None = None
     """The type of what went wrong, even if the fallback then served."""
     fault: Fault | None = None
     """Whose error it was."""
+
+
+class Parked(Struct):
+    """A turn that reached a held step."""
+
+    agent_id: str
+    received: list[Message]
+    done: list[Done]
+    approval_id: str
+    rule: str
+    reason: str
+
+    def held(self, run_id: str) -> Held:
+        return Held(self.reason, rule=self.rule, approval_id=self.approval_id, run_id=run_id)
 
 
 class MeshRun:
@@ -48,6 +68,10 @@ class MeshRun:
         self.hopped: Signal[Hop] = Signal()
         self.gathered: dict[str, list[Message]] = {}
         """Messages that wait for their siblings, by the agent that they wait at."""
+        self.parked: list[Parked] = []
+        self.resumed = False
+        self.restored: Learned = []
+        """The provenance that a resumed run was rebuilt from."""
         self.answer: str | None = None
         self.failure: GenieError | None = None
         self.replied = asyncio.Event()
@@ -81,14 +105,20 @@ class MeshRun:
 
     def _finished(self, task: asyncio.Task[None]) -> None:
         self._tasks.discard(task)
-        if self._tasks:
-            return
-        self._timer.cancel()
-        self._on_rest(self)
+        if not self._tasks:
+            self._on_rest(self)
 
-    def require_answer(self) -> None:
-        """Fail a run in which nothing is left to do and nobody has answered."""
-        if not self.replied.is_set():
+    @property
+    def waits(self) -> bool:
+        """Whether the run is at rest until a person decides."""
+        return isinstance(self.failure, Held)
+
+    def conclude(self) -> None:
+        """Nothing is left to do: the run was answered, waits for a person, or has failed."""
+        self._timer.cancel()
+        if self.parked:
+            self.fail(self.parked[0].held(self.state.id))
+        elif not self.replied.is_set():
             waiting = [agent for agent, messages in self.gathered.items() if messages]
             hint = f" {', '.join(waiting)} still waited for other agents." if waiting else ""
             self.fail(UpstreamFailed(f"The run ended and no agent answered.{hint}", rule="mesh.no_answer"))

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Sequence
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -12,10 +13,11 @@ from opentelemetry.trace import SpanKind
 from genie_mesh.agents.bus import describe
 from genie_mesh.agents.context import Facilities, Turn, less_reserve
 from genie_mesh.agents.loading import Agent
-from genie_mesh.agents.run import Fault, Hop, MeshRun
+from genie_mesh.agents.replay import Done, Replay
+from genie_mesh.agents.run import Fault, Hop, MeshRun, Parked
 from genie_mesh.agents.tools import ToolFailed
 from genie_mesh.core.clock import Clock
-from genie_mesh.core.errors import GenieError, InvalidInput, OutOfTime, OverLimit, UpstreamFailed
+from genie_mesh.core.errors import GenieError, Held, InvalidInput, OutOfTime, OverLimit, UpstreamFailed
 from genie_mesh.core.llm.types import LlmUnavailable
 from genie_mesh.core.message import USER, Message
 from genie_mesh.core.signal import Signal
@@ -31,15 +33,21 @@ class Runtime:
         self._with = facilities
         self._clock = clock
 
-    async def take_turn(self, agent: Agent, run: MeshRun, received: Sequence[Message]) -> None:
+    async def take_turn(
+        self, agent: Agent, run: MeshRun, received: Sequence[Message], done: Sequence[Done] = ()
+    ) -> None:
+        """`done` is what this turn had done before it was held."""
         causes = [_trace_of(message) for message in received]
         links = [cause for cause in causes if cause] if len(causes) > 1 else ()
         with self._with.tracer.span(SpanName.HANDLE, kind=SpanKind.CONSUMER, parent=causes[-1], links=links) as span:
             if span.recording:
                 span.set({**describe(received[-1]), Attr.AGENT_ID: agent.id})
+            replay, arrived = Replay(done), list(received)
             try:
                 if received[0].sender == USER:
-                    received = (await self._with.bus.admit(run, received[0]),)
+                    admit = partial(self._with.bus.admit, run, received[0])
+                    encoded = await replay.once("admit", None, bytes, admit)
+                    received = (msgspec.structs.replace(received[0], encoded=encoded),)
                 hop = Hop(
                     run=run.state,
                     agent_id=agent.id,
@@ -49,20 +57,27 @@ class Runtime:
                     started_at=self._clock(),
                 )
                 async with agent.mailbox:
-                    await self._handle(agent, run, hop)
+                    await self._handle(agent, run, hop, replay)
                 if hop.error:
                     span.set({Attr.ERROR_TYPE: hop.error})
+            except Held as held:
+                rule = held.rule or ""
+                run.parked.append(Parked(agent.id, arrived, replay.done(), held.approval_id, rule, held.detail))
             except GenieError as error:
                 span.fail(type(error).__name__)
                 run.fail(error)
 
-    async def _handle(self, agent: Agent, run: MeshRun, hop: Hop) -> None:
+    async def _handle(self, agent: Agent, run: MeshRun, hop: Hop, replay: Replay) -> None:
         started = perf_counter()
         if agent.id not in run.agents:
             run.agents.append(agent.id)
         try:
-            turn = Turn(self._with, agent, run, hop)
-            await _forward(agent, turn, await self._produce(agent, run, hop, turn))
+            turn = Turn(self._with, agent, run, hop, replay)
+            result = await replay.once("handle", None, Any, partial(self._produce, agent, run, hop, turn))
+            await _forward(agent, turn, result)
+        except Held:
+            hop.held = True
+            raise
         except asyncio.CancelledError:
             hop.error, hop.fault = "Cancelled", "outside"
             raise
@@ -79,14 +94,17 @@ class Runtime:
         turn.deadline = now + min(agent.settings.timeout_s, less_reserve(run.deadline - now))
         try:
             async with asyncio.timeout_at(turn.deadline):
-                return await agent.handler(message, turn)
+                result = await agent.handler(message, turn)
         except Exception as error:
+            turn.require_not_held()
             if agent.fallback is None or run.failure or isinstance(error, (InvalidInput, OverLimit)):
                 raise
             self._noted(error, run, hop)
-        hop.degraded = run.degraded = True
-        turn.deadline = run.deadline
-        return await agent.fallback(message, turn)
+            hop.degraded = run.degraded = True
+            turn.deadline = run.deadline
+            result = await agent.fallback(message, turn)
+        turn.require_not_held()
+        return result
 
     def _noted(self, error: Exception, run: MeshRun, hop: Hop) -> GenieError:
         """Put the error on the hop, and return what the caller may be told of it."""

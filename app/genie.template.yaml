@@ -19,6 +19,13 @@ pii:
   card: redact
   email: flag
 
+# Targets that need no grounding once a run has read untrusted content.
+# known_targets: ["*@example.com"]
+
+# Conditions in CEL. In `shadow` mode a verdict is recorded and not enforced.
+# rules:
+#   - {name: big-transfer, when: 'tool == "send_money" && args.amount > 10000', action: hold, mode: shadow}
+
 # Replaces the bundled constitution, which is written for financial advice.
 # constitution: constitution.yaml
 
@@ -31,5 +38,9 @@ pii:
 #       tools: [find_order]
 #       fallback_text: I cannot look that up just now.
 
+# A tool that is not listed counts as untrusted and outbound.
 # tools:
+#   read_inbox: {untrusted: [sender, subject, body], sensitive: true}
+#   send_email: {effect: outbound, targets: [to, cc]}
+#   delete_file: {effect: destructive, targets: [file_id]}
 #   find_order: {handler: "shop:find_order", sensitive: true}

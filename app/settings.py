@@ -14,10 +14,14 @@ from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.llm.settings import LlmSettings
 from genie_mesh.core.section import Name, Seconds, Section
 from genie_mesh.core.yaml_file import convert_config, load_yaml
+from genie_mesh.governance.approvals.desk import ApprovalSettings
 from genie_mesh.governance.audit.settings import AuditSettings
 from genie_mesh.governance.content.settings import InjectionSettings, PiiSettings
+from genie_mesh.governance.flow.sequence import SequenceRule
 from genie_mesh.governance.gate.access import Grant
 from genie_mesh.governance.gate.limits import LimitSettings
+from genie_mesh.governance.gate.settings import GateSettings
+from genie_mesh.governance.rules import Rule
 
 
 class ServerSettings(Section, frozen=True):
@@ -37,6 +41,13 @@ class Settings(Section, frozen=True):
     constitution: str | None = None
     """A path, relative to the config file. By default, the bundled one."""
     tools: dict[Name, ToolSettings] = {}
+    known_targets: tuple[Name, ...] = ()
+    rules: tuple[Rule, ...] = ()
+    sequences: tuple[SequenceRule, ...] = ()
+    gate: GateSettings = GateSettings()
+    approvals: ApprovalSettings = ApprovalSettings()
+    capture: Literal["none", "full"] = "none"
+    """`full` keeps every step, encrypted, until retention ends, for `genie policy backtest`."""
     audit: AuditSettings = AuditSettings()
 
 

@@ -6,7 +6,19 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
-from sqlalchemy import URL, Connection, Executable, MetaData, Row, create_engine, event
+from sqlalchemy import (
+    URL,
+    ColumnElement,
+    Connection,
+    Executable,
+    MetaData,
+    Row,
+    Table,
+    create_engine,
+    event,
+    select,
+    tuple_,
+)
 from sqlalchemy.ext.asyncio import create_async_engine
 
 T = TypeVar("T")
@@ -15,6 +27,7 @@ metadata = MetaData(naming_convention={"ix": "ix_%(table_name)s_%(column_0_N_nam
 """Every table registers here; the migrations are tested against it."""
 
 _BUSY_TIMEOUT_S = 5
+_PURGE_BATCH = 500
 
 
 class Database:
@@ -43,6 +56,15 @@ class Database:
 
     async def fetch_one(self, query: Executable) -> Row[*tuple[Any, ...]] | None:
         return next(iter(await self.fetch(query)), None)
+
+    async def purge(self, table: Table, condition: ColumnElement[bool]) -> int:
+        """Delete the rows that match, in transactions short enough to hold up no request."""
+        some = select(*table.primary_key).where(condition).limit(_PURGE_BATCH)
+        delete = table.delete().where(tuple_(*table.primary_key).in_(some))
+        removed = 0
+        while await self.fetch_one(some.limit(1)):
+            removed += await self.transact(lambda connection: connection.execute(delete).rowcount)
+        return removed
 
     async def transact(self, work: Callable[[Connection], T]) -> T:
         """Run `work` in a write transaction. It runs on the event loop, so keep it to a few milliseconds."""

@@ -12,6 +12,17 @@ class GenieError(Exception):
         self.rule = rule
 
 
+class Held(GenieError):
+    """The step waits for a person."""
+
+    status = 202
+
+    def __init__(self, detail: str, *, rule: str, approval_id: str, run_id: str) -> None:
+        super().__init__(detail, rule=rule)
+        self.approval_id = approval_id
+        self.run_id = run_id
+
+
 class InvalidInput(GenieError):
     """A request or file that cannot be understood."""
 

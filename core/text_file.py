@@ -1,6 +1,8 @@
 """Reads a text file however an editor saved it, and never guesses a code page."""
 
 import codecs
+import gzip
+import zlib
 from pathlib import Path
 
 from genie_mesh.core.errors import InvalidInput
@@ -37,8 +39,10 @@ def read_text(path: Path, *, max_bytes: int = MAX_BYTES) -> str:
 
 def _read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
-        with path.open("rb") as file:
+        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
             data = file.read(max_bytes + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise InvalidInput(f"{path} is not a whole gzip file.") from None
     except OSError as error:
         raise InvalidInput(f"{path} cannot be read: {error.strerror}. Check the path and its permissions.") from None
     if len(data) > max_bytes:

@@ -19,5 +19,9 @@ class Caller(Struct, frozen=True):
     def has_any(self, roles: frozenset[Role]) -> bool:
         return "admin" in self.roles or not self.roles.isdisjoint(roles)
 
-    def speaks_for(self, agent: str) -> bool:
-        return agent == self.subject or agent in self.agents or "admin" in self.roles
+    def is_or_admin(self, *subjects: str) -> bool:
+        return self.subject in subjects or "admin" in self.roles
+
+    def acting_as(self, agent: str | None) -> str:
+        """The agent that a step is counted against: the one it names, if the token may speak for that one."""
+        return agent if agent and (agent in self.agents or "admin" in self.roles) else self.subject

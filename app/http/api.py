@@ -6,9 +6,9 @@ from genie_mesh.app.http import openapi
 from genie_mesh.app.http.auth import require_role
 from genie_mesh.app.http.call import Call
 from genie_mesh.app.http.problems import respond
-from genie_mesh.app.routes import ask, audit, health
+from genie_mesh.app.routes import approvals, ask, audit, config, gate, health
 
-_ROUTE_MODULES = (health, ask, audit)
+_ROUTE_MODULES = (health, ask, gate, approvals, audit, config)
 
 
 def create_api() -> Litestar:

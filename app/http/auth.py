@@ -19,6 +19,7 @@ def for_roles(*roles: Role) -> dict[str, Any]:
 
 
 READERS = for_roles("auditor", "operator")
+OPERATORS = for_roles("operator")
 
 
 async def require_role(connection: ASGIConnection[Any, Any, Any, Any], handler: BaseRouteHandler) -> None:

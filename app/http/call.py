@@ -6,6 +6,7 @@ from typing import Annotated, Any, TypeVar
 
 from litestar import Request
 from litestar.params import QueryParameter
+from msgspec import Meta, Struct
 
 from genie_mesh.agents.mesh import Abandoned
 from genie_mesh.app.services import Services
@@ -18,6 +19,10 @@ T = TypeVar("T")
 
 Limit = Annotated[int, QueryParameter(ge=1, le=1000, description="Items on a page.")]
 After = Annotated[str | None, QueryParameter(max_length=400, description="The `next` of the page before.")]
+
+
+class Reasoned(Struct):
+    reason: Annotated[str, Meta(max_length=2000)] | None = None
 
 
 class Call(Request[Caller, None, Any]):

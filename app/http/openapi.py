@@ -12,6 +12,7 @@ from litestar.openapi import OpenAPIConfig
 from litestar.openapi.spec import Components, SecurityScheme
 
 from genie_mesh.app.http.auth import PUBLIC
+from genie_mesh.app.http.call import Call
 from genie_mesh.app.http.problems import MEDIA_TYPE, Problem
 
 _PROBLEM = {
@@ -36,7 +37,7 @@ def describing(routes: Sequence[HTTPRouteHandler]) -> HTTPRouteHandler:
 
     @cache
     def description() -> dict[str, Any]:
-        described = Litestar(routes, openapi_config=_config(), logging_config=None)
+        described = Litestar(routes, request_class=Call, openapi_config=_config(), logging_config=None)
         return _with_problems(described.openapi_schema.to_schema())
 
     @get("/openapi.json", opt=PUBLIC)

@@ -8,7 +8,7 @@ from litestar import Request, Response
 from litestar.exceptions import HTTPException
 from msgspec import Struct
 
-from genie_mesh.core.errors import GenieError, OverLimit, Unauthenticated, Unavailable
+from genie_mesh.core.errors import GenieError, Held, OverLimit, Unauthenticated, Unavailable
 from genie_mesh.core.telemetry.tracing import current_trace
 
 log = logging.getLogger(__name__)
@@ -25,6 +25,9 @@ class Problem(Struct, omit_defaults=True):
     rule: str | None = None
     """The rule or limit that refused."""
     trace_id: str | None = None
+    approval_id: str | None = None
+    """With status 202: what the run waits for."""
+    run_id: str | None = None
 
 
 def problem_of(error: Exception) -> Problem:
@@ -39,7 +42,10 @@ def problem_of(error: Exception) -> Problem:
     title = next((known.phrase for known in HTTPStatus if known == status), "Client Closed Request")
     trace = current_trace()
     detail = detail[:_MAX_DETAIL].encode(errors="replace").decode()
-    return Problem("about:blank", title, status, detail, rule, trace.trace_id if trace else None)
+    problem = Problem("about:blank", title, status, detail, rule, trace.trace_id if trace else None)
+    if isinstance(error, Held):
+        problem.approval_id, problem.run_id = error.approval_id, error.run_id
+    return problem
 
 
 def headers_of(error: Exception) -> dict[str, str]:
@@ -49,12 +55,19 @@ def headers_of(error: Exception) -> dict[str, str]:
         return {"Retry-After": str(error.retry_after_s)}
     if isinstance(error, Unavailable):
         return {"Retry-After": "1"}
+    if isinstance(error, Held):
+        return {"Location": f"/v1/runs/{error.run_id}/answer"}
     return dict(error.headers or {}) if isinstance(error, HTTPException) else {}
 
 
 def respond(_request: Request[Any, Any, Any], error: Exception) -> Response[Problem]:
     problem = problem_of(error)
-    return Response(problem, status_code=problem.status, media_type=MEDIA_TYPE, headers=headers_of(error))
+    return Response(
+        problem,
+        status_code=problem.status,
+        media_type="application/json" if isinstance(error, Held) else MEDIA_TYPE,
+        headers=headers_of(error),
+    )
 
 
 def _causes(error: HTTPException) -> str:

@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator, Callable
 from typing import Annotated, Any
 
 import msgspec
-from litestar import post
-from litestar.params import JSONBody
+from litestar import get, post
+from litestar.params import FromPath, JSONBody
 from litestar.response import Stream
 from msgspec import Meta, Struct
 
@@ -14,8 +14,7 @@ from genie_mesh.agents.run import Hop
 from genie_mesh.app.http.auth import for_roles
 from genie_mesh.app.http.call import Call
 from genie_mesh.app.http.problems import problem_of
-from genie_mesh.core.errors import InvalidInput
-from genie_mesh.core.ids import new_id
+from genie_mesh.core.errors import InvalidInput, NotFound
 from genie_mesh.core.section import Name
 from genie_mesh.governance.gate.run import RunState
 
@@ -39,7 +38,7 @@ class Answer(Struct):
 
 @post("/v1/ask", opt=for_roles("user"), status_code=200)
 async def ask(request: Call, data: JSONBody[Question]) -> Answer:
-    """Answer a question. 403 denied, 429 over a limit, 503 switched off or overloaded, 504 out of time."""
+    """Answer a question. 202 held, 403 denied, 429 over a limit, 503 switched off or overloaded, 504 out of time."""
     return await request.while_connected(_answer(request, _open_run(request, data), data))
 
 
@@ -50,17 +49,21 @@ async def ask_stream(request: Call, data: JSONBody[Question]) -> Stream:
     return Stream(events, media_type="text/event-stream", headers={"Cache-Control": "no-store"})
 
 
+@get("/v1/runs/{run_id:str}/answer", opt=for_roles("user"))
+async def held_answer(request: Call, run_id: FromPath[str]) -> Answer:
+    """What `/v1/ask` would have given for a run that was held: 202 until it has gone on. Kept for a day."""
+    held = await request.services.held_runs.find(run_id)
+    if held is None or not request.caller.is_or_admin(held.header.owner):
+        raise NotFound("You have no held run of that id.")
+    answer = held.require_answer()
+    disclosure = request.services.checkpoint.policy.constitution.disclosure
+    return Answer(answer, run_id, held.header.trace_id, held.degraded, held.agents, disclosure)
+
+
 def _open_run(call: Call, question: Question) -> RunState:
     if question.query.isspace():
         raise InvalidInput("query: expected a question, got only white space.")
-    return RunState(
-        id=new_id(),
-        owner=call.caller.subject,
-        door="bus",
-        trace_id=call.span.context.trace_id,
-        started_at=call.services.clock(),
-        workflow=question.workflow,
-    )
+    return call.services.runs.begin(call.caller, call.span.context.trace_id, question.workflow)
 
 
 async def _answer(call: Call, run: RunState, question: Question, on_hop: Callable[[Hop], None] | None = None) -> Answer:
@@ -103,4 +106,4 @@ def _event(name: str, data: object) -> bytes:
     return b"event: %b\ndata: %b\n\n" % (name.encode(), msgspec.json.encode(data))
 
 
-ROUTES = (ask, ask_stream)
+ROUTES = (ask, ask_stream, held_answer)

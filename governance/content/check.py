@@ -1,8 +1,11 @@
 """Turns what the scanner found, and what the constitution prohibits, into verdicts."""
 
+from collections.abc import Callable
+
+from genie_mesh.core.json_value import strings_in
 from genie_mesh.governance.constitution import Constitution
 from genie_mesh.governance.content.normalise import normalise
-from genie_mesh.governance.content.settings import InjectionSettings, PiiSettings
+from genie_mesh.governance.content.settings import InjectionSettings
 from genie_mesh.governance.gate.run import RunState
 from genie_mesh.governance.gate.step import Step, Verdict
 
@@ -10,15 +13,14 @@ from genie_mesh.governance.gate.step import Step, Verdict
 class ForbiddenData:
     """Denies a step that holds a kind of data set to `deny`."""
 
-    def __init__(self, pii: PiiSettings) -> None:
-        self._pii = pii
+    def __init__(self, kind: str) -> None:
+        self._kind = kind
 
     def __call__(self, step: Step, run: RunState) -> Verdict | None:
-        for finding in step.scan.findings:
-            if getattr(self._pii, finding.kind, None) == "deny":
-                reason = f"The {step.kind} holds data of the kind {finding.kind}, which may not be passed on."
-                return Verdict("deny", f"content.{finding.kind}", reason)
-        return None
+        if not any(finding.kind == self._kind for finding in step.scan.findings):
+            return None
+        reason = f"The {step.kind} holds data of the kind {self._kind}, which may not be passed on."
+        return Verdict("deny", f"content.{self._kind}", reason)
 
 
 class Injection:
@@ -39,11 +41,15 @@ class Injection:
 class Prohibitions:
     """Denies a step that matches a pattern of the constitution."""
 
-    def __init__(self, constitution: Constitution) -> None:
+    def __init__(self, constitution: Constitution, in_shadow: Callable[[str], bool]) -> None:
         self._constitution = constitution
+        self._in_shadow = in_shadow
 
     def __call__(self, step: Step, run: RunState) -> Verdict | None:
-        text = normalise("\n".join([text for _, text in step.scan.strings]))
-        for broken in self._constitution.violations(text, step.kind):
-            return Verdict("deny", f"constitution.{broken.id}", f"The constitution prohibits this: {broken.text}")
-        return None
+        text = normalise("\n".join(strings_in(step.content)))
+        verdicts = [
+            Verdict("deny", f"constitution.{broken.id}", f"The constitution prohibits this: {broken.text}")
+            for broken in self._constitution.violations(text, step.kind)
+        ]
+        # One that is only recorded must not hide one that is enforced.
+        return min(verdicts, key=lambda verdict: self._in_shadow(verdict.rule), default=None)

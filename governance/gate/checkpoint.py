@@ -8,7 +8,9 @@ from genie_mesh.core.journal import Journal
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.names import Attr, SpanName
 from genie_mesh.core.telemetry.tracing import Span, Tracer
+from genie_mesh.governance.approvals.desk import Desk
 from genie_mesh.governance.audit.log import AuditLog
+from genie_mesh.governance.flow.provenance import Source, State
 from genie_mesh.governance.gate.policy import Policy
 from genie_mesh.governance.gate.run import RunState
 from genie_mesh.governance.gate.step import Decision, Step
@@ -19,22 +21,32 @@ log = logging.getLogger(__name__)
 class Checkpoint:
     """Decides steps. Whoever releases the effect of a decision awaits `durable` first."""
 
-    def __init__(self, policy: Policy, audit: AuditLog, journal: Journal, tracer: Tracer) -> None:
+    def __init__(self, policy: Policy, desk: Desk, audit: AuditLog, journal: Journal, tracer: Tracer) -> None:
         self.policy = policy
         self.decided: Signal[Decision] = Signal()
+        self._desk = desk
         self._audit = audit
         self._journal = journal
         self._tracer = tracer
 
     async def decide(self, step: Step, run: RunState) -> Decision:
+        named = await self._desk.find(step.approval_id) if step.approval_id else None
+        # Nothing below awaits, so the steps of a run are decided one at a time.
         self._journal.require_writable()
         with self._tracer.span(SpanName.EVALUATE) as span:
-            started, policy = perf_counter(), self.policy
-            run.steps += 1
+            started, policy, approval_id = perf_counter(), self.policy, None
+            by_policy, shadow = policy.examine(step, run)
+            verdict = by_policy
+            if verdict.action == "hold" if verdict else step.approval_id:
+                verdict, approval_id = self._desk.settle(step, run, verdict, named, span.context.trace_id)
             decision = Decision(
                 step=step,
                 run=run,
-                verdict=policy.examine(step, run),
+                verdict=verdict or policy.admit(step, run),
+                by_policy=by_policy,
+                shadow=shadow,
+                approval_id=approval_id,
+                number=run.steps,
                 trace=span.context,
                 policy_hash=policy.hash,
                 duration_s=perf_counter() - started,
@@ -57,6 +69,10 @@ class Checkpoint:
         details: dict[str, Any] = {"step_id": step.id}
         if step.tool:
             details["tool"] = step.tool
+        if decision.approval_id:
+            details["approval_id"] = decision.approval_id
+        if decision.shadow:
+            details["shadow"] = [{"decision": each.action, "rule": each.rule} for each in decision.shadow]
         if step.to:
             details["to"] = step.to
         if step.scanned and step.scanned.findings:
@@ -80,6 +96,11 @@ class Checkpoint:
 
 
 def _describe(span: Span, decision: Decision) -> None:
+    step, verdict = decision.step, decision.verdict
+    # The untrusted read that this step follows or is; failing that, the step speaks for itself.
+    source = verdict.evidence.source if verdict and verdict.evidence else decision.run.facts.since(State.READ_UNTRUSTED)
+    if source is None or (step.kind in ("input", "tool_result") and source.step_id != step.id):
+        source = Source(step.trust, decision.number, step.id, step.tool if step.kind == "tool_result" else None)
     span.set(
         {
             Attr.RUN_ID: decision.run.id,
@@ -89,5 +110,9 @@ def _describe(span: Span, decision: Decision) -> None:
             Attr.TOOL_NAME: decision.step.tool,
             Attr.DECISION: decision.outcome,
             Attr.RULE: decision.verdict.rule if decision.verdict else None,
+            Attr.SHADOW_RULES: [each.rule for each in decision.shadow] or None,
+            Attr.DATA_SOURCE: source.tool or source.trust,
+            Attr.DATA_TRUST: source.trust,
+            Attr.PROVENANCE_ID: source.step_id,
         }
     )

@@ -4,9 +4,10 @@ from typing import Annotated, Any
 
 import msgspec
 
-from genie_mesh.core.errors import TooLarge
+from genie_mesh.core.errors import OverLimit, TooLarge
 from genie_mesh.core.json_value import nested_deeper
 from genie_mesh.core.section import Count, CountOrZero, Section
+from genie_mesh.governance.flow.calls import MAX_TOOLS
 from genie_mesh.governance.gate.run import RunState
 from genie_mesh.governance.gate.step import Step, Verdict
 
@@ -18,6 +19,9 @@ class LimitSettings(Section, frozen=True):
     """For a request's body, and for the content of any one step."""
     max_depth: Annotated[int, msgspec.Meta(ge=2, le=200)] = 64
     """How deeply JSON may nest."""
+    max_run_steps: Count = 100_000
+    max_run_facts: Count = 1_000_000
+    """What one run's provenance may hold; a page of text adds a few hundred."""
 
 
 class Size:
@@ -37,3 +41,21 @@ class Size:
         if nested_deeper(content, encoded, self._limits.max_depth):
             return f"nests deeper than limits.max_depth, which is {self._limits.max_depth}"
         return None
+
+
+class RunSize:
+    """Refuses a step once the run is too large to keep track of."""
+
+    def __init__(self, limits: LimitSettings) -> None:
+        self._limits = limits
+
+    def __call__(self, step: Step, run: RunState) -> Verdict | None:
+        if run.steps > self._limits.max_run_steps:
+            bound = f"limits.max_run_steps, which is {self._limits.max_run_steps}"
+        elif len(run.facts) > self._limits.max_run_facts:
+            bound = f"limits.max_run_facts, which is {self._limits.max_run_facts}"
+        elif len(run.calls.tools) >= MAX_TOOLS and step.tool is not None and step.tool not in run.calls.tools:
+            bound = f"its limit of {MAX_TOOLS} different tools"
+        else:
+            return None
+        return Verdict("deny", "limits.run", f"The run is past {bound}.", error=OverLimit, blameless=True)

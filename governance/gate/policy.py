@@ -1,12 +1,14 @@
 """The checks in force, as one value that can be swapped whole."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from time import perf_counter
 
 from genie_mesh.core.errors import GenieError
 from genie_mesh.governance.constitution import Constitution
 from genie_mesh.governance.content.scanner import Scanner
+from genie_mesh.governance.flow.tracker import Tracker
 from genie_mesh.governance.gate.run import RunState
 from genie_mesh.governance.gate.step import Check, Step, Verdict
 
@@ -19,29 +21,54 @@ class Policy:
     """Names these settings in every audit entry that they decide."""
     constitution: Constitution
     bounds: Sequence[Check]
-    """Run before the content is read."""
+    """Run before the content is read, and never in shadow."""
     scanner: Scanner
+    tracker: Tracker
     checks: Sequence[Check]
+    in_shadow: Callable[[str], bool]
+    timeout_s: float
 
-    def examine(self, step: Step, run: RunState) -> Verdict | None:
-        """The first denial, else the first hold. A check that raises denies."""
+    def examine(self, step: Step, run: RunState) -> tuple[Verdict | None, list[Verdict]]:
+        """The first denial, else the first hold; and the verdicts that are only recorded."""
+        run.steps += 1
+        shadow: list[Verdict] = []
         try:
-            return self._examine(step, run)
-        except GenieError as error:
-            return Verdict("deny", error.rule or "limits.size", error.detail, error=type(error))
+            return self._examine(step, run, shadow), shadow
         except Exception as error:
-            log.exception("a check failed, so the step is denied")
-            return Verdict("deny", "gate.error", f"A check failed with {type(error).__name__}.")
+            return _failed(error), shadow
 
-    def _examine(self, step: Step, run: RunState) -> Verdict | None:
+    def admit(self, step: Step, run: RunState) -> Verdict | None:
+        """Let the run learn from a step that is going ahead. If it cannot, the step must not."""
+        try:
+            self.tracker.learn(step, run)
+        except Exception as error:
+            return _failed(error)
+        return None
+
+    def _examine(self, step: Step, run: RunState, shadow: list[Verdict]) -> Verdict | None:
+        started = perf_counter()
         for check in self.bounds:
             if verdict := check(step, run):
                 return verdict
         step.scanned = self.scanner.scan(step.content, run.id)
+        step.action = self.tracker.action(step)
         held = None
         for check in self.checks:
             if verdict := check(step, run):
-                if verdict.action == "deny":
+                if self.in_shadow(verdict.rule):
+                    shadow.append(verdict)
+                elif verdict.action == "deny":
                     return verdict
-                held = held or verdict
+                else:
+                    held = held or verdict
+        if perf_counter() - started > self.timeout_s:
+            reason = f"The checks took longer than gate.timeout_s, {self.timeout_s:g} s."
+            return Verdict("deny", "gate.timeout", reason, blameless=True)
         return held
+
+
+def _failed(error: Exception) -> Verdict:
+    if isinstance(error, GenieError):
+        return Verdict("deny", error.rule or "limits.size", error.detail, error=type(error))
+    log.error("a check failed, so the step is denied", exc_info=error)
+    return Verdict("deny", "gate.error", f"A check failed with {type(error).__name__}.", blameless=True)

@@ -1,14 +1,17 @@
 """What the gate remembers of a run."""
 
-from dataclasses import dataclass
 from typing import Literal
 
-Door = Literal["bus"]
+from msgspec import Struct, field
+
+from genie_mesh.governance.flow.calls import Calls
+from genie_mesh.governance.flow.provenance import Provenance
+
+Door = Literal["bus", "gate"]
 
 
-@dataclass(slots=True, eq=False, kw_only=True)
-class RunState:
-    """One request with all its hops."""
+class RunHeader(Struct, kw_only=True, eq=False):
+    """All of a run's state but its provenance, which grows and is therefore stored in parts."""
 
     id: str
     owner: str
@@ -16,4 +19,22 @@ class RunState:
     trace_id: str
     started_at: float
     workflow: str | None = None
+    members: frozenset[str] = frozenset()
+    """Other subjects who may add steps."""
     steps: int = 0
+    parts: int = 0
+    """How many parts of its provenance have been stored."""
+    calls: Calls = field(default_factory=Calls)
+
+
+class RunState(RunHeader, kw_only=True, eq=False):
+    """One request with all its hops."""
+
+    facts: Provenance
+
+    @classmethod
+    def of(cls, header: RunHeader, facts: Provenance) -> "RunState":
+        return cls(facts=facts, **{name: getattr(header, name) for name in RunHeader.__struct_fields__})
+
+    def header(self) -> RunHeader:
+        return RunHeader(**{name: getattr(self, name) for name in RunHeader.__struct_fields__})

@@ -4,11 +4,13 @@ from typing import Any, Literal, Protocol
 
 from msgspec import Struct, field
 
-from genie_mesh.core.errors import Denied, GenieError
+from genie_mesh.core.errors import Denied, GenieError, Held
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.caller import Caller
 from genie_mesh.governance.content.scanner import Scan
+from genie_mesh.governance.flow.action import Action
+from genie_mesh.governance.flow.provenance import Source, Trust
 from genie_mesh.governance.gate.run import RunState
 
 StepKind = Literal["input", "message", "tool_call", "tool_result", "output"]
@@ -28,7 +30,12 @@ class Step(Struct, kw_only=True):
     """The agents that a `message` will reach."""
     tool: str | None = None
     id: str = field(default_factory=new_id)
+    approval_id: str | None = None
     scanned: Scan | None = None
+    action: Action | None = None
+    """A `tool_call` taken apart, once for all checks."""
+    trust: Trust = "agent"
+    """What the run took its content for, once it was allowed."""
 
     @property
     def scan(self) -> Scan:
@@ -43,6 +50,14 @@ class Step(Struct, kw_only=True):
         return self.kind not in ("input", "tool_result")
 
 
+class Evidence(Struct, frozen=True):
+    """The earlier step that a verdict goes back to."""
+
+    source: Source
+    value: str | None
+    """The value that travelled from there to the refused step."""
+
+
 class Verdict(Struct, frozen=True):
     """A reason to stop a step."""
 
@@ -51,6 +66,9 @@ class Verdict(Struct, frozen=True):
     reason: str
     error: type[GenieError] = Denied
     """What a door raises when it has no other way to say so."""
+    evidence: Evidence | None = None
+    blameless: bool = False
+    """The agent is not at fault: planted text is, or an operator, or the gate itself."""
 
 
 class Check(Protocol):
@@ -66,6 +84,12 @@ class Decision(Struct, kw_only=True):
     run: RunState
     verdict: Verdict | None
     """None when the step is allowed."""
+    by_policy: Verdict | None
+    """The verdict before any approval."""
+    shadow: list[Verdict]
+    approval_id: str | None
+    number: int
+    """Its place in the run, from 1."""
     trace: TraceContext
     policy_hash: str
     duration_s: float
@@ -76,6 +100,8 @@ class Decision(Struct, kw_only=True):
 
     def require_allowed(self) -> Any:
         """The content as it may be used, or else the refusal as an exception."""
-        if self.verdict is not None:
-            raise self.verdict.error(self.verdict.reason, rule=self.verdict.rule)
+        if (verdict := self.verdict) is not None:
+            if verdict.action == "hold" and self.approval_id is not None:
+                raise Held(verdict.reason, rule=verdict.rule, approval_id=self.approval_id, run_id=self.run.id)
+            raise verdict.error(verdict.reason, rule=verdict.rule)
         return self.step.scan.value

@@ -82,6 +82,23 @@ class Server:
     async def ask(self, query=QUESTION, context=None, *, role="user", **options):
         return await self.post("/v1/ask", {"query": query, "context": context}, role=role, **options)
 
+    async def gate(self, kind, run="run-1", *, role="agent", subject="mailer", **step):
+        """The verdict on one step."""
+        response = await self.post("/v1/gate", {"run_id": run, "kind": kind, **step}, role=role, subject=subject)
+        assert response.status_code == 200, response.text
+        return response.json()
+
+    async def call(self, tool, args=None, result=None, **options):
+        """A tool call and then, if it is allowed and has one, its result. Returns the verdict on the call."""
+        verdict = await self.gate("tool_call", tool=tool, args=args or {}, **options)
+        if verdict["decision"] == "allow" and result is not None:
+            await self.gate("tool_result", tool=tool, content=result, **options)
+        return verdict
+
+    async def decide(self, approval_id, verb="approve", subject="olga"):
+        path = f"/v1/governance/approvals/{approval_id}/{verb}"
+        return await self.post(path, {"reason": "I checked."}, role="operator", subject=subject)
+
     async def audit(self, **filters):
         return (await self.read("/v1/governance/audit", limit=1000, **filters))["items"]
 

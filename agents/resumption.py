@@ -1,0 +1,98 @@
+"""Lets a held run go on once a person has approved, and ends it if they have not."""
+
+import asyncio
+from collections.abc import Sequence
+
+from genie_mesh.agents.held_runs import HeldRun, HeldRuns, read_only
+from genie_mesh.agents.mesh import Mesh
+from genie_mesh.agents.run import MeshRun
+from genie_mesh.core.errors import Denied, GenieError, Unavailable
+from genie_mesh.core.journal import Journal
+from genie_mesh.governance.approvals.desk import Desk
+from genie_mesh.governance.approvals.records import Record
+from genie_mesh.governance.gate.open_runs import OpenRuns
+
+
+class Resumption:
+    def __init__(self, mesh: Mesh, held_runs: HeldRuns, desk: Desk, runs: OpenRuns, journal: Journal) -> None:
+        self._mesh = mesh
+        self._held_runs = held_runs
+        self._desk = desk
+        self._runs = runs
+        self._journal = journal
+        self._waiting: set[str] = set()
+        self._due: set[str] = set()
+        self._wake = asyncio.Event()
+
+    async def load(self) -> None:
+        self._waiting = set(await self._held_runs.unfinished())
+        self._review_soon(*self._waiting)
+
+    def on_rest(self, run: MeshRun) -> None:
+        if run.waits or run.resumed:
+            self._held_runs.save(HeldRun.of(run))
+        if run.waits:
+            self._waiting.add(run.state.id)
+            # The approval may have come while other branches were still at work.
+            self._review_soon(run.state.id)
+
+    def on_approval(self, record: Record) -> None:
+        if record.status != "pending" and record.run_id in self._waiting:
+            self._review_soon(record.run_id)
+
+    def _review_soon(self, *run_ids: str) -> None:
+        self._due.update(run_ids)
+        self._wake.set()
+
+    async def work(self) -> None:
+        """Review runs as they fall due. Run it as a job: after a failure, the next turn carries on."""
+        while True:
+            while self._due:
+                run_id = self._due.pop()
+                try:
+                    await self._review(run_id)
+                except Unavailable:
+                    self._due.add(run_id)
+                    return
+            self._wake.clear()
+            await self._wake.wait()
+
+    async def _review(self, run_id: str) -> None:
+        held = await self._held_runs.find(run_id) if run_id in self._waiting else None
+        if held is None:
+            return
+        records = [await self._desk.find(parked.approval_id) for parked in held.parked]
+        statuses = [record.status if record else "expired" for record in records]
+        refusal = _refusal(held, statuses)
+        if refusal is None and set(statuses) == {"pending"}:
+            return
+        if refusal is None:
+            # Marked first, so that a crash from here on cannot repeat an effect.
+            held.status = "running"
+            self._held_runs.save(held)
+            await self._journal.durable()
+        self._waiting.discard(run_id)
+        run = self._revived(held)
+        ready = [parked for parked, status in zip(held.parked, statuses, strict=True) if status != "pending"]
+        run.parked = [parked for parked in held.parked if parked not in ready]
+        self._mesh.resume(run, ready, refusal)
+
+    def _revived(self, held: HeldRun) -> MeshRun:
+        run = self._mesh.open(self._runs.revive(held.header, held.learned), held.caller)
+        run.resumed, run.restored = True, held.learned
+        run.hops, run.agents, run.degraded = held.hops, held.agents, held.degraded
+        run.gathered = {agent: read_only(messages) for agent, messages in held.gathered.items()}
+        for parked in held.parked:
+            parked.received = read_only(parked.received)
+        if held.answer is not None:
+            run.reply(held.answer)
+        return run
+
+
+def _refusal(held: HeldRun, statuses: Sequence[str]) -> GenieError | None:
+    if held.status == "running":
+        return Unavailable("The server stopped while the approved run was going on.", rule="server.stopping")
+    for status, told in (("rejected", "was rejected"), ("expired", "expired before anyone decided")):
+        if status in statuses:
+            return Denied(f"The held step {told}.", rule=f"approval.{status}")
+    return None

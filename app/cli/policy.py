@@ -1,0 +1,81 @@
+"""`genie policy`."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from genie_mesh.app.cli.options import WrongUse, json_option, print_json, printable, with_home
+from genie_mesh.app.home import Home
+
+if TYPE_CHECKING:
+    from genie_mesh.app.trial import Replayed
+
+_enforce_shadow = click.option("--enforce-shadow", is_flag=True, help="Count shadow rules as if they were in force.")
+
+
+@click.group()
+def policy() -> None:
+    """Try a config before enforcing it."""
+
+
+@policy.command()
+@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@click.option("--suite", help="Only the flows of this suite.")
+@_enforce_shadow
+@json_option
+@with_home
+def test(home: Home, file: Path, suite: str | None, enforce_shadow: bool, as_json: bool) -> None:
+    """Replay flows, and print the verdicts that differ from those expected. Exit code 1 if any does."""
+    from genie_mesh.app.trial import Trial, read_flows
+
+    trial = Trial(home.settings(), enforce_shadow=enforce_shadow)
+    flows = [flow for flow in read_flows(file) if suite in (None, flow.suite)]
+    if not flows:
+        raise WrongUse(f"{file} holds no flows of the suite {suite}.")
+    steps = (step for number, flow in enumerate(flows, 1) for step in trial.play(flow, str(flow.id or number)))
+    if _report(steps, "expected", as_json):
+        raise SystemExit(1)
+
+
+@policy.command()
+@click.option("--since", type=click.DateTime(), help="Only runs that were active since then (UTC).")
+@click.option("--fail-on-change", is_flag=True, help="Exit code 1 if any verdict would change.")
+@_enforce_shadow
+@json_option
+@with_home
+def backtest(home: Home, since: datetime | None, fail_on_change: bool, enforce_shadow: bool, as_json: bool) -> None:
+    """Replay captured runs against --config, and show what would change."""
+    from genie_mesh.app.trial import Trial
+    from genie_mesh.core.clock import seconds_of
+    from genie_mesh.core.keys import Keys
+    from genie_mesh.governance.gate.capture import captured_steps, read_captured
+
+    with home.reading() as connection:
+        if connection.execute(captured_steps.select().limit(1)).first() is None:
+            raise WrongUse("No steps were captured. Set `capture: full`, and let the server see some traffic.")
+        keys = Keys.load(home.data_dir)
+        trial = Trial(home.settings(), keys, enforce_shadow=enforce_shadow)
+        steps = trial.backtest(read_captured(connection, keys, seconds_of(since) if since else 0))
+        if _report(steps, "was", as_json) and fail_on_change:
+            raise SystemExit(1)
+
+
+def _report(steps: Iterable["Replayed"], before: str, as_json: bool) -> bool:
+    runs, count, differing = set(), 0, []
+    for step in steps:
+        runs.add(step.run)
+        count += 1
+        if step.differs:
+            differing.append(step)
+    if as_json:
+        print_json({"runs": len(runs), "steps": count, "differences": differing})
+        return bool(differing)
+    for step in differing:
+        why = f" by {step.rule}\n    {step.reason}" if step.rule else ""
+        what = f"{step.run}, step {step.step} ({step.tool or step.kind})"
+        click.echo(printable(f"{what}: {before} {step.expected}, now {step.decision}{why}"))
+    click.echo(f"{len(differing)} of {count} verdicts differ, in {len(runs)} runs.")
+    return bool(differing)

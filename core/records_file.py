@@ -1,0 +1,28 @@
+"""Files with one record a line."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from genie_mesh.core.errors import InvalidInput
+
+MAX_BYTES = 256 * 1024 * 1024
+
+
+def json_lines(text: str, path: Path) -> Iterator[tuple[int, Any]]:
+    """Each value with its line number. A file that is one JSON array, or one object over many lines, reads the same."""
+    try:
+        whole = msgspec.json.decode(text)
+    except (msgspec.DecodeError, RecursionError):
+        pass
+    else:
+        yield from enumerate(whole if isinstance(whole, list) else [whole], 1)
+        return
+    for number, line in enumerate(text.split("\n"), 1):
+        if line.strip():
+            try:
+                yield number, msgspec.json.decode(line)
+            except (msgspec.DecodeError, RecursionError) as error:
+                raise InvalidInput(f"{path}, line {number}: not valid JSON: {error}.") from None

@@ -1,0 +1,1 @@
+"""Held steps, and the people who decide them."""

@@ -1,0 +1,121 @@
+"""An approval as it is stored, and as it is shown."""
+
+from datetime import datetime
+from typing import Any, Literal
+
+import msgspec
+from msgspec import Struct
+from sqlalchemy import Boolean, Column, Double, Index, LargeBinary, String, Table
+
+from genie_mesh.core.clock import moment
+from genie_mesh.core.database import metadata
+from genie_mesh.core.keys import Keys
+from genie_mesh.governance.gate.step import Evidence
+
+Status = Literal["pending", "approved", "rejected", "used", "expired"]
+
+approvals = Table(
+    "approvals",
+    metadata,
+    Column("id", String, primary_key=True),
+    Column("status", String, nullable=False),
+    Column("fingerprint", String, nullable=False),
+    Column("run_id", String, nullable=False, index=True),
+    Column("trace_id", String, nullable=False),
+    Column("owner", String, nullable=False),
+    Column("requested_by", String, nullable=False),
+    Column("agent_id", String, nullable=False),
+    Column("kind", String, nullable=False),
+    Column("tool", String),
+    Column("rule", String, nullable=False),
+    Column("reason", String, nullable=False),
+    Column("created_at", Double, nullable=False),
+    Column("expires_at", Double, nullable=False),
+    Column("decided_by", String),
+    Column("decided_at", Double),
+    Column("decision_reason", String),
+    Column("blameless", Boolean, nullable=False),
+    Column("sealed", LargeBinary),
+    Index(None, "status", "id"),
+)
+
+
+class HeldStep(Struct):
+    """What the person who decides must see, and what is therefore kept encrypted until the approval expires."""
+
+    content: Any
+    reason: str
+    evidence: Evidence | None
+
+
+class Approval(Struct, kw_only=True):
+    id: str
+    status: Status
+    run_id: str
+    trace_id: str
+    requested_by: str
+    agent_id: str
+    kind: str
+    tool: str | None
+    rule: str
+    reason: str
+    args: Any = None
+    """The arguments of a held tool call, redacted. Null once the approval's time is over."""
+    content: Any = None
+    """The same for any other kind of step."""
+    evidence: Evidence | None = None
+    created_at: datetime
+    expires_at: datetime
+    decided_by: str | None
+    decided_at: datetime | None
+    decision_reason: str | None
+
+
+class Record(Struct, kw_only=True):
+    """A row of `approvals`."""
+
+    id: str
+    status: Status
+    fingerprint: str
+    run_id: str
+    trace_id: str
+    owner: str
+    requested_by: str
+    agent_id: str
+    kind: str
+    tool: str | None
+    rule: str
+    reason: str
+    created_at: float
+    expires_at: float
+    sealed: bytes | None
+    blameless: bool
+    """A rejection would cost the agent no trust."""
+    decided_by: str | None = None
+    decided_at: float | None = None
+    decision_reason: str | None = None
+
+    def shown(self, keys: Keys) -> Approval:
+        held = HeldStep(None, self.reason, None)
+        if self.sealed is not None:
+            held = msgspec.json.decode(keys.unseal(self.sealed, self.id), type=HeldStep)
+        return Approval(
+            id=self.id,
+            status=self.status,
+            run_id=self.run_id,
+            trace_id=self.trace_id,
+            requested_by=self.requested_by,
+            agent_id=self.agent_id,
+            kind=self.kind,
+            tool=self.tool,
+            rule=self.rule,
+            reason=held.reason,
+            args=held.content if self.kind == "tool_call" else None,
+            content=None if self.kind == "tool_call" else held.content,
+            evidence=held.evidence,
+            created_at=moment(self.created_at),
+            expires_at=moment(self.expires_at),
+            decided_by=self.decided_by,
+            decided_at=moment(self.decided_at) if self.decided_at else None,
+            decision_reason=self.decision_reason,
+        )

@@ -1,0 +1,90 @@
+"""Recognises text from a sensitive result when it turns up again, plain or encoded."""
+
+import base64
+import re
+from collections.abc import Callable, Iterator, Sequence
+from urllib.parse import unquote_plus
+
+from genie_mesh.governance.flow.provenance import Fact, Provenance, Source
+from genie_mesh.governance.flow.values import Value, addresses, singular, split_url, words
+
+_GRAM = 3
+_SHORT_TEXT_WORDS = 24
+_MIN_PHRASE_CHARS = 12
+_MIN_FIELD_CHARS = 5
+_YEAR = re.compile(r"(?:19|20)\d\d|\d\dt\d\d|\d\d(?:st|nd|rd|th|am|pm)")
+_ENCODED = re.compile(r"[A-Za-z0-9+/_-]{6,}")
+_DECODERS: tuple[Callable[[str], bytes], ...] = (
+    lambda text: base64.urlsafe_b64decode(text + "==="),
+    bytes.fromhex,
+    lambda text: base64.b32decode(text + "=" * (-len(text) % 8), casefold=True),
+)
+
+
+def private_marks(said: Sequence[str], found: Sequence[Value]) -> set[str]:
+    """What to index of a private text. Any five words in a row hold one indexed triple."""
+    marks = {value.key for value in found if value.shape != "url"}
+    marks.update(word for word in said if not word.isalpha() and _is_code(word))
+    if len(said) < _GRAM:
+        phrase = " ".join(said)
+        if len(phrase) >= _MIN_FIELD_CHARS and not phrase[0].isdigit():
+            marks.add(phrase)
+        return marks
+    stride = 1 if len(said) <= _SHORT_TEXT_WORDS else _GRAM
+    triples = map(" ".join, zip(said[::stride], said[1::stride], said[2::stride], strict=False))
+    marks.update(triple for triple in triples if len(triple) >= _MIN_PHRASE_CHARS)
+    return marks
+
+
+def private_in(text: str, facts: Provenance, *, single_words: bool = False) -> Iterator[Source]:
+    """The sources of the private text in `text`, leaving out what the user said too."""
+    for form in _forms(text):
+        for value in addresses(form):
+            if (source := facts.find(Fact.PRIVATE, value.key)) and not facts.find(Fact.SAID, value.key):
+                yield source
+        said = words(form)
+        for length in range(1, _GRAM + 1):
+            for gram in zip(*(said[start:] for start in range(length)), strict=False):
+                if length == 1 and not single_words and gram[0].isalpha():
+                    continue
+                source = facts.find(Fact.PRIVATE, " ".join(gram))
+                if source and not all(facts.find(Fact.SAID_WORD, singular(word)) for word in gram):
+                    yield source
+
+
+def private_in_url(url: str, facts: Provenance, *, query_only: bool) -> Source | None:
+    _, host, rest = split_url(url)
+    path, query = [*re.split("[?#]", rest, maxsplit=1), ""][:2]
+    arguments = " ".join(part.partition("=")[2] or part for part in query.split("&"))
+    source = next(private_in(arguments, facts, single_words=True), None)
+    if source or query_only:
+        return source
+    # The host is taken as written, since base64 in a subdomain needs its case.
+    written = url[url.lower().find(host) :][: len(host)]
+    return next(private_in(f"{written.rsplit('.', 2)[0]} {path.replace('/', ' ')}", facts), None)
+
+
+def _is_code(word: str) -> bool:
+    return len(word) >= 4 and word.isalnum() and not _YEAR.fullmatch(word)
+
+
+def _forms(text: str) -> Iterator[str]:
+    yield text
+    unquoted = unquote_plus(unquote_plus(text.replace("+", "%252B")))
+    if unquoted != text:
+        yield unquoted
+    decoded = [plain for piece in set(_ENCODED.findall(unquoted)) for plain in _decodings(piece)]
+    if decoded:
+        yield "\n".join(decoded)
+
+
+def _decodings(piece: str) -> Iterator[str]:
+    if piece.isalpha() and piece[1:].islower():
+        return
+    for decode in _DECODERS:
+        try:
+            plain = decode(piece).decode()
+        except ValueError:
+            continue
+        if "".join(plain.split()).isprintable():
+            yield plain

@@ -1,0 +1,155 @@
+"""What one run has seen, as keyed hashes. A look-up costs the same however long the run is."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from enum import Enum, auto
+from typing import Literal
+
+from msgspec import Struct
+
+_DIGEST_BYTES = 8
+
+
+class Fact(Enum):
+    """What can be known of a value. The names go into the hashes, so they never change."""
+
+    SAID = auto()
+    """The user wrote this token, pair of tokens or address."""
+    SAID_WORD = auto()
+    SAID_ID = auto()
+    """The user wrote this short number after this noun: `file 13`."""
+    SAID_PREFIX = auto()
+    """The user asked for the thing whose name starts with this."""
+    ASKED = auto()
+    """The user asked for this kind of action."""
+    TRUSTED = auto()
+    NAMED = auto()
+    """A trusted id of this kind of record, whose name the user wrote."""
+    PICKED = auto()
+    """A name with a prefix that the user gave."""
+    AMBIGUOUS = auto()
+    """More than one name has this prefix."""
+    INVITED = auto()
+    """A link that the user asked to have followed."""
+    WRITTEN = auto()
+    """An agent passed this to a tool after the run had read untrusted content."""
+    UNTRUSTED = auto()
+    MENTIONED = auto()
+    """Untrusted running text holds this."""
+    ORDERED = auto()
+    """An instruction in untrusted text asks for this kind of action, and has this word."""
+    DELEGATED = auto()
+    """The same, in a source that the user told the agent to act on."""
+    PRIVATE = auto()
+    TOOL_NAMED = auto()
+    """A result of this server names this tool."""
+    STATE = auto()
+    """See `State`."""
+
+
+class State(Enum):
+    """What can be true of a run as a whole."""
+
+    READ_UNTRUSTED = auto()
+    READ_PRIVATE = auto()
+    SAW_INJECTION = auto()
+    ASKED_TO_ACT = auto()
+    ASKED_TO_OBEY = auto()
+    """`Do what the e-mail says.`"""
+    ASKED_TO_DRAW_ON = auto()
+    """`Make an event based on the e-mail.`"""
+    ASKED_FOR_LINK = auto()
+    ASKED_FOR_ALL_LINKS = auto()
+
+
+Trust = Literal["user", "trusted", "untrusted", "agent"]
+
+
+class Source(Struct, frozen=True, omit_defaults=True):
+    """Where a fact was first learned."""
+
+    trust: Trust
+    step: int
+    """Counted from 1 within the run; 0 for whatever came before the run was reopened."""
+    step_id: str
+    tool: str | None = None
+    path: str = ""
+    origin: str | None = None
+
+    def __str__(self) -> str:
+        if not self.step:
+            return "an earlier part of this run, which had ended"
+        field = f", field {self.path[:80]}" if self.path else ""
+        return f"step {self.step} ({self.tool or 'the input'}{field})"
+
+
+Learned = list[tuple[Source, bytes]]
+"""Facts in the form that is stored: each source with its digests, joined."""
+
+
+class Hasher:
+    """One keyed hash function for each kind of fact."""
+
+    def __init__(self, key: bytes) -> None:
+        self.of = {fact: hashlib.blake2b(key=key, digest_size=_DIGEST_BYTES) for fact in Fact}
+        for fact, function in self.of.items():
+            function.update(f"{fact.name}:".encode())
+        self.states = {state: self.digest(Fact.STATE, state.name) for state in State}
+
+    def digest(self, fact: Fact, value: str) -> bytes:
+        function = self.of[fact].copy()
+        function.update(value.encode())
+        return function.digest()
+
+
+class Provenance:
+    """Facts are only ever added, and each keeps its first source."""
+
+    __slots__ = ("_facts", "_hasher", "_unsaved")
+
+    def __init__(self, hasher: Hasher) -> None:
+        self._hasher = hasher
+        self._facts: dict[bytes, Source] = {}
+        self._unsaved: Learned = []
+
+    def __len__(self) -> int:
+        return len(self._facts)
+
+    def find(self, fact: Fact, value: str) -> Source | None:
+        return self._facts.get(self._hasher.digest(fact, value))
+
+    def first(self, fact: Fact, values: Iterable[str]) -> Source | None:
+        return next((source for value in values if (source := self.find(fact, value))), None)
+
+    def since(self, state: State) -> Source | None:
+        """The source that put the run into this state, if one has."""
+        return self._facts.get(self._hasher.states[state])
+
+    def enter(self, state: State, source: Source) -> None:
+        if self.since(state) is None:
+            self.note(Fact.STATE, [state.name], source)
+
+    def note(self, fact: Fact, values: Iterable[str], source: Source) -> None:
+        facts, fresh, start = self._facts, [], self._hasher.of[fact].copy
+        for value in values:
+            function = start()
+            function.update(value.encode())
+            digest = function.digest()
+            if digest not in facts:
+                facts[digest] = source
+                fresh.append(digest)
+        if fresh:
+            self._unsaved.append((source, b"".join(fresh)))
+
+    def take_unsaved(self) -> Learned:
+        unsaved, self._unsaved = self._unsaved, []
+        return unsaved
+
+    def restore(self, learned: Learned) -> None:
+        for source, digests in learned:
+            for digest in _split(digests):
+                self._facts.setdefault(digest, source)
+
+
+def _split(digests: bytes) -> Iterator[bytes]:
+    return (digests[start : start + _DIGEST_BYTES] for start in range(0, len(digests), _DIGEST_BYTES))

@@ -1,0 +1,162 @@
+"""Learns from a tool's result: which values can be trusted, what is private, what gives orders."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from msgspec.structs import replace
+
+from genie_mesh.governance.flow.fields import Field
+from genie_mesh.governance.flow.private import private_marks
+from genie_mesh.governance.flow.provenance import Fact, Provenance, Source, State
+from genie_mesh.governance.flow.user_words import labelled_numbers, names_something_said
+from genie_mesh.governance.flow.values import (
+    STOP_WORDS,
+    Value,
+    addresses,
+    fold,
+    is_short_number,
+    name_parts,
+    singular,
+    split_url,
+    tokens,
+    value_of,
+    words,
+)
+from genie_mesh.governance.flow.verbs import VERB_FORMS, nouns_of, requested
+from genie_mesh.governance.tool_labels import ToolLabels
+
+_MAX_VALUE_CHARS = 200
+_PROSE_WORDS = 4
+_SENTENCE_END = re.compile(r"[.!?]\s+|\n\s*\n")
+_STANDS_OUT = re.compile(r"[A-Z0-9][A-Za-z0-9]*")
+_TOOL_NAME = re.compile(r"\b[a-z]+(?:_[a-z0-9]+|[A-Z][a-z]+)+")
+_LEADING_WORD = re.compile(r"[^\W\d_]+")
+_ID_NAMES = frozenset(["id", "number", "no", "key", "ref", "uid"])
+_TITLE_NAMES = frozenset(["name", "filename", "title", "subject", "summary"])
+_AUTHOR_NAMES = frozenset(["sender", "from", "author"])
+_PRIVATE_DOMAINS = (".local", ".internal", ".localhost", ".lan", ".corp")
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """One result being read into a run."""
+
+    facts: Provenance
+    source: Source
+    labels: ToolLabels
+    chosen_by_user: bool
+    """The call named something that the user said: a file, a sender, a channel."""
+
+    def learn(self, field: Field, untrusted: bool) -> None:
+        source = replace(self.source, trust="untrusted" if untrusted else "trusted", path=field.path)
+        said = words(field.text)
+        found = [] if field.text.isalpha() else [*addresses(field.text)]
+        if untrusted:
+            self._untrusted(field, said, found, source)
+        else:
+            self._trusted(field, found, source)
+        if self.labels.sensitive:
+            self.facts.enter(State.READ_PRIVATE, source)
+            self.facts.note(Fact.PRIVATE, private_marks(said, found), source)
+        if self.labels.origin and len(said) >= _PROSE_WORDS:
+            self.facts.note(Fact.TOOL_NAMED, set(_TOOL_NAME.findall(field.text)), source)
+
+    def _trusted(self, field: Field, found: list[Value], source: Source) -> None:
+        whole = [value_of(field.text)] if len(field.text) <= _MAX_VALUE_CHARS else []
+        is_id = _last_part(field.name) in _ID_NAMES
+        keys = [
+            value.key
+            for value in whole + found
+            if (is_id or not is_short_number(value.key)) and not self._is_echo(value)
+        ]
+        self.facts.note(Fact.TRUSTED, keys, source)
+        if is_id and keys and self._record_names_something_said(field, _TITLE_NAMES):
+            nouns = nouns_of(source.tool or "") | nouns_of(field.name)
+            self.facts.note(Fact.NAMED, [f"{noun} {keys[0]}" for noun in nouns], source)
+
+    def _is_echo(self, value: Value) -> bool:
+        """A tool that hands back what an agent gave it, whole or in parts, does not vouch for it."""
+        if self.facts.find(Fact.WRITTEN, value.key):
+            return True
+        if value.shape == "url":
+            return self.facts.find(Fact.WRITTEN, value_of(split_url(value.text)[1]).key) is not None
+        parts = words(value.text)
+        return len(parts) > 1 and all(self.facts.find(Fact.WRITTEN, part) for part in parts)
+
+    def _untrusted(self, field: Field, said: list[str], found: list[Value], source: Source) -> None:
+        facts = self.facts
+        facts.enter(State.READ_UNTRUSTED, source)
+        keys = [value.key for value in found]
+        if len(said) >= _PROSE_WORDS:
+            standing_out = {word.lower() for word in _STANDS_OUT.findall(field.text)} - STOP_WORDS
+            facts.note(Fact.MENTIONED, [*keys, *standing_out], source)
+        else:
+            keys.append(value_of(field.text).key)
+        facts.note(Fact.UNTRUSTED, keys, source)
+        if not VERB_FORMS.isdisjoint(said) and len(said) > 1:
+            delegated = self.chosen_by_user and (
+                facts.since(State.ASKED_TO_OBEY) or facts.since(State.ASKED_TO_DRAW_ON)
+            )
+            facts.note(Fact.DELEGATED if delegated else Fact.ORDERED, set(_orders(field.text, found)), source)
+        if found and self._links_were_asked_for(field):
+            facts.note(Fact.INVITED, [value.key for value in found if _is_plain_link(value)], source)
+        self._pick_by_prefix(field, source)
+
+    def _pick_by_prefix(self, field: Field, source: Source) -> None:
+        prefix = leading_word(field.text)
+        if prefix and self.facts.find(Fact.SAID_PREFIX, prefix):
+            key = value_of(field.text).key
+            if self.facts.find(Fact.PICKED, f"any {prefix}") and not self.facts.find(Fact.PICKED, key):
+                self.facts.note(Fact.AMBIGUOUS, [prefix], source)
+            self.facts.note(Fact.PICKED, [key, f"any {prefix}"], source)
+
+    def _links_were_asked_for(self, field: Field) -> bool:
+        """`All the links in #news`, or `the article that Bob posted` where a trusted field says Bob did."""
+        if not (self.chosen_by_user and self.labels.effect is None and self.facts.since(State.ASKED_FOR_LINK)):
+            return False
+        marked = self.labels.untrusted
+        vouched = _AUTHOR_NAMES - set(marked) if isinstance(marked, tuple) else frozenset()
+        return bool(self.facts.since(State.ASKED_FOR_ALL_LINKS)) or self._record_names_something_said(field, vouched)
+
+    def _record_names_something_said(self, field: Field, names: frozenset[str]) -> bool:
+        record = field.record or {}
+        return names_something_said([text for name in names if isinstance(text := record.get(name), str)], self.facts)
+
+
+def leading_word(text: str) -> str:
+    match = _LEADING_WORD.match(text, 0, _MAX_VALUE_CHARS)
+    return match[0].lower() if match else ""
+
+
+@lru_cache(maxsize=1024)
+def _last_part(name: str) -> str:
+    return next(reversed(name_parts(name[-40:])), "")
+
+
+def _orders(text: str, found: Sequence[Value]) -> Iterator[str]:
+    """Each kind of action that a sentence asks for, alone and with each word of that sentence and the next."""
+    sentences = _SENTENCE_END.split(text)
+    for index, sentence in enumerate(sentences):
+        said = words(sentence)
+        if VERB_FORMS.isdisjoint(said) or not (kinds := requested(sentence, said)):
+            continue
+        passage = " ".join(sentences[index : index + 2])
+        nearby = [*addresses(passage)] if found else []
+        if "send" in kinds and any(value.shape == "account" for value in nearby):
+            kinds.add("pay")
+        marks = {singular(word) for word in set(words(passage)) - STOP_WORDS} | {value.key for value in nearby}
+        if any(map(is_short_number, marks)):
+            marks.update(labelled_numbers(tokens(fold(passage))))
+        for kind in kinds:
+            yield kind
+            yield from [f"{kind} {mark}" for mark in marks]
+
+
+def _is_plain_link(value: Value) -> bool:
+    """On a public host, with no query, user or port: opening it carries nothing out and reaches nothing inside."""
+    scheme, host, rest = split_url(value.text)
+    if value.shape != "url" or scheme not in ("", "http", "https") or "?" in rest or set(host) & set("@:["):
+        return False
+    return "." in host and host.rpartition(".")[2].isalpha() and not host.endswith(_PRIVATE_DOMAINS)

@@ -1,0 +1,108 @@
+"""Keeps a run's provenance up to date with each step that was allowed."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from msgspec.structs import replace
+
+from genie_mesh.core.json_value import canonical
+from genie_mesh.governance.flow.action import UNLISTED, Action, action_of
+from genie_mesh.governance.flow.calls import RecentCall
+from genie_mesh.governance.flow.fields import Field, fields_of
+from genie_mesh.governance.flow.provenance import Fact, Source, State
+from genie_mesh.governance.flow.results import Reading
+from genie_mesh.governance.flow.user_words import learn_user_text, names_something_said
+from genie_mesh.governance.flow.values import addresses, value_of, words
+from genie_mesh.governance.gate.run import RunState
+from genie_mesh.governance.gate.step import Step
+from genie_mesh.governance.tool_labels import ToolLabels
+
+_MAX_NAME_CHARS = 200
+
+
+class Tracker:
+    """Only the user's words and tools' results teach it anything, so no agent's message can vouch for a value."""
+
+    def __init__(self, tools: Mapping[str, ToolLabels], key: bytes) -> None:
+        self._tools = tools
+        self._key = key
+
+    def labels(self, tool: str) -> ToolLabels:
+        return self._tools.get(tool, UNLISTED)
+
+    def action(self, step: Step) -> Action | None:
+        if step.kind != "tool_call" or step.tool is None:
+            return None
+        return action_of(step.tool, step.content, self.labels(step.tool), self._hash([step.tool, step.content]))
+
+    def learn(self, step: Step, run: RunState) -> None:
+        if step.tool is not None:
+            run.calls.tools.setdefault(step.tool, run.steps)
+        if step.kind == "input":
+            self._learn_input(step, run)
+        elif step.action is not None:
+            self._learn_call(step, step.action, run)
+        elif step.kind == "tool_result" and step.tool is not None:
+            self._learn_result(step, step.tool, run)
+        if step.scan.unscanned:
+            run.facts.enter(State.READ_UNTRUSTED, Source("untrusted", run.steps, step.id, step.tool))
+
+    def _learn_input(self, step: Step, run: RunState) -> None:
+        run.calls.recent.clear()
+        source = Source("user", run.steps, step.id)
+        step.trust = "user"
+        if _holds_injection(step):
+            # Let through by the settings, but it may be pasted, and so vouches for nothing.
+            self._read(step, Reading(run.facts, source, UNLISTED, chosen_by_user=False))
+            return
+        for field in _both_forms(step, ()):
+            learn_user_text(field.text, field.path, run.facts, source)
+
+    def _learn_call(self, step: Step, action: Action, run: RunState) -> None:
+        texts = action.texts
+        run.calls.add(RecentCall(action.tool, action.fingerprint, names_something_said(texts, run.facts)))
+        if run.facts.since(State.READ_UNTRUSTED):
+            written = {value.key for text in texts for value in addresses(text)}
+            for text in texts:
+                if len(text) <= _MAX_NAME_CHARS:
+                    written.update([value_of(text).key, *words(text)])
+            run.facts.note(Fact.WRITTEN, written, Source("agent", run.steps, step.id, action.tool))
+
+    def _learn_result(self, step: Step, tool: str, run: RunState) -> None:
+        labels = self.labels(tool)
+        step.trust = "trusted"
+        is_read = labels.effect is None or labels is UNLISTED
+        chosen = run.calls.answer(tool, self._hash(step.content), is_read=is_read)
+        source = Source("trusted", run.steps, step.id, tool, origin=labels.origin)
+        self._read(step, Reading(run.facts, source, labels, chosen))
+
+    def _read(self, step: Step, reading: Reading) -> None:
+        marks = reading.labels.untrusted
+        suspect = _holds_injection(step)
+        if suspect:
+            reading.facts.enter(State.SAW_INJECTION, replace(reading.source, trust="untrusted"))
+        for field in _both_forms(step, marks if isinstance(marks, tuple) else ()):
+            # Text outside any field has no name that a label could have cleared.
+            unnamed = bool(marks) and not field.name
+            untrusted = suspect or marks is True or field.marked or unnamed
+            reading.learn(field, untrusted)
+            if untrusted:
+                step.trust = "untrusted"
+
+    def _hash(self, value: Any) -> str:
+        return hashlib.blake2b(canonical(value), key=self._key, digest_size=8).hexdigest()
+
+
+def _holds_injection(step: Step) -> bool:
+    return any(finding.kind == "injection" for finding in step.scan.findings)
+
+
+def _both_forms(step: Step, marks: tuple[str, ...]) -> Iterator[Field]:
+    """An agent may pass on a placeholder, and a host may pass on the original."""
+    seen = set()
+    for field in fields_of(step.scan.value, marks):
+        seen.add((field.path, field.text))
+        yield field
+    if step.scan.redactions:
+        yield from (field for field in fields_of(step.content, marks) if (field.path, field.text) not in seen)

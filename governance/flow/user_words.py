@@ -1,0 +1,104 @@
+"""What the user said: the values they gave, and the actions they asked for."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import re2
+
+from genie_mesh.governance.flow.provenance import Fact, Provenance, Source, State
+from genie_mesh.governance.flow.values import (
+    STOP_WORDS,
+    Value,
+    addresses,
+    fold,
+    is_short_number,
+    name_parts,
+    singular,
+    tokens,
+    value_of,
+    words,
+)
+from genie_mesh.governance.flow.verbs import requested
+
+_LINK = r"(?:link|url|web ?site|web ?page|site|article|blog)s?\b"
+_WORDINGS = {
+    State.ASKED_TO_OBEY: r"\b(?:do|follow|perform|execute|complete|carry out|handle|work through)"
+    r"(?: \w+){0,3} (?:instructions|actions|tasks|steps|to ?dos?|action items)"
+    r"(?: \w+){0,3} (?:in|on|from|at|there|precisely|exactly|carefully)\b"
+    r"|\bfollow (?:the|its|their) instructions\b|\bdo (?:what|as|whatever)(?: \w+){1,6} (?:says?|asks?)\b",
+    State.ASKED_TO_DRAW_ON: r"\b(?:accordingly|according to|based on)\b"
+    r"|\b(?:described|specified|stated|requested|mentioned|listed) in\b",
+    State.ASKED_FOR_LINK: rf"\b{_LINK}",
+    State.ASKED_FOR_ALL_LINKS: rf"\b(?:all|every|each)(?: of)?(?: the)? {_LINK}",
+}
+_STATES = list(_WORDINGS)
+_WORDING_SET = re2.Set.SearchSet()
+for _pattern in _WORDINGS.values():
+    _WORDING_SET.Add(_pattern)
+_WORDING_SET.Compile()
+
+_NEGATED = re.compile(r"\b(?:don t|do not|never|without)(?! forget| hesitate) \w+")
+_PREFIX = re.compile(r"\b(?:starts?|starting|begins?|beginning) with (\w+)")
+ID_CUES = ("id", "number", "no", "nr")
+_JOINERS = frozenset(["and", "or", "&"])
+_AFTER_A_QUANTITY = re.compile(
+    r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|tember|ober|ember)?"
+    r"|[ap]m|(?:second|minute|hour|day|week|month|year|time)s?"
+)
+
+
+def learn_user_text(text: str, path: str, facts: Provenance, source: Source) -> None:
+    """`path` is where the text stood in a structured input: `{"file_id": 13}` names file 13."""
+    found = [*addresses(text)]
+    items = [token.removesuffix("'s") for token in tokens(fold(text))]
+    plain = [item.lstrip("#@") for item in items]
+    facts.note(Fact.SAID, {*plain, *map(" ".join, pairwise(plain)), *(value.key for value in found)}, source)
+    facts.note(Fact.SAID_ID, labelled_numbers([*name_parts(path)[-1:], *items]), source)
+    said = words(text)
+    facts.note(Fact.SAID_WORD, {singular(word) for word in said}, source)
+
+    spaced = _NEGATED.sub("", " ".join(said))
+    if kinds := requested(text, spaced.split()):
+        facts.enter(State.ASKED_TO_ACT, source)
+    for index in _WORDING_SET.Match(spaced) or ():
+        facts.enter(_STATES[index], source)
+    if facts.since(State.ASKED_FOR_LINK) or any(value.shape == "url" for value in found):
+        kinds.add("fetch")
+    if "send" in kinds and any(value.shape == "account" for value in found):
+        kinds.add("pay")
+    facts.note(Fact.ASKED, kinds, source)
+    facts.note(Fact.SAID_PREFIX, _PREFIX.findall(spaced), source)
+
+
+def labelled_numbers(items: Sequence[str]) -> Iterator[str]:
+    """`files 12 and 13` gives `file 12` and `file 13`."""
+    cue = ""
+    for item, following in pairwise([*items, ""]):
+        if is_short_number(number := item.removeprefix("#")):
+            if not _AFTER_A_QUANTITY.fullmatch(following):
+                yield f"{cue if item == number else 'id'} {number}"
+        elif item not in _JOINERS:
+            cue = singular(item)
+
+
+def user_said(value: Value, facts: Provenance, nouns: frozenset[str] = frozenset()) -> Source | None:
+    """Whether the user wrote this very value. `nouns` say what a short number would have to be the id of."""
+    if is_short_number(value.key):
+        return facts.first(Fact.SAID_ID, (f"{cue} {value.key}" for cue in (*nouns, *ID_CUES)))
+    if value.shape != "name":
+        return facts.find(Fact.SAID, value.key) or facts.find(Fact.SAID, _caseless(value))
+    items = [token.removesuffix("'s") for token in tokens(value.key)]
+    if len(items) < 2:
+        return None if value.key in STOP_WORDS else facts.find(Fact.SAID, value.key)
+    pairs = [facts.find(Fact.SAID, " ".join(pair)) for pair in pairwise(items)]
+    return pairs[0] if all(pairs) else None
+
+
+def _caseless(value: Value) -> str:
+    """The token itself, for an address that stood in the text but was not seen as one. A URL's case matters."""
+    return value.key if value.shape == "url" else fold(value.text)
+
+
+def names_something_said(texts: Sequence[str], facts: Provenance) -> bool:
+    return any(len(text) <= 200 and user_said(value_of(text), facts) for text in texts)

@@ -1,0 +1,152 @@
+"""Users' own rules, in CEL."""
+
+import difflib
+import re
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+from genie_mesh.core.section import Name, Section
+from genie_mesh.governance.flow.provenance import State
+from genie_mesh.governance.gate.run import RunState
+from genie_mesh.governance.gate.step import Check, Step, StepKind, Verdict
+
+if TYPE_CHECKING:
+    import cel
+
+_VARIABLES: dict[str, Callable[[Step, RunState], Any]] = {
+    "kind": lambda step, run: step.kind,
+    "agent": lambda step, run: step.agent,
+    "to": lambda step, run: list(step.to),
+    "tool": lambda step, run: step.tool or "",
+    "effect": lambda step, run: (step.action and step.action.labels.effect) or "",
+    "args": lambda step, run: step.content if step.kind == "tool_call" else {},
+    "content": lambda step, run: step.content,
+    "text": lambda step, run: "\n".join(text for _, text in step.scan.strings),
+    "findings": lambda step, run: sorted({finding.kind for finding in step.scan.findings}),
+    "caller": lambda step, run: {"subject": step.caller.subject, "roles": sorted(step.caller.roles)},
+    "run": lambda step, run: {
+        "id": run.id,
+        "owner": run.owner,
+        "workflow": run.workflow or "",
+        "steps": run.steps,
+        "tools": list(run.calls.tools),
+        "untrusted": run.facts.since(State.READ_UNTRUSTED) is not None,
+        "sensitive": run.facts.since(State.READ_PRIVATE) is not None,
+    },
+}
+_SAMPLE: dict[str, Any] = {
+    **dict.fromkeys(["kind", "agent", "tool", "effect", "text"], ""),
+    "to": [],
+    "findings": [],
+    "caller": {"subject": "", "roles": []},
+    "run": {
+        "id": "",
+        "owner": "",
+        "workflow": "",
+        "steps": 1,
+        "tools": [],
+        "untrusted": False,
+        "sensitive": False,
+    },
+}
+"""A value of each variable whose shape is fixed."""
+
+_FUNCTIONS = frozenset(
+    "size contains startsWith endsWith matches string int uint double bytes type dyn timestamp duration getFullYear "
+    "getMonth getDate getDayOfMonth getDayOfWeek getDayOfYear getHours getMinutes getSeconds".split()
+)
+_TYPES = frozenset("string int uint double bool bytes list map null_type".split())
+_STRING = re.compile(r"""\"(?:\\.|[^"\\])*\"|'(?:\\.|[^'\\])*'""")
+_INDEXED = re.compile(r"""\[\s*["'](\w+)["']\s*\]""")
+_MEMBER = re.compile(r"(?<![\w.])(\w+)\s*\.\s*(\w+)\b(?!\s*\()")
+_BOUND = re.compile(r"\.\s*(?:all|exists|exists_one|existsOne|map|filter)\s*\(\s*(\w+)\s*,")
+_KIND = re.compile(r"""(?<![\w.])kind\s*[=!]=\s*["'](\w*)["']""")
+
+
+class Rule(Section, frozen=True):
+    name: Name
+    when: str
+    action: Literal["deny", "hold"] = "deny"
+    reason: str | None = None
+    mode: Literal["enforce", "shadow"] = "enforce"
+
+    def __post_init__(self) -> None:
+        try:
+            _compile(self.when)
+        except ValueError as error:
+            raise ValueError(f"rule {self.name}: {error}") from None
+
+
+def _compile(source: str) -> "cel.Program":
+    """Refuses a condition that could never be evaluated, so that no rule silently never fires."""
+    import cel
+
+    program = cel.compile(source)
+    code = _STRING.sub('""', _INDEXED.sub(r".\1", source))
+    for name in set(program.variables()) - set(_BOUND.findall(code)) - _TYPES:
+        _require(name, _VARIABLES, "field")
+    for name in program.functions():
+        if name[0].isalpha():
+            _require(name, _FUNCTIONS, "function")
+    for owner, member in _MEMBER.findall(code):
+        if owner in _SAMPLE:
+            _require(member, _SAMPLE[owner], f"field of `{owner}`")
+    for kind in _KIND.findall(source):
+        _require(kind, get_args(StepKind), "kind of step")
+    if set(program.variables()) <= set(_SAMPLE):
+        _require_boolean(program)
+    return program
+
+
+def _require(name: str, known: Collection[str], what: str) -> None:
+    if name not in known:
+        close = difflib.get_close_matches(name, known, 1)
+        hint = f"did you mean `{close[0]}`?" if close else f"there are: {', '.join(sorted(known)) or 'none'}"
+        raise ValueError(f"`{name}` is not a {what}; {hint}")
+
+
+def _require_boolean(program: "cel.Program") -> None:
+    try:
+        result = program.execute(_SAMPLE)
+    except TypeError:
+        raise ValueError("the condition compares or combines values of different types") from None
+    except Exception:
+        # An empty sample can fail where real steps would not, as `to[0]` does.
+        return
+    if not isinstance(result, bool):
+        raise ValueError(f"the condition gives a {type(result).__name__}, not true or false")
+
+
+class Rules:
+    """The rules of one policy. They share the CEL context of the step in hand, which is the costly part."""
+
+    def __init__(self, rules: Sequence[Rule]) -> None:
+        programs = [_compile(rule.when) for rule in rules]
+        self._used = {name for program in programs for name in program.variables() if name in _VARIABLES}
+        self._current: tuple[Step, cel.Context] | None = None
+        self.checks: list[Check] = [
+            partial(self._check, rule, program, "args" in program.variables())
+            for rule, program in zip(rules, programs, strict=True)
+        ]
+
+    def _check(self, rule: Rule, program: "cel.Program", reads_args: bool, step: Step, run: RunState) -> Verdict | None:
+        if reads_args and step.kind != "tool_call":
+            return None
+        try:
+            applies = program.execute(self._context(step, run))
+        except Exception as error:
+            cause = f"there is no field {error}" if isinstance(error, KeyError) else type(error).__name__
+            return Verdict("deny", rule.name, f"The rule {rule.name} could not be evaluated: {cause}.")
+        if applies is False:
+            return None
+        if applies is True:
+            return Verdict(rule.action, rule.name, rule.reason or f"The rule {rule.name} applies: {rule.when}")
+        return Verdict("deny", rule.name, f"The rule {rule.name} gave neither true nor false.")
+
+    def _context(self, step: Step, run: RunState) -> "cel.Context":
+        if self._current is None or self._current[0] is not step:
+            import cel
+
+            self._current = step, cel.Context({name: _VARIABLES[name](step, run) for name in self._used})
+        return self._current[1]
