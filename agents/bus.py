@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 from opentelemetry.trace import SpanKind
 
-from genie_mesh.agents.run import MeshRun
+from genie_mesh.agents.run import Hop, MeshRun
 from genie_mesh.agents.settings import MeshSettings
 from genie_mesh.core.errors import GenieError, Held, OverLimit
 from genie_mesh.core.ids import new_id
@@ -16,6 +16,8 @@ from genie_mesh.core.message import USER, Message
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.names import Attr, SpanName
 from genie_mesh.core.telemetry.tracing import Tracer
+from genie_mesh.governance.controls.review import Withheld
+from genie_mesh.governance.controls.switches import SwitchedOff
 from genie_mesh.governance.gate.checkpoint import Checkpoint
 from genie_mesh.governance.gate.step import Step
 
@@ -36,12 +38,12 @@ class Bus:
                 self._subscribers[topic] = (*self._subscribers.get(topic, ()), name)
 
     async def clear(self, run: MeshRun, step: Step) -> Any:
-        """The step's content as it may be used. A refusal ends the run, even if the agent catches it."""
+        """The step's content as it may be used. A denial by policy ends the run, even if the agent catches it."""
         if run.failure is not None:
             raise run.failure
         try:
             return (await self._checkpoint.decide(step, run.state)).require_allowed()
-        except Held:
+        except (Held, SwitchedOff, Withheld):
             raise
         except GenieError as error:
             run.fail(error)
@@ -65,26 +67,20 @@ class Bus:
         self.published.emit(message)
         return message.encoded
 
-    async def publish(
-        self,
-        run: MeshRun,
-        sender: str,
-        content: Any,
-        causes: tuple[str, ...],
-        to: str | None,
-        topic: str | None,
-    ) -> Message:
+    async def publish(self, run: MeshRun, hop: Hop, content: Any, to: str | None, topic: str | None) -> Message:
         """Send to the agent `to`, or else to the subscribers of `topic`."""
         receivers = self._receivers(to, topic)
         step = Step(
             kind="output" if to == USER else "message",
-            agent=sender,
+            agent=hop.agent_id,
             caller=run.caller,
             content=content,
             to=receivers,
+            by_fallback=hop.degraded,
         )
         allowed = await self.clear(run, step)
-        message = self._stamp(run, step.id, sender, to, topic, allowed, causes)
+        causes = tuple([message.id for message in hop.received])
+        message = self._stamp(run, step.id, hop.agent_id, to, topic, allowed, causes)
         self.published.emit(message)
         if to == USER:
             run.reply(as_text(allowed))

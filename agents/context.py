@@ -15,10 +15,11 @@ from genie_mesh.agents.run import Hop, MeshRun
 from genie_mesh.agents.tools import Tool, ToolFailed
 from genie_mesh.core.errors import Held, OverLimit
 from genie_mesh.core.json_value import as_json_value, as_text
-from genie_mesh.core.llm.router import Llm
 from genie_mesh.core.llm.types import Completion, Prompt, ToolCall
 from genie_mesh.core.telemetry.names import Attr, SpanName
 from genie_mesh.core.telemetry.tracing import Tracer
+from genie_mesh.governance.controls import scopes
+from genie_mesh.governance.controls.models import Models
 from genie_mesh.governance.gate.checkpoint import Checkpoint
 from genie_mesh.governance.gate.step import Step, StepKind
 
@@ -40,7 +41,7 @@ class Facilities:
 
     bus: Bus
     checkpoint: Checkpoint
-    llm: Llm
+    models: Models
     tools: Mapping[str, Tool]
     tracer: Tracer
 
@@ -86,8 +87,7 @@ class Turn:
 
     async def _publish(self, content: Any, to: str | None, topic: str | None) -> None:
         async def publish() -> None:
-            causes = tuple([message.id for message in self._hop.received])
-            self._hop.sent.append(await self._with.bus.publish(self._run, self.agent_id, value, causes, to, topic))
+            self._hop.sent.append(await self._with.bus.publish(self._run, self._hop, value, to, topic))
 
         value = as_json_value(content)
         await self._once(f"send to {to}" if to else f"publish {topic}", value, None, publish)
@@ -105,16 +105,24 @@ class Turn:
         allowed = await self._clear("tool_call", name, args)
         await self._with.checkpoint.durable()
         attributes = {Attr.OPERATION: "execute_tool", Attr.TOOL_NAME: name, Attr.AGENT_ID: self.agent_id}
-        with self._with.tracer.span(SpanName.TOOL + name, attributes) as span:
-            try:
-                return None, as_json_value(await self._with.tools[name].call(allowed))
-            except Exception as error:
-                log.warning("tool %s failed", name, exc_info=error)
-                span.fail(type(error).__name__)
-                return type(error).__name__, None
+        async with self._with.checkpoint.switches.guard(scopes.of_tool(name)):
+            with self._with.tracer.span(SpanName.TOOL + name, attributes) as span:
+                try:
+                    return None, as_json_value(await self._with.tools[name].call(allowed))
+                except Exception as error:
+                    log.warning("tool %s failed", name, exc_info=error)
+                    span.fail(type(error).__name__)
+                    return type(error).__name__, None
 
     async def _clear(self, kind: StepKind, tool: str, content: Any) -> Any:
-        step = Step(kind=kind, agent=self.agent_id, caller=self._run.caller, content=content, tool=tool)
+        step = Step(
+            kind=kind,
+            agent=self.agent_id,
+            caller=self._run.caller,
+            content=content,
+            tool=tool,
+            by_fallback=self._hop.degraded,
+        )
         return await self._with.bus.clear(self._run, step)
 
     async def complete(self, instructions: str, content: Any) -> str:
@@ -144,7 +152,7 @@ class Turn:
 
     async def _ask_model(self, prompt: Prompt) -> Completion:
         left_s = less_reserve(self.deadline - asyncio.get_running_loop().time())
-        return await self._with.llm.complete(prompt, agent_id=self.agent_id, run_id=self.run_id, timeout_s=left_s)
+        return await self._with.models.complete(prompt, self.agent_id, self._run.state, left_s)
 
     async def _answer(self, call: ToolCall) -> dict[str, Any]:
         try:

@@ -16,11 +16,11 @@ from genie_mesh.agents.settings import MeshSettings
 from genie_mesh.agents.tools import Tool
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import Conflict, GenieError, Unavailable
-from genie_mesh.core.llm.router import Llm
 from genie_mesh.core.message import Message
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.tracing import Tracer
 from genie_mesh.governance.caller import Caller
+from genie_mesh.governance.controls.models import Models
 from genie_mesh.governance.gate.checkpoint import Checkpoint
 from genie_mesh.governance.gate.run import RunState
 
@@ -46,13 +46,13 @@ class Mesh:
         agents: Mapping[str, Agent],
         tools: Mapping[str, Tool],
         checkpoint: Checkpoint,
-        llm: Llm,
+        models: Models,
         tracer: Tracer,
         clock: Clock,
     ) -> None:
         self.agents = agents
         self.bus = Bus(settings, checkpoint, tracer, self._deliver)
-        self.runtime = Runtime(Facilities(self.bus, checkpoint, llm, tools, tracer), clock)
+        self.runtime = Runtime(Facilities(self.bus, checkpoint, models, tools, tracer), clock)
         self.ended: Signal[MeshRun] = Signal()
         self._settings = settings
         self._checkpoint = checkpoint

@@ -28,7 +28,7 @@ class Replay:
 
     async def once(self, act: str, request: Any, result_type: Any, do: Callable[[], Awaitable[T]]) -> T:
         """The result that this request had before the hold, or else that of doing it now."""
-        result: T = self._recall(act, request, result_type) if self._has(act) else await do()
+        result: T = self._recall(act, request, result_type) if self.has(act) else await do()
         # Encoded now, since the agent may change the result in place.
         self._now.append((act, request, msgspec.json.encode(result)))
         return result
@@ -37,7 +37,7 @@ class Replay:
         now = [Done(act, _hash(request), result) for act, request, result in self._now]
         return now + self._earlier
 
-    def _has(self, act: str) -> bool:
+    def has(self, act: str) -> bool:
         return any(done.act == act for done in self._earlier)
 
     def _recall(self, act: str, request: Any, result_type: Any) -> Any:

@@ -13,6 +13,7 @@ from genie_mesh.core.message import Message
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.caller import Caller
+from genie_mesh.governance.controls.conduct import Conduct
 from genie_mesh.governance.flow.provenance import Learned
 from genie_mesh.governance.gate.run import RunState
 
@@ -38,6 +39,16 @@ class Hop:
     """The type of what went wrong, even if the fallback then served."""
     fault: Fault | None = None
     """Whose error it was."""
+    benched: bool = False
+    """The agent has low trust, and was not asked."""
+
+    def conduct(self) -> Conduct | None:
+        """What the turn says about the agent, if anything."""
+        if self.held or self.benched or self.fault == "outside":
+            return None
+        if self.fault is None:
+            return Conduct(self.agent_id, "success", self.duration_s)
+        return Conduct(self.agent_id, "error" if self.fault == "agent" else "provider_failure")
 
 
 class Parked(Struct):

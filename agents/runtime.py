@@ -12,10 +12,10 @@ from opentelemetry.trace import SpanKind
 
 from genie_mesh.agents.bus import describe
 from genie_mesh.agents.context import Facilities, Turn, less_reserve
+from genie_mesh.agents.handler import Handler
 from genie_mesh.agents.loading import Agent
 from genie_mesh.agents.replay import Done, Replay
 from genie_mesh.agents.run import Fault, Hop, MeshRun, Parked
-from genie_mesh.agents.tools import ToolFailed
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import GenieError, Held, InvalidInput, OutOfTime, OverLimit, UpstreamFailed
 from genie_mesh.core.llm.types import LlmUnavailable
@@ -23,6 +23,7 @@ from genie_mesh.core.message import USER, Message
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.names import Attr, SpanName
 from genie_mesh.core.telemetry.tracing import TraceContext
+from genie_mesh.governance.controls import scopes
 
 log = logging.getLogger(__name__)
 
@@ -72,9 +73,7 @@ class Runtime:
         if agent.id not in run.agents:
             run.agents.append(agent.id)
         try:
-            turn = Turn(self._with, agent, run, hop, replay)
-            result = await replay.once("handle", None, Any, partial(self._produce, agent, run, hop, turn))
-            await _forward(agent, turn, result)
+            await self._serve(agent, run, hop, Turn(self._with, agent, run, hop, replay), replay)
         except Held:
             hop.held = True
             raise
@@ -82,35 +81,43 @@ class Runtime:
             hop.error, hop.fault = "Cancelled", "outside"
             raise
         except Exception as error:
-            raise self._noted(error, run, hop) from None
+            raise self._noted(error, hop) from None
         finally:
             hop.duration_s = perf_counter() - started
             self.handled.emit(hop)
             run.hopped.emit(hop)
 
-    async def _produce(self, agent: Agent, run: MeshRun, hop: Hop, turn: Turn) -> Any:
-        message = _as_one(agent, hop.received)
-        now = asyncio.get_running_loop().time()
-        turn.deadline = now + min(agent.settings.timeout_s, less_reserve(run.deadline - now))
-        try:
-            async with asyncio.timeout_at(turn.deadline):
-                result = await agent.handler(message, turn)
-        except Exception as error:
-            turn.require_not_held()
-            if agent.fallback is None or run.failure or isinstance(error, (InvalidInput, OverLimit)):
-                raise
-            self._noted(error, run, hop)
+    async def _serve(self, agent: Agent, run: MeshRun, hop: Hop, turn: Turn, replay: Replay) -> None:
+        """The agent itself, or else its fallback."""
+        checkpoint, message = self._with.checkpoint, _as_one(agent, hop.received)
+        if agent.fallback is not None:
+            hop.benched = replay.has("fallback") or (not replay.has("handle") and checkpoint.trust.benched(agent.id))
+        if not hop.benched:
+            now = asyncio.get_running_loop().time()
+            turn.deadline = now + min(agent.settings.timeout_s, less_reserve(run.deadline - now))
+            try:
+                async with checkpoint.switches.guard(scopes.GLOBAL, scopes.of_agent(agent.id)):
+                    async with asyncio.timeout_at(turn.deadline):
+                        result = await replay.once("handle", None, Any, partial(_call, agent.handler, message, turn))
+                    await _forward(agent, turn, result)
+                return
+            except Exception as error:
+                turn.require_not_held()
+                if agent.fallback is None or run.failure or isinstance(error, (InvalidInput, OverLimit)):
+                    raise
+                self._noted(error, hop)
+        if agent.fallback is not None:
             hop.degraded = run.degraded = True
             turn.deadline = run.deadline
-            result = await agent.fallback(message, turn)
-        turn.require_not_held()
-        return result
+            async with checkpoint.switches.guard(scopes.GLOBAL):
+                result = await replay.once("fallback", None, Any, partial(_call, agent.fallback, message, turn))
+                await _forward(agent, turn, result)
 
-    def _noted(self, error: Exception, run: MeshRun, hop: Hop) -> GenieError:
+    def _noted(self, error: Exception, hop: Hop) -> GenieError:
         """Put the error on the hop, and return what the caller may be told of it."""
-        no_model = isinstance(error, LlmUnavailable) and not self._with.llm.configured
-        if not no_model:
-            hop.error, hop.fault = type(error).__name__, _fault(error, run)
+        no_model = isinstance(error, LlmUnavailable) and not self._with.models.llm.configured
+        if not no_model and hop.fault != "agent":
+            hop.error, hop.fault = type(error).__name__, _fault(error)
         if isinstance(error, GenieError):
             return error
         log.error("agent %s failed", hop.agent_id, exc_info=error)
@@ -119,12 +126,16 @@ class Runtime:
         return UpstreamFailed(f"Agent {hop.agent_id} failed with {type(error).__name__}.", rule="agent.error")
 
 
-def _fault(error: Exception, run: MeshRun) -> Fault:
+def _fault(error: Exception) -> Fault:
     if isinstance(error, LlmUnavailable):
         return "provider"
-    if isinstance(error, ToolFailed) or error is run.failure:
-        return "outside"
     return "outside" if isinstance(error, GenieError) else "agent"
+
+
+async def _call(handler: Handler, message: Message, turn: Turn) -> Any:
+    result = await handler(message, turn)
+    turn.require_not_held()
+    return result
 
 
 async def _forward(agent: Agent, turn: Turn, result: Any) -> None:

@@ -3,13 +3,14 @@
 import inspect
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from typing import Any
 
 import msgspec
 
 from genie_mesh.agents.loading import awaitable, load_object
-from genie_mesh.agents.settings import ToolSettings
-from genie_mesh.core.errors import UpstreamFailed
+from genie_mesh.agents.settings import MeshSettings, ToolSettings
+from genie_mesh.core.errors import InvalidInput, UpstreamFailed
 from genie_mesh.core.llm.types import ToolSpec
 
 
@@ -23,12 +24,17 @@ class Tool:
     call: Callable[[Mapping[str, Any]], Awaitable[Any]]
 
 
-def load_tools(tools: Mapping[str, ToolSettings]) -> dict[str, Tool]:
-    return {
+def load_tools(defined: Mapping[str, ToolSettings], mesh: MeshSettings) -> dict[str, Tool]:
+    tools = {
         name: _function_tool(name, load_object(tool.handler, {}, f"tools.{name}.handler"), tool.description)
-        for name, tool in tools.items()
+        for name, tool in defined.items()
         if tool.handler is not None
     }
+    for name, agent in mesh.agents.items():
+        for glob in agent.tools:
+            if not any(fnmatchcase(tool, glob) for tool in tools):
+                raise InvalidInput(f"mesh.agents.{name}.tools: no tool `{glob}` has a `handler` under `tools`.")
+    return tools
 
 
 def _function_tool(name: str, function: Callable[..., Any], description: str | None) -> Tool:

@@ -49,6 +49,7 @@ _BUILT_IN_RULES = (
     "sequence.instruction",
     "sequence.cross_origin",
     "sequence.loop",
+    "trust.review",
 )
 
 

@@ -1,36 +1,45 @@
-"""The one place where the parts are built and connected."""
+"""The one place where the parts are built. `wiring.py` says who hears what, and `upkeep.py` what recurs."""
 
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from fnmatch import fnmatchcase
 
 from genie_mesh.agents.held_runs import HeldRuns
-from genie_mesh.agents.loading import Agent, load_agent
+from genie_mesh.agents.loading import load_agent
 from genie_mesh.agents.mesh import Mesh
 from genie_mesh.agents.resumption import Resumption
-from genie_mesh.agents.tools import Tool, load_tools
+from genie_mesh.agents.tools import load_tools
 from genie_mesh.app.home import Home
 from genie_mesh.app.http.rate_limit import RateLimit
+from genie_mesh.app.identity.authenticator import Authenticator
+from genie_mesh.app.identity.revocations import Revocations
+from genie_mesh.app.identity.tokens import Tokens
 from genie_mesh.app.migrations import migrated
 from genie_mesh.app.policy import build_policy
 from genie_mesh.app.reload import LiveConfig
 from genie_mesh.app.settings import Settings
-from genie_mesh.app.tokens import Tokens
+from genie_mesh.app.upkeep import schedule
+from genie_mesh.app.wiring import connect
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.database import Database
-from genie_mesh.core.errors import InvalidInput
-from genie_mesh.core.jobs import Jobs
 from genie_mesh.core.journal import Journal
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.llm.router import Llm
+from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.tracing import Tracer
 from genie_mesh.governance.approvals.desk import Desk
 from genie_mesh.governance.audit.log import AuditLog
-from genie_mesh.governance.gate.capture import capture
+from genie_mesh.governance.controls.budgets import Budgets
+from genie_mesh.governance.controls.conduct import Conduct
+from genie_mesh.governance.controls.models import Models
+from genie_mesh.governance.controls.slo import Objectives
+from genie_mesh.governance.controls.switches import Switchboard
+from genie_mesh.governance.controls.trust import Trust
 from genie_mesh.governance.gate.checkpoint import Checkpoint
 from genie_mesh.governance.gate.open_runs import OpenRuns
-from genie_mesh.governance.gate.step import Decision
+from genie_mesh.governance.people.elevations import Elevations
+from genie_mesh.governance.people.incidents import Incidents
+from genie_mesh.governance.people.webhooks import Outbox
 
 
 class Services:
@@ -40,23 +49,39 @@ class Services:
         self.home = home
         self.tracer = tracer
         self.clock = clock
-        self.keys = Keys.load(home.data_dir)
-        self.tokens = Tokens(self.keys, clock)
+        self.keys = keys = Keys.load(home.data_dir)
+        self.database = database = Database(home.database_path)
+        self.journal = journal = Journal(database)
+        self.audit = audit = AuditLog(database, journal, home.data_dir, clock)
+
+        self.tokens = Tokens(keys, clock)
+        self.revocations = Revocations(database, journal, audit, clock)
+        self.elevations = Elevations(database, journal, audit, clock)
+        self.authenticator = Authenticator(self.tokens, settings.issuers, self.revocations, self.elevations, clock)
         self.rate_limit = RateLimit(clock)
-        self.database = Database(home.database_path)
-        self.journal = Journal(self.database)
-        self.audit = AuditLog(self.database, self.journal, home.data_dir, clock)
-        self.desk = Desk(settings.approvals, self.database, self.journal, self.audit, self.keys, clock, self.mask)
-        self.checkpoint = Checkpoint(build_policy(settings, self.keys), self.desk, self.audit, self.journal, tracer)
-        self.config = LiveConfig(home, settings, self.keys, self.checkpoint, self.audit)
-        self.runs = OpenRuns(self.database, self.journal, self.keys, clock, lambda: self.settings.gate.idle_run_s)
+
+        self.conduct: Signal[Conduct] = Signal()
+        self.switches = Switchboard(database, journal, audit, clock)
+        self.trust = Trust(settings.trust, database, journal, audit, clock)
+        self.slo = Objectives(settings.slos, database, journal, clock)
+        self.budgets = Budgets(settings.budgets, database, journal, clock)
+        self.incidents = Incidents(database, journal, audit, clock)
+        self.outbox = Outbox(settings.webhooks, database, journal, clock)
         self.llm = Llm(settings.llm, tracer, clock, self.mask)
-        self.mesh = Mesh(settings.mesh, *load_mesh(settings), self.checkpoint, self.llm, tracer, clock)
-        self.held_runs = HeldRuns(self.database, self.journal, self.keys, clock)
-        self.resumption = Resumption(self.mesh, self.held_runs, self.desk, self.runs, self.journal)
-        self.jobs = Jobs(clock)
-        self._connect()
-        self._schedule()
+        self.models = Models(self.llm, self.switches, self.budgets)
+
+        self.desk = Desk(settings.approvals, database, journal, audit, keys, clock, self.mask)
+        policy = build_policy(settings, keys)
+        self.checkpoint = Checkpoint(policy, self.switches, self.trust, self.desk, audit, journal, tracer)
+        self.config = LiveConfig(home, settings, keys, self.checkpoint, audit)
+        self.runs = OpenRuns(database, journal, keys, clock, lambda: self.settings.gate.idle_run_s)
+
+        self.tools = load_tools(settings.tools, settings.mesh)
+        agents = {name: load_agent(name, agent) for name, agent in settings.mesh.agents.items()}
+        self.mesh = Mesh(settings.mesh, agents, self.tools, self.checkpoint, self.models, tracer, clock)
+        self.held_runs = HeldRuns(database, journal, keys, clock)
+        self.resumption = Resumption(self.mesh, self.held_runs, self.desk, self.runs, journal)
+        connect(self)
 
     @property
     def settings(self) -> Settings:
@@ -65,23 +90,6 @@ class Services:
 
     def mask(self, text: str) -> str:
         return self.checkpoint.mask(text)
-
-    def _connect(self) -> None:
-        self.checkpoint.decided.connect(self._capture)
-        self.mesh.ended.connect(self.resumption.on_rest)
-        self.desk.changed.connect(self.resumption.on_approval)
-
-    def _capture(self, decision: Decision) -> None:
-        if self.settings.capture == "full":
-            capture(decision, self.journal, self.keys, self.clock)
-
-    def _schedule(self) -> None:
-        self.jobs.every(0.5, self.config.watch)
-        self.jobs.every(1, self.resumption.work)
-        self.jobs.every(1, self.desk.expire)
-        self.jobs.every(60, self.desk.forget_content)
-        self.jobs.every(60, self.runs.end_idle)
-        self.jobs.every(60, self.held_runs.forget_old)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -92,19 +100,11 @@ class Services:
             stack.push_async_callback(self.audit.close)
             self.journal.start()
             stack.push_async_callback(self.journal.stop)
+            stack.callback(self.slo.tally.flush)
             stack.push_async_callback(self.llm.close)
             stack.push_async_callback(self.mesh.drain, self.settings.server.drain_s)
-            await self.desk.load()
-            await self.resumption.load()
-            await stack.enter_async_context(self.jobs.running())
+            await self.trust.load(self.mesh.agents)
+            for part in (self.switches, self.revocations, self.elevations, self.incidents, self.desk, self.resumption):
+                await part.load()
+            await stack.enter_async_context(schedule(self).running())
             yield
-
-
-def load_mesh(settings: Settings) -> tuple[dict[str, Agent], dict[str, Tool]]:
-    """Import the users' agents and tools."""
-    tools = load_tools(settings.tools)
-    for name, agent in settings.mesh.agents.items():
-        for glob in agent.tools:
-            if not any(fnmatchcase(tool, glob) for tool in tools):
-                raise InvalidInput(f"mesh.agents.{name}.tools: no tool `{glob}` has a `handler` under `tools`.")
-    return {name: load_agent(name, agent) for name, agent in settings.mesh.agents.items()}, tools

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import yaml
 
 from genie_mesh.agents.settings import MeshSettings, ToolSettings
+from genie_mesh.app.identity.issuers import IssuerSettings
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.llm.settings import LlmSettings
 from genie_mesh.core.section import Name, Seconds, Section
@@ -17,10 +18,14 @@ from genie_mesh.core.yaml_file import convert_config, load_yaml
 from genie_mesh.governance.approvals.desk import ApprovalSettings
 from genie_mesh.governance.audit.settings import AuditSettings
 from genie_mesh.governance.content.settings import InjectionSettings, PiiSettings
+from genie_mesh.governance.controls.budgets import BudgetSettings
+from genie_mesh.governance.controls.slo import Objective
+from genie_mesh.governance.controls.trust import TrustSettings
 from genie_mesh.governance.flow.sequence import SequenceRule
 from genie_mesh.governance.gate.access import Grant
 from genie_mesh.governance.gate.limits import LimitSettings
 from genie_mesh.governance.gate.settings import GateSettings
+from genie_mesh.governance.people.webhooks import Webhook
 from genie_mesh.governance.rules import Rule
 
 
@@ -48,6 +53,12 @@ class Settings(Section, frozen=True):
     approvals: ApprovalSettings = ApprovalSettings()
     capture: Literal["none", "full"] = "none"
     """`full` keeps every step, encrypted, until retention ends, for `genie policy backtest`."""
+    trust: TrustSettings = TrustSettings()
+    slos: tuple[Objective, ...] = ()
+    """Added to the two built in; one with the same name replaces its twin."""
+    budgets: BudgetSettings = BudgetSettings()
+    webhooks: tuple[Webhook, ...] = ()
+    issuers: tuple[IssuerSettings, ...] = ()
     audit: AuditSettings = AuditSettings()
 
 

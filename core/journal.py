@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cache
 from typing import Any, Protocol
 
@@ -85,6 +86,11 @@ class Journal:
         self._waiters.append(waiter)
         self._due.set()
         await waiter
+
+    async def caught_up(self) -> None:
+        """For readers: as `durable`, but while commits fail they read what there is."""
+        with suppress(Unavailable):
+            await self.durable()
 
     def start(self) -> None:
         self._task = asyncio.create_task(self._run(), name="journal")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 class Signal(Generic[T]):
@@ -14,6 +15,10 @@ class Signal(Generic[T]):
 
     def connect(self, listener: Callable[[T], object]) -> None:
         self._listeners.append(listener)
+
+    def feed(self, other: "Signal[U]", translate: Callable[[T], U | None]) -> None:
+        """Pass on to `other` whatever `translate` makes of an event."""
+        self.connect(lambda event: None if (made := translate(event)) is None else other.emit(made))
 
     def emit(self, event: T) -> None:
         for listener in self._listeners:

@@ -15,9 +15,18 @@ class Caller(Struct, frozen=True):
     roles: frozenset[Role]
     agents: frozenset[str] = frozenset()
     """Agents that it may speak for, besides the one named like its subject."""
+    lent: frozenset[Role] = frozenset()
+    """Those of the roles that come from an elevation."""
 
     def has_any(self, roles: frozenset[Role]) -> bool:
         return "admin" in self.roles or not self.roles.isdisjoint(roles)
+
+    @property
+    def reads_all(self) -> bool:
+        return self.has_any(frozenset(["auditor", "operator"]))
+
+    def may_read(self, owner: str) -> bool:
+        return self.subject == owner or self.reads_all
 
     def is_or_admin(self, *subjects: str) -> bool:
         return self.subject in subjects or "admin" in self.roles

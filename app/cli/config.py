@@ -29,8 +29,9 @@ def validate(home: Home, file: Path | None, as_json: bool) -> None:
     """Check a config as the server would at start: its keys, rules, constitution, agents and tools."""
     import secrets
 
+    from genie_mesh.agents.loading import load_agent
+    from genie_mesh.agents.tools import load_tools
     from genie_mesh.app.policy import build_policy
-    from genie_mesh.app.services import load_mesh
     from genie_mesh.app.settings import load_settings
     from genie_mesh.core.errors import InvalidInput
     from genie_mesh.core.keys import Keys
@@ -39,7 +40,8 @@ def validate(home: Home, file: Path | None, as_json: bool) -> None:
     try:
         settings = load_settings(path)
         policy = build_policy(settings, Keys(secrets.token_bytes(32)))
-        agents, _ = load_mesh(settings)
+        load_tools(settings.tools, settings.mesh)
+        agents = {name: load_agent(name, agent) for name, agent in settings.mesh.agents.items()}
     except InvalidInput as error:
         if as_json:
             print_json({"ok": False, "error": error.detail})

@@ -21,7 +21,7 @@ def _seconds(_context: click.Context, _option: click.Parameter, text: str) -> fl
 
 
 def mint(home: Home, subject: str, roles: Iterable[Role], ttl_s: float, agents: Iterable[str] = ()) -> str:
-    from genie_mesh.app.tokens import Tokens
+    from genie_mesh.app.identity.tokens import Tokens
     from genie_mesh.core.keys import Keys
 
     return Tokens(Keys.load(home.data_dir), time.time).issue(subject, roles, ttl_s, agents)

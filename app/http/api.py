@@ -6,15 +6,16 @@ from genie_mesh.app.http import openapi
 from genie_mesh.app.http.auth import require_role
 from genie_mesh.app.http.call import Call
 from genie_mesh.app.http.problems import respond
-from genie_mesh.app.routes import approvals, ask, audit, config, gate, health
+from genie_mesh.app.routes import approvals, ask, audit, config, controls, gate, health, people
 
-_ROUTE_MODULES = (health, ask, gate, approvals, audit, config)
+ROUTES = [
+    route for module in (health, ask, gate, approvals, controls, people, audit, config) for route in module.ROUTES
+]
 
 
 def create_api() -> Litestar:
-    routes = [route for module in _ROUTE_MODULES for route in module.ROUTES]
     return Litestar(
-        [*routes, openapi.describing(routes)],
+        [*ROUTES, openapi.describing(ROUTES)],
         guards=[require_role],
         request_class=Call,
         exception_handlers={Exception: respond},

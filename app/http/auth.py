@@ -8,7 +8,7 @@ from litestar.handlers import BaseRouteHandler
 from genie_mesh.app.http.call import Call
 from genie_mesh.core.errors import Denied, InvalidInput, Unauthenticated
 from genie_mesh.core.telemetry.names import Attr
-from genie_mesh.governance.caller import Role
+from genie_mesh.governance.caller import ROLES, Role
 
 PUBLIC = {"public": True}
 
@@ -20,6 +20,9 @@ def for_roles(*roles: Role) -> dict[str, Any]:
 
 READERS = for_roles("auditor", "operator")
 OPERATORS = for_roles("operator")
+ANYONE = for_roles(*ROLES)
+UNLIMITED = {"unlimited": True}
+"""Exempt from the rate limit, so that it works when it is needed most."""
 
 
 async def require_role(connection: ASGIConnection[Any, Any, Any, Any], handler: BaseRouteHandler) -> None:
@@ -27,7 +30,7 @@ async def require_role(connection: ASGIConnection[Any, Any, Any, Any], handler: 
         return
     call = cast(Call, connection)
     services = call.services
-    caller = call.scope["user"] = services.tokens.caller(_bearer(call))
+    caller = call.scope["user"] = await services.authenticator.caller(_bearer(call))
     if call.span.recording:
         subject = services.checkpoint.mask(caller.subject)
         call.span.set({Attr.USER_ID: subject, Attr.USER_ROLE: ",".join(sorted(caller.roles))})
@@ -35,7 +38,8 @@ async def require_role(connection: ASGIConnection[Any, Any, Any, Any], handler: 
     if not caller.has_any(roles):
         needed, held = ", ".join(sorted(roles | {"admin"})), ", ".join(sorted(caller.roles)) or "none"
         raise Denied(f"This needs one of the roles {needed}; the token has {held}.", rule="access.route")
-    services.rate_limit.spend(caller.subject, services.settings.limits.requests_per_minute)
+    if not handler.opt.get("unlimited"):
+        services.rate_limit.spend(caller.subject, services.settings.limits.requests_per_minute)
     if b"%00" in call.scope["query_string"] or "\0" in call.scope["path"]:
         raise InvalidInput("The address holds a NUL character.")
 

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Coroutine
 from typing import Annotated, Any, TypeVar
 
+import msgspec
 from litestar import Request
 from litestar.params import QueryParameter
 from msgspec import Meta, Struct
@@ -21,8 +22,11 @@ Limit = Annotated[int, QueryParameter(ge=1, le=1000, description="Items on a pag
 After = Annotated[str | None, QueryParameter(max_length=400, description="The `next` of the page before.")]
 
 
+Note = Annotated[str, Meta(max_length=2000)]
+
+
 class Reasoned(Struct):
-    reason: Annotated[str, Meta(max_length=2000)] | None = None
+    reason: Note | None = None
 
 
 class Call(Request[Caller, None, Any]):
@@ -40,6 +44,18 @@ class Call(Request[Caller, None, Any]):
     def caller(self) -> Caller:
         caller: Caller = self.scope["user"]
         return caller
+
+    def masked(self, text: str | None) -> str | None:
+        return self.services.mask(text) if text else None
+
+    def reason(self, given: Reasoned | None) -> str | None:
+        return self.masked(given.reason if given else None)
+
+    def query_as(self, struct: type[T]) -> T:
+        try:
+            return msgspec.convert(dict(self.query_params), struct, strict=False)
+        except msgspec.ValidationError as error:
+            raise InvalidInput(f"{error}.") from None
 
     async def body(self) -> bytes:
         """Stops reading as soon as the body is past the limit."""

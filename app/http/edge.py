@@ -3,17 +3,21 @@
 from litestar.types import ASGIApp, Message, Receive, Scope, Send
 from opentelemetry.trace import SpanKind
 
+from genie_mesh.app.http.problems import send_problem
 from genie_mesh.app.services import Services
+from genie_mesh.core.errors import Unavailable
 from genie_mesh.core.telemetry.names import Attr, SpanName
 from genie_mesh.core.telemetry.tracing import TraceContext
 
 _METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
+_NEVER_SHED = ("/v1/governance/", "/console")
 
 
 class Edge:
     def __init__(self, app: ASGIApp, services: Services) -> None:
         self._app = app
         self._services = services
+        self._working = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         status = 500
@@ -28,7 +32,7 @@ class Edge:
         with tracer.span(SpanName.HTTP, kind=SpanKind.SERVER, parent=_incoming(scope), root=True) as span:
             scope["state"] = {"services": self._services, "span": span}
             try:
-                await self._app(scope, receive, noting_status)
+                await self._admit(scope, receive, noting_status)
             finally:
                 method = str(scope.get("method")) if scope.get("method") in _METHODS else "OTHER"
                 route = scope.get("path_template") or "unmatched"
@@ -36,6 +40,22 @@ class Edge:
                 span.set({Attr.HTTP_METHOD: method, Attr.HTTP_ROUTE: route, Attr.HTTP_STATUS: status})
                 if status >= 500:
                     span.fail(str(status))
+
+    async def _admit(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Sheds requests for work, before anything is spent on them, so that the controls stay usable."""
+        if scope.get("method") != "POST" or scope["path"].startswith(_NEVER_SHED):
+            await self._app(scope, receive, send)
+            return
+        limit = self._services.settings.limits.max_in_flight
+        if self._working >= limit:
+            detail = f"The server is overloaded: limits.max_in_flight, {limit}, are in flight."
+            await send_problem(Unavailable(detail, rule="limits.in_flight"), send)
+            return
+        self._working += 1
+        try:
+            await self._app(scope, receive, send)
+        finally:
+            self._working -= 1
 
 
 def _incoming(scope: Scope) -> TraceContext | None:

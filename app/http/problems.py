@@ -4,8 +4,10 @@ import logging
 from http import HTTPStatus
 from typing import Any
 
+import msgspec
 from litestar import Request, Response
 from litestar.exceptions import HTTPException
+from litestar.types import Send
 from msgspec import Struct
 
 from genie_mesh.core.errors import GenieError, Held, OverLimit, Unauthenticated, Unavailable
@@ -68,6 +70,16 @@ def respond(_request: Request[Any, Any, Any], error: Exception) -> Response[Prob
         media_type="application/json" if isinstance(error, Held) else MEDIA_TYPE,
         headers=headers_of(error),
     )
+
+
+async def send_problem(error: Exception, send: Send) -> None:
+    """For where there is no Litestar request."""
+    problem = problem_of(error)
+    body = msgspec.json.encode(problem)
+    headers = {"Content-Type": MEDIA_TYPE, "Content-Length": str(len(body))} | headers_of(error)
+    encoded = [(name.lower().encode(), value.encode()) for name, value in headers.items()]
+    await send({"type": "http.response.start", "status": problem.status, "headers": encoded})
+    await send({"type": "http.response.body", "body": body, "more_body": False})
 
 
 def _causes(error: HTTPException) -> str:

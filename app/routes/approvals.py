@@ -33,13 +33,13 @@ async def read_approval(request: Call, approval_id: FromPath[str]) -> Approval:
 @post(f"{_PATH}/{{approval_id:str}}/approve", opt=OPERATORS, status_code=200)
 async def approve(request: Call, approval_id: FromPath[str], data: JSONBody[Reasoned | None] = None) -> Approval:
     """Let the held step go ahead, once. Nobody decides a step of their own run."""
-    return await request.services.desk.decide(approval_id, request.caller, "approved", data.reason if data else None)
+    return await request.services.desk.decide(approval_id, request.caller, "approved", request.reason(data))
 
 
 @post(f"{_PATH}/{{approval_id:str}}/reject", opt=OPERATORS, status_code=200)
 async def reject(request: Call, approval_id: FromPath[str], data: JSONBody[Reasoned | None] = None) -> Approval:
     """Refuse the held step."""
-    return await request.services.desk.decide(approval_id, request.caller, "rejected", data.reason if data else None)
+    return await request.services.desk.decide(approval_id, request.caller, "rejected", request.reason(data))
 
 
 @get("/v1/gate/approvals/{approval_id:str}", opt=for_roles("agent"))

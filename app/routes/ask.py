@@ -15,7 +15,7 @@ from genie_mesh.app.http.auth import for_roles
 from genie_mesh.app.http.call import Call
 from genie_mesh.app.http.problems import problem_of
 from genie_mesh.core.errors import InvalidInput, NotFound
-from genie_mesh.core.section import Name
+from genie_mesh.core.section import Name, RunId
 from genie_mesh.governance.gate.run import RunState
 
 
@@ -24,6 +24,8 @@ class Question(Struct):
     context: dict[str, Any] | None = None
     """Facts for the agents, such as `holdings`."""
     workflow: Name | None = None
+    parent_run_id: RunId | None = None
+    """Makes this a sub-run, which spends its parent's budget too."""
 
 
 class Answer(Struct):
@@ -39,13 +41,13 @@ class Answer(Struct):
 @post("/v1/ask", opt=for_roles("user"), status_code=200)
 async def ask(request: Call, data: JSONBody[Question]) -> Answer:
     """Answer a question. 202 held, 403 denied, 429 over a limit, 503 switched off or overloaded, 504 out of time."""
-    return await request.while_connected(_answer(request, _open_run(request, data), data))
+    return await request.while_connected(_answer(request, await _open_run(request, data), data))
 
 
 @post("/v1/ask/stream", opt=for_roles("user"), status_code=200, media_type="text/event-stream")
 async def ask_stream(request: Call, data: JSONBody[Question]) -> Stream:
     """The same as server-sent events: `trace`, a `hop` for each agent's turn, then `answer` or `error`."""
-    events = _events(request, _open_run(request, data), data)
+    events = _events(request, await _open_run(request, data), data)
     return Stream(events, media_type="text/event-stream", headers={"Cache-Control": "no-store"})
 
 
@@ -60,10 +62,11 @@ async def held_answer(request: Call, run_id: FromPath[str]) -> Answer:
     return Answer(answer, run_id, held.header.trace_id, held.degraded, held.agents, disclosure)
 
 
-def _open_run(call: Call, question: Question) -> RunState:
+async def _open_run(call: Call, question: Question) -> RunState:
     if question.query.isspace():
         raise InvalidInput("query: expected a question, got only white space.")
-    return call.services.runs.begin(call.caller, call.span.context.trace_id, question.workflow)
+    ancestors = await call.services.runs.lineage(question.parent_run_id, call.caller)
+    return call.services.runs.begin(call.caller, call.span.context.trace_id, question.workflow, ancestors)
 
 
 async def _answer(call: Call, run: RunState, question: Question, on_hop: Callable[[Hop], None] | None = None) -> Answer:

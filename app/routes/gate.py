@@ -26,6 +26,8 @@ class GateStep(Struct):
     to: Name | Annotated[list[Name], Meta(max_length=100)] | None = None
     approval_id: Name | None = None
     workflow: Name | None = None
+    parent_run_id: RunId | None = None
+    """Makes a new run a sub-run, which spends its parent's budget too."""
     members: Annotated[list[Name], Meta(max_length=100)] = []
     """Other subjects who may add steps to the run."""
 
@@ -60,7 +62,9 @@ async def gate(request: Call, data: JSONBody[GateStep]) -> GateAnswer:
     services, caller = request.services, request.caller
     step = _step(data, request)
     trace_id = request.span.context.trace_id
-    async with services.runs.writing(data.run_id, caller, "gate", trace_id, data.workflow, data.members) as run:
+    async with services.runs.writing(
+        data.run_id, caller, "gate", trace_id, data.workflow, data.members, data.parent_run_id
+    ) as run:
         if step.kind == "input" and not caller.is_or_admin(run.owner):
             raise Denied("Only the run's owner may send `input`.", rule="access.run")
         decision = await services.checkpoint.decide(step, run)

@@ -16,7 +16,7 @@ from genie_mesh.core.ids import new_id
 from genie_mesh.core.journal import Journal
 from genie_mesh.core.json_value import canonical
 from genie_mesh.core.keys import Keys
-from genie_mesh.core.page import Page, page_of
+from genie_mesh.core.page import Page, newest_first, page_of
 from genie_mesh.core.section import Count, Seconds, Section
 from genie_mesh.core.signal import Signal
 from genie_mesh.governance.approvals.records import Approval, HeldStep, Record, Status, approvals
@@ -75,10 +75,7 @@ class Desk:
 
     async def search(self, status: Status | None, run_id: str | None, limit: int, after: str | None) -> Page[Approval]:
         """Newest first."""
-        query = select(approvals).order_by(approvals.c.id.desc()).limit(limit + 1)
-        for column, wanted in ((approvals.c.status, status), (approvals.c.run_id, run_id)):
-            query = query if wanted is None else query.where(column == wanted)
-        rows = await self._database.fetch(query if after is None else query.where(approvals.c.id < after))
+        rows = await self._database.fetch(newest_first(approvals, limit, after, status=status, run_id=run_id))
         return page_of([Record(**row._mapping).shown(self._keys) for row in rows], limit, lambda item: item.id)
 
     async def decide(
@@ -91,7 +88,7 @@ class Desk:
         if record.status != "pending":
             raise Conflict(f"The approval is already {record.status}.", rule=f"approval.{record.status}")
         record.decided_by, record.decided_at = caller.subject, self._clock()
-        record.decision_reason = self._mask(reason) if reason else None
+        record.decision_reason = reason
         self._audit_change(record, caller.subject, status)
         self._become(record, status)
         await self._journal.durable()
@@ -154,7 +151,7 @@ class Desk:
             created_at=now,
             expires_at=now + self._settings.ttl_s,
             sealed=self._keys.seal(msgspec.json.encode(held), approval_id),
-            blameless=hold.blameless or not step.authored,
+            blameless=hold.blameless or step.by_fallback or not step.authored,
         )
         self._remember(record)
         self._become(record, "pending")

@@ -95,6 +95,11 @@ class Record(Struct, kw_only=True):
     decided_at: float | None = None
     decision_reason: str | None = None
 
+    def summary(self) -> dict[str, Any]:
+        """What may leave the server: the masked reason, and nothing of the step."""
+        told = ("id", "status", "run_id", "trace_id", "agent_id", "kind", "tool", "rule", "reason", "decided_by")
+        return {name: getattr(self, name) for name in told} | {"expires_at": moment(self.expires_at)}
+
     def shown(self, keys: Keys) -> Approval:
         held = HeldStep(None, self.reason, None)
         if self.sealed is not None:

@@ -15,6 +15,7 @@ from genie_mesh.core.clock import Clock, moment
 from genie_mesh.core.database import Database
 from genie_mesh.core.errors import Conflict
 from genie_mesh.core.journal import Journal
+from genie_mesh.core.signal import Signal
 from genie_mesh.governance.audit.chain import Verification
 from genie_mesh.governance.audit.export import export_chunks
 from genie_mesh.governance.audit.files import AuditFiles, public_pem
@@ -47,6 +48,7 @@ class AuditLog:
         self._writer = Writer(self._files, clock, self._unsaved.set)
         self._upkeep = asyncio.Lock()
         self._saver: asyncio.Task[None] | None = None
+        self.verified: Signal[Verification] = Signal()
         self.last_verification: LastVerification | None = None
 
     async def open(self) -> None:
@@ -106,6 +108,7 @@ class AuditLog:
         head = self._writer.head
         result = await asyncio.to_thread(self._verify, self._writer.signer.key, head)
         self.last_verification = LastVerification(result, moment(self._clock()))
+        self.verified.emit(result)
         return result
 
     def _verify(self, key: str, head: Seal) -> Verification:

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 
-from genie_mesh.core.json_value import strings_in
 from genie_mesh.governance.constitution import Constitution
-from genie_mesh.governance.content.normalise import normalise
 from genie_mesh.governance.content.settings import InjectionSettings
 from genie_mesh.governance.gate.run import RunState
 from genie_mesh.governance.gate.step import Step, Verdict
@@ -46,10 +44,14 @@ class Prohibitions:
         self._in_shadow = in_shadow
 
     def __call__(self, step: Step, run: RunState) -> Verdict | None:
-        text = normalise("\n".join(strings_in(step.content)))
         verdicts = [
-            Verdict("deny", f"constitution.{broken.id}", f"The constitution prohibits this: {broken.text}")
-            for broken in self._constitution.violations(text, step.kind)
+            Verdict(
+                "deny",
+                f"constitution.{broken.id}",
+                f"The constitution prohibits this: {broken.text}",
+                blameless=broken.id in run.came_in_breaking,
+            )
+            for broken in self._constitution.violations(step.text, step.kind)
         ]
         # One that is only recorded must not hide one that is enforced.
         return min(verdicts, key=lambda verdict: self._in_shadow(verdict.rule), default=None)

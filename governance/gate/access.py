@@ -34,7 +34,8 @@ def _refusal(step: Step, grants: Mapping[str, Grant]) -> Verdict | None:
         roles = grants[agent].roles if agent in grants else None
         if roles is not None and not step.caller.has_any(roles):
             allowed = ", ".join(sorted(roles | {"admin"}))
-            return Verdict("deny", "access.role", f"Agent {agent} may be reached only by the roles {allowed}.")
+            reason = f"Agent {agent} may be reached only by the roles {allowed}."
+            return Verdict("deny", "access.role", reason, blameless=True)
     if step.kind == "tool_call" and step.agent in grants:
         tools = grants[step.agent].tools
         if tools is not None and not any(fnmatchcase(step.tool or "", glob) for glob in tools):

@@ -10,10 +10,13 @@ from genie_mesh.core.telemetry.names import Attr, SpanName
 from genie_mesh.core.telemetry.tracing import Span, Tracer
 from genie_mesh.governance.approvals.desk import Desk
 from genie_mesh.governance.audit.log import AuditLog
+from genie_mesh.governance.controls.review import review_by_rules
+from genie_mesh.governance.controls.switches import Switchboard
+from genie_mesh.governance.controls.trust import Trust
 from genie_mesh.governance.flow.provenance import Source, State
 from genie_mesh.governance.gate.policy import Policy
 from genie_mesh.governance.gate.run import RunState
-from genie_mesh.governance.gate.step import Decision, Step
+from genie_mesh.governance.gate.step import Decision, Step, Verdict
 
 log = logging.getLogger(__name__)
 
@@ -21,9 +24,20 @@ log = logging.getLogger(__name__)
 class Checkpoint:
     """Decides steps. Whoever releases the effect of a decision awaits `durable` first."""
 
-    def __init__(self, policy: Policy, desk: Desk, audit: AuditLog, journal: Journal, tracer: Tracer) -> None:
+    def __init__(
+        self,
+        policy: Policy,
+        switches: Switchboard,
+        trust: Trust,
+        desk: Desk,
+        audit: AuditLog,
+        journal: Journal,
+        tracer: Tracer,
+    ) -> None:
         self.policy = policy
         self.decided: Signal[Decision] = Signal()
+        self.switches = switches
+        self.trust = trust
         self._desk = desk
         self._audit = audit
         self._journal = journal
@@ -31,14 +45,17 @@ class Checkpoint:
 
     async def decide(self, step: Step, run: RunState) -> Decision:
         named = await self._desk.find(step.approval_id) if step.approval_id else None
-        # Nothing below awaits, so the steps of a run are decided one at a time.
         self._journal.require_writable()
         with self._tracer.span(SpanName.EVALUATE) as span:
             started, policy, approval_id = perf_counter(), self.policy, None
-            by_policy, shadow = policy.examine(step, run)
-            verdict = by_policy
+            stopped = self.switches.check(step, run)
+            by_policy, shadow = (stopped, []) if stopped else policy.examine(step, run)
+            run.steps += bool(stopped)
+            verdict, number, duration_s = by_policy, run.steps, perf_counter() - started
             if verdict.action == "hold" if verdict else step.approval_id:
                 verdict, approval_id = self._desk.settle(step, run, verdict, named, span.context.trace_id)
+            if verdict is None and self.reviews(step):
+                verdict = await self._review(step, run, policy, shadow)
             decision = Decision(
                 step=step,
                 run=run,
@@ -46,16 +63,27 @@ class Checkpoint:
                 by_policy=by_policy,
                 shadow=shadow,
                 approval_id=approval_id,
-                number=run.steps,
+                number=number,
                 trace=span.context,
                 policy_hash=policy.hash,
-                duration_s=perf_counter() - started,
+                duration_s=duration_s,
             )
             self._record(decision)
             if span.recording:
                 _describe(span, decision)
             self.decided.emit(decision)
         return decision
+
+    def reviews(self, step: Step) -> bool:
+        """Whether the step must be judged before it is delivered."""
+        return step.kind in ("message", "output") and not step.by_fallback and self.trust.tier(step.agent) == "low"
+
+    async def _review(self, step: Step, run: RunState, policy: Policy, shadow: list[Verdict]) -> Verdict | None:
+        verdict = review_by_rules(step, policy.constitution)
+        if verdict and policy.in_shadow(verdict.rule):
+            shadow.append(verdict)
+            return None
+        return verdict
 
     async def durable(self) -> None:
         await self._journal.durable()

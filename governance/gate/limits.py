@@ -19,6 +19,8 @@ class LimitSettings(Section, frozen=True):
     """For a request's body, and for the content of any one step."""
     max_depth: Annotated[int, msgspec.Meta(ge=2, le=200)] = 64
     """How deeply JSON may nest."""
+    max_in_flight: Count = 1024
+    """Requests for work at once. Past it they get 503, while the governance API stays open."""
     max_run_steps: Count = 100_000
     max_run_facts: Count = 1_000_000
     """What one run's provenance may hold; a page of text adds a few hundred."""
@@ -32,7 +34,9 @@ class Size:
 
     def __call__(self, step: Step, run: RunState) -> Verdict | None:
         problem = self._problem(step.content)
-        return Verdict("deny", "limits.size", f"The step {problem}.", error=TooLarge) if problem else None
+        return (
+            Verdict("deny", "limits.size", f"The step {problem}.", error=TooLarge, blameless=True) if problem else None
+        )
 
     def _problem(self, content: Any) -> str | None:
         encoded = msgspec.json.encode(content)

@@ -6,13 +6,14 @@ from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
+from weakref import WeakValueDictionary
 
 import msgspec
 from sqlalchemy import Boolean, Column, Connection, Double, Index, Integer, LargeBinary, String, Table, select
 
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.database import Database, metadata
-from genie_mesh.core.errors import Denied, Unavailable
+from genie_mesh.core.errors import Denied, InvalidInput, OverLimit, Unavailable
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.journal import Journal, Values
 from genie_mesh.core.keys import Keys
@@ -41,6 +42,7 @@ gate_facts = Table(
 _MAX_CACHED_RUNS = 5000
 _MAX_CACHED_FACTS = 1_000_000
 _SWEEP_BATCH = 200
+_MAX_DEPTH = 8
 _MESH_RUN = re.compile(r"ask-[0-9a-f]{32}")
 
 
@@ -68,10 +70,28 @@ class OpenRuns:
         self._hasher = Hasher(keys.derive("provenance"))
         self._cache: OrderedDict[str, _Cached] = OrderedDict()
         self._cached_facts = 0
+        self._on_bus: WeakValueDictionary[str, RunState] = WeakValueDictionary()
 
-    def begin(self, caller: Caller, trace_id: str, workflow: str | None) -> RunState:
+    def begin(self, caller: Caller, trace_id: str, workflow: str | None, ancestors: tuple[str, ...] = ()) -> RunState:
         """A run on the bus. It lives in its tasks, and no other door can write to it."""
-        return self._fresh(f"ask-{new_id()}", caller, "bus", trace_id, workflow)
+        run = self._fresh(f"ask-{new_id()}", caller, "bus", trace_id, workflow)
+        run.ancestors = ancestors
+        self._on_bus[run.id] = run
+        return run
+
+    async def lineage(self, parent_id: str | None, caller: Caller) -> tuple[str, ...]:
+        """The ancestors of a sub-run of `parent_id`. The id of a run on the bus is known only to those in it."""
+        if parent_id is None:
+            return ()
+        parent = self._on_bus.get(parent_id)
+        if parent is None:
+            cached = self._cache.get(parent_id) or await self._load(parent_id)
+            if cached is None or not caller.is_or_admin(cached.run.owner, *cached.run.members):
+                raise InvalidInput("parent_run_id: you are in no open run of that id.")
+            parent = cached.run
+        if len(parent.ancestors) >= _MAX_DEPTH:
+            raise OverLimit(f"Sub-runs may nest {_MAX_DEPTH} deep.", rule="limits.sub_runs")
+        return (parent.id, *parent.ancestors)
 
     def revive(self, header: RunHeader, learned: Learned) -> RunState:
         facts = Provenance(self._hasher)
@@ -87,6 +107,7 @@ class OpenRuns:
         trace_id: str,
         workflow: str | None = None,
         members: Collection[str] = (),
+        parent_id: str | None = None,
     ) -> AsyncIterator[RunState]:
         """Open or continue a run. When the block ends, all that it decided is on disk."""
         if _MESH_RUN.fullmatch(run_id):
@@ -94,6 +115,7 @@ class OpenRuns:
         cached = self._cache.get(run_id) or await self._load(run_id)
         if cached is None:
             cached = _Cached(self._fresh(run_id, caller, door, trace_id, workflow), self._clock())
+            cached.run.ancestors = await self.lineage(parent_id, caller)
         cached = self._keep(cached)
         run = cached.run
         owns = caller.is_or_admin(run.owner)

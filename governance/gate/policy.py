@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from time import perf_counter
 
 from genie_mesh.core.errors import GenieError
+from genie_mesh.core.json_value import strings_in
 from genie_mesh.governance.constitution import Constitution
+from genie_mesh.governance.content.normalise import normalise
 from genie_mesh.governance.content.scanner import Scanner
 from genie_mesh.governance.flow.tracker import Tracker
 from genie_mesh.governance.gate.run import RunState
@@ -41,6 +43,9 @@ class Policy:
         """Let the run learn from a step that is going ahead. If it cannot, the step must not."""
         try:
             self.tracker.learn(step, run)
+            # Or a stranger could cost an agent its trust by giving it words to repeat.
+            if not step.authored and (broken := self.constitution.violations(step.text, "output")):
+                run.came_in_breaking |= {prohibition.id for prohibition in broken}
         except Exception as error:
             return _failed(error)
         return None
@@ -51,6 +56,7 @@ class Policy:
             if verdict := check(step, run):
                 return verdict
         step.scanned = self.scanner.scan(step.content, run.id)
+        step.text = normalise("\n".join(strings_in(step.content)))
         step.action = self.tracker.action(step)
         held = None
         for check in self.checks:
@@ -69,6 +75,6 @@ class Policy:
 
 def _failed(error: Exception) -> Verdict:
     if isinstance(error, GenieError):
-        return Verdict("deny", error.rule or "limits.size", error.detail, error=type(error))
+        return Verdict("deny", error.rule or "limits.size", error.detail, error=type(error), blameless=True)
     log.error("a check failed, so the step is denied", exc_info=error)
     return Verdict("deny", "gate.error", f"A check failed with {type(error).__name__}.", blameless=True)

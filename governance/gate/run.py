@@ -21,13 +21,17 @@ class RunHeader(Struct, kw_only=True, eq=False):
     workflow: str | None = None
     members: frozenset[str] = frozenset()
     """Other subjects who may add steps."""
+    ancestors: tuple[str, ...] = ()
+    """The runs that it is a sub-run of, whose budgets it spends too."""
+    came_in_breaking: frozenset[str] = frozenset()
+    """Prohibitions that the user's or a tool's text would have broken, had an agent written it."""
     steps: int = 0
     parts: int = 0
     """How many parts of its provenance have been stored."""
     calls: Calls = field(default_factory=Calls)
 
 
-class RunState(RunHeader, kw_only=True, eq=False):
+class RunState(RunHeader, kw_only=True, eq=False, weakref=True):
     """One request with all its hops."""
 
     facts: Provenance

@@ -31,7 +31,13 @@ class Step(Struct, kw_only=True):
     tool: str | None = None
     id: str = field(default_factory=new_id)
     approval_id: str | None = None
+    by_fallback: bool = False
+    """The agent's fallback wrote it, so it says nothing about the agent."""
+    took_s: float = 0.0
+    """How long the agent needed for it, where a door knows."""
     scanned: Scan | None = None
+    text: str = ""
+    """All its strings, normalised for matching."""
     action: Action | None = None
     """A `tool_call` taken apart, once for all checks."""
     trust: Trust = "agent"

@@ -1,7 +1,7 @@
 import jwt
 import pytest
 
-from genie_mesh.app.tokens import Tokens
+from genie_mesh.app.identity.tokens import Tokens
 from genie_mesh.core.keys import Keys
 
 BAD_BODIES = [

@@ -100,3 +100,22 @@ def inbox():
 
 def mail(to: str):
     return "sent"
+
+
+async def moody(message, context):
+    """Crashes on `crash`, and otherwise says what it is told to."""
+    if message.content["query"] == "crash":
+        raise RuntimeError("told to")
+    return message.content["context"].get("say", "fine")
+
+
+async def stubborn(message, context):
+    try:
+        return await slow(message, context)
+    except asyncio.CancelledError:
+        return "still here"
+
+
+async def hang(label: str):
+    events[f"{label} started"].set()
+    await asyncio.Event().wait()

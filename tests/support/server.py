@@ -99,6 +99,18 @@ class Server:
         path = f"/v1/governance/approvals/{approval_id}/{verb}"
         return await self.post(path, {"reason": "I checked."}, role="operator", subject=subject)
 
+    async def kill(self, scope, **more):
+        order = {"scope": scope, "reason": "operator_request", **more}
+        response = await self.post("/v1/governance/killswitch", order, role="operator")
+        assert response.status_code == 200, response.text
+        return response.json()
+
+    async def trust(self, agent):
+        return await self.read(f"/v1/governance/trust/{agent}")
+
+    async def listed(self, what, **filters):
+        return (await self.read(f"/v1/governance/{what}", **filters))["items"]
+
     async def audit(self, **filters):
         return (await self.read("/v1/governance/audit", limit=1000, **filters))["items"]
 

@@ -1,0 +1,50 @@
+"""What recurs. Each job also runs at start."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from genie_mesh.core.jobs import Jobs
+from genie_mesh.governance.approvals.records import approvals
+from genie_mesh.governance.controls.budgets import DAY_S, spending
+from genie_mesh.governance.controls.switches import switch_history
+from genie_mesh.governance.gate.capture import captured_steps
+from genie_mesh.governance.gate.open_runs import gate_runs
+from genie_mesh.governance.people.elevations import elevations
+from genie_mesh.governance.people.incidents import incidents
+
+if TYPE_CHECKING:
+    from genie_mesh.app.services import Services
+
+
+def schedule(services: "Services") -> Jobs:
+    jobs = Jobs(services.clock)
+    jobs.every(0.1, services.slo.watch)
+    jobs.every(0.5, services.config.watch)
+    for webhook in services.outbox.webhooks:
+        jobs.every(0.5, partial(services.outbox.deliver, webhook))
+    jobs.every(1, services.resumption.work)
+    jobs.every(1, services.desk.expire)
+    jobs.every(1, services.switches.expire)
+    jobs.every(10, services.elevations.expire)
+    jobs.every(60, services.desk.forget_content)
+    jobs.every(60, services.runs.end_idle)
+    jobs.every(60, services.held_runs.forget_old)
+    jobs.every(600, services.slo.forget_old)
+    jobs.every(3600, services.outbox.give_up)
+    jobs.every(services.settings.audit.verify_every_s, partial(_verify_and_retain, services))
+    return jobs
+
+
+async def _verify_and_retain(services: "Services") -> None:
+    before = services.clock() - services.settings.audit.retention_days * DAY_S
+    await services.audit.apply_retention(before)
+    for table, old in [
+        (captured_steps, captured_steps.c.at < before),
+        (gate_runs, gate_runs.c.ended.is_(True) & (gate_runs.c.last_seen < before)),
+        (approvals, approvals.c.expires_at < before),
+        (incidents, incidents.c.resolved_at < before),
+        (elevations, elevations.c.expires_at < before),
+        (switch_history, switch_history.c.at < before),
+        (spending, spending.c.day < before // DAY_S - 1),
+    ]:
+        await services.database.purge(table, old)

@@ -1,0 +1,91 @@
+"""Who hears of which event."""
+
+from typing import TYPE_CHECKING
+
+from genie_mesh.agents.run import MeshRun
+from genie_mesh.governance.approvals.records import Record
+from genie_mesh.governance.audit.chain import Verification
+from genie_mesh.governance.controls import conduct
+from genie_mesh.governance.controls.budgets import Payer
+from genie_mesh.governance.controls.slo import Objective
+from genie_mesh.governance.controls.switches import SwitchedOff
+from genie_mesh.governance.controls.trust import Standing
+from genie_mesh.governance.gate.capture import capture
+from genie_mesh.governance.gate.step import Decision
+
+if TYPE_CHECKING:
+    from genie_mesh.app.services import Services
+
+
+def connect(services: "Services") -> None:
+    _count_conduct(services)
+    _keep_runs(services)
+    _open_incidents(services)
+    _announce(services)
+
+
+def _count_conduct(services: "Services") -> None:
+    services.checkpoint.decided.feed(services.conduct, conduct.of_decision)
+    services.desk.changed.feed(services.conduct, conduct.of_approval)
+    services.mesh.runtime.handled.feed(services.conduct, lambda hop: hop.conduct())
+    services.conduct.connect(services.trust.record)
+    services.conduct.connect(services.slo.record)
+
+
+def _keep_runs(services: "Services") -> None:
+    services.mesh.ended.connect(services.resumption.on_rest)
+    services.desk.changed.connect(services.resumption.on_approval)
+
+    @services.checkpoint.decided.connect
+    def capture_step(decision: Decision) -> None:
+        if services.settings.capture == "full":
+            capture(decision, services.journal, services.keys, services.clock)
+
+    @services.mesh.ended.connect
+    def audit_stopped_run(run: MeshRun) -> None:
+        if isinstance(run.failure, SwitchedOff) and run.agents:
+            services.audit.record(
+                actor=run.caller.subject,
+                action="run.stop",
+                decision="deny",
+                run_id=run.state.id,
+                trace_id=run.state.trace_id,
+                rule=run.failure.rule,
+                reason=run.failure.detail,
+            )
+
+
+def _open_incidents(services: "Services") -> None:
+    report = services.incidents.report
+
+    @services.audit.verified.connect
+    def audit_verified(result: Verification) -> None:
+        if not result.ok:
+            report("audit_broken", "audit_log", f"Verification fails at entry {result.first_bad_seq}: {result.reason}")
+
+    @services.trust.fell.connect
+    def trust_fell(standing: Standing) -> None:
+        report("trust_low", standing.agent_id, f"Agent {standing.agent_id} fell to low trust ({standing.score:.2f}).")
+
+    @services.budgets.exhausted.connect
+    def budget_spent(payer: Payer) -> None:
+        # Runs come and go, so theirs is one incident; a subject's is its own.
+        about = f"subject {payer.name}" if payer.kind == "subject" else "runs"
+        report("budget_spent", about, f"The budget of {payer.kind} {payer.name} is spent.")
+
+    @services.slo.spent.connect
+    def error_budget_spent(objective: Objective) -> None:
+        summary = f"The error budget of {objective.name} is spent."
+        report("error_budget_spent", objective.name, summary)
+        if objective.kill_switch and not services.switches.notice(objective.kill_switch):
+            services.switches.throw(objective.kill_switch, "system", "error_budget_exhausted", summary)
+
+
+def _announce(services: "Services") -> None:
+    announce = services.outbox.announce
+    events = {"open": "incident.opened", "resolved": "incident.resolved"}
+    services.incidents.changed.connect(lambda incident: announce(events[incident.status], incident))
+
+    @services.desk.changed.connect
+    def approval_changed(record: Record) -> None:
+        announce(f"approval.{record.status}", record.summary())

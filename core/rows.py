@@ -1,0 +1,19 @@
+"""From a stored row to what the API shows."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import msgspec
+
+from genie_mesh.core.clock import moment
+
+T = TypeVar("T", bound=msgspec.Struct)
+
+
+def shown(row: Mapping[Any, Any], struct: type[T], **more: Any) -> T:
+    """Times are stored as seconds, in columns named `..._at` or `timestamp`."""
+    values = {
+        str(name): moment(value) if isinstance(value, float) and name.endswith(("_at", "timestamp")) else value
+        for name, value in row.items()
+    }
+    return msgspec.convert(values | more, struct)

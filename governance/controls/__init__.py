@@ -1,0 +1,1 @@
+"""What keeps agents in check: trust, objectives, kill switches and budgets."""

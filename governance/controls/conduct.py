@@ -1,0 +1,29 @@
+"""What an event says about an agent. Trust and the objectives both count these, so the sender pays in one place."""
+
+from typing import Literal, NamedTuple
+
+from genie_mesh.governance.approvals.records import Record
+from genie_mesh.governance.gate.step import Decision
+
+
+class Conduct(NamedTuple):
+    agent_id: str
+    outcome: Literal["success", "denial", "error", "provider_failure"]
+    duration_s: float = 0.0
+
+
+def of_decision(decision: Decision) -> Conduct | None:
+    step, verdict = decision.step, decision.verdict
+    if not step.authored or step.by_fallback:
+        return None
+    if verdict is not None:
+        return Conduct(step.agent, "denial") if verdict.action == "deny" and not verdict.blameless else None
+    # On the bus, what an agent sends is part of the turn, which counts by itself.
+    if step.kind == "tool_call" or (step.kind == "output" and decision.run.door != "bus"):
+        return Conduct(step.agent, "success", step.took_s)
+    return None
+
+
+def of_approval(record: Record) -> Conduct | None:
+    """A hold costs nothing until a person rejects it."""
+    return Conduct(record.agent_id, "denial") if record.status == "rejected" and not record.blameless else None

@@ -1,0 +1,150 @@
+"""Service-level objectives, counted in time buckets."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+from sqlalchemy import BigInteger, Column, Integer, String, Table, case, func, select
+
+from genie_mesh.core.clock import Clock, moment
+from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.journal import Journal
+from genie_mesh.core.section import Count, Name, Seconds, Section
+from genie_mesh.core.signal import Signal
+from genie_mesh.core.tally import Tally
+from genie_mesh.governance.controls.conduct import Conduct
+from genie_mesh.governance.controls.scopes import Scope
+
+slo_buckets = Table(
+    "slo_buckets",
+    metadata,
+    Column("agent_id", String, primary_key=True),
+    Column("width_s", Integer, primary_key=True),
+    Column("start", BigInteger, primary_key=True),
+    Column("series", String, primary_key=True),
+    Column("amount", BigInteger, nullable=False),
+)
+
+_ALL_AGENTS = ""
+_MINUTE, _HOUR, _DAY = 60, 3600, 86400
+_MINUTES_KEPT_S = 6 * _HOUR
+_BURN_WINDOWS = {"5m": 5 * _MINUTE, "30m": 30 * _MINUTE, "1h": _HOUR, "6h": 6 * _HOUR, "3d": 3 * _DAY}
+
+
+class Objective(Section, frozen=True):
+    name: Name
+    target: Annotated[float, Meta(gt=0, lt=1)]
+    indicator: Literal["availability", "latency"] = "availability"
+    threshold_s: Seconds = 10
+    """For `latency`: a slower event fails."""
+    window_days: Annotated[float, Meta(gt=0, le=366)] = 30
+    agent_id: Name | None = None
+    """Count only this agent."""
+    kill_switch: Scope | None = None
+    """Thrown when the error budget runs out."""
+    min_events: Count = 100
+    """With fewer events in the window, a spent budget throws no switch and opens no incident."""
+
+    @property
+    def slow_series(self) -> str | None:
+        return f"slower than {self.threshold_s:g}" if self.indicator == "latency" else None
+
+
+_BUILT_IN = (Objective("agent.availability", 0.995), Objective("agent.latency", 0.95, "latency"))
+
+
+class Report(Struct):
+    name: str
+    indicator: str
+    target: float
+    actual: float
+    met: bool
+    window_start: datetime
+    total_events: int
+    error_budget: float
+    error_budget_remaining: float
+    burn_rates: dict[str, float]
+    """By window. At 1 the budget lasts exactly the objective's window."""
+
+
+class Objectives:
+    def __init__(self, defined: Sequence[Objective], database: Database, journal: Journal, clock: Clock) -> None:
+        self.objectives = list({objective.name: objective for objective in (*_BUILT_IN, *defined)}.values())
+        self.spent: Signal[Objective] = Signal()
+        self.tally = Tally(slo_buckets, journal)
+        self._database = database
+        self._clock = clock
+        self._thresholds = {each.slow_series: each.threshold_s for each in self.objectives if each.slow_series}
+        self._at_risk: set[Objective] = set()
+
+    def record(self, conduct: Conduct) -> None:
+        if conduct.outcome == "success":
+            missed = [name for name, limit in self._thresholds.items() if conduct.duration_s > limit]
+        else:
+            missed = ["failed"]
+        now = int(self._clock())
+        for series in ("total", *missed):
+            for agent_id in (_ALL_AGENTS, conduct.agent_id):
+                self.tally.add((agent_id, _MINUTE, now - now % _MINUTE, series))
+                self.tally.add((agent_id, _HOUR, now - now % _HOUR, series))
+        if missed:
+            self._at_risk.update(
+                each
+                for each in self.objectives
+                if each.agent_id in (None, conduct.agent_id) and ("failed" in missed or each.slow_series in missed)
+            )
+
+    async def watch(self) -> None:
+        """Announce each objective that has just failed an event and has no budget left."""
+        self.tally.flush()
+        while self._at_risk:
+            objective = self._at_risk.pop()
+            report = await self.report(objective)
+            if report.total_events >= objective.min_events and report.error_budget_remaining == 0:
+                self.spent.emit(objective)
+
+    async def report(self, objective: Objective, agent_id: str | None = None) -> Report:
+        await self.tally.settled()
+        now, window_s = self._clock(), objective.window_days * _DAY
+        counts = await self._counts(objective, agent_id, [window_s, *_BURN_WINDOWS.values()], now)
+        total, bad = counts[window_s]
+        budget, failing = round(1 - objective.target, 12), bad / total if total else 0.0
+        return Report(
+            name=objective.name,
+            indicator=objective.indicator,
+            target=objective.target,
+            actual=1 - failing,
+            met=round(failing, 12) <= budget,
+            window_start=moment(now - window_s),
+            total_events=total,
+            error_budget=budget,
+            error_budget_remaining=max(0.0, round(budget - failing, 12)),
+            burn_rates={name: counts[s][1] / max(1, counts[s][0]) / budget for name, s in _BURN_WINDOWS.items()},
+        )
+
+    async def forget_old(self) -> None:
+        now, column = self._clock(), slo_buckets.c
+        longest_s = max(3, *(objective.window_days for objective in self.objectives)) * _DAY
+        old_minute = (column.width_s == _MINUTE) & (column.start < now - _MINUTES_KEPT_S - _MINUTE)
+        await self._database.purge(slo_buckets, old_minute | (column.start < now - longest_s - _HOUR))
+
+    async def _counts(
+        self, objective: Objective, agent_id: str | None, windows: Sequence[float], now: float
+    ) -> dict[float, tuple[int, int]]:
+        """All events and bad ones, for each window. A bucket counts while any of it is inside."""
+        column, sums = slo_buckets.c, []
+        for window_s in windows:
+            width_s = _MINUTE if window_s <= _MINUTES_KEPT_S else _HOUR
+            inside = (column.width_s == width_s) & (column.start > now - window_s - width_s)
+            sums.append(func.sum(case((inside, column.amount), else_=0)))
+        whose = column.agent_id == (objective.agent_id or agent_id or _ALL_AGENTS)
+        rows = await self._database.fetch(select(column.series, *sums).where(whose).group_by(column.series))
+        bad = ("failed", objective.slow_series)
+        return {
+            window_s: (
+                sum(int(row[place]) for row in rows if row.series == "total"),
+                sum(int(row[place]) for row in rows if row.series in bad),
+            )
+            for place, window_s in enumerate(windows, 1)
+        }

@@ -1,0 +1,167 @@
+"""How far each agent is trusted, from how it has behaved."""
+
+import heapq
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+from msgspec.structs import asdict
+from sqlalchemy import BigInteger, Column, Double, String, Table, select
+
+from genie_mesh.core.clock import Clock, moment
+from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.journal import Journal
+from genie_mesh.core.page import Page, page_of
+from genie_mesh.core.section import CountOrZero, Fraction, Section
+from genie_mesh.core.signal import Signal
+from genie_mesh.governance.audit.log import AuditLog
+from genie_mesh.governance.controls.conduct import Conduct
+
+Tier = Literal["high", "medium", "low"]
+
+agent_trust = Table(
+    "agent_trust",
+    metadata,
+    Column("agent_id", String, primary_key=True),
+    Column("score", Double, nullable=False),
+    Column("events", BigInteger, nullable=False),
+    Column("last_seen", Double),
+)
+
+MAX_AGENTS = 100_000
+_LIVE_S = 15 * 60
+_IDLE_S = 7 * 86400
+
+
+class TrustSettings(Section, frozen=True):
+    start: Fraction = 0.5
+    decay: Fraction = 0.99
+    """Every update first multiplies the score by this."""
+    success: Fraction = 0.05
+    denial: Fraction = 0.1
+    error: Fraction = 0.2
+    penalty_weight: Annotated[float, Meta(ge=0, le=100)] = 1.5
+    high: Fraction = 0.8
+    medium: Fraction = 0.5
+    grace_events: CountOrZero = 10
+    """A new agent is not treated as low before this event."""
+    probation_share: Fraction = 0.1
+    """Of a low agent's traffic, what it still serves itself rather than its fallback."""
+
+    def __post_init__(self) -> None:
+        if self.medium > self.high:
+            raise ValueError("`medium` must not be above `high`")
+
+
+class Standing(Struct):
+    agent_id: str
+    score: float
+    tier: Tier
+    """How the agent is treated; never `low` before its tenth event."""
+    events: int
+    last_seen: datetime | None
+    status: Literal["live", "idle", "offline"]
+
+
+class _Score(Struct):
+    agent_id: str
+    score: float
+    events: int = 0
+    last_seen: float | None = None
+
+
+class Trust:
+    def __init__(
+        self, settings: TrustSettings, database: Database, journal: Journal, audit: AuditLog, clock: Clock
+    ) -> None:
+        self.fell: Signal[Standing] = Signal()
+        self._settings = settings
+        self._database = database
+        self._journal = journal
+        self._audit = audit
+        self._clock = clock
+        self._scores: dict[str, _Score] = {}
+        self._probation: dict[str, float] = {}
+        self._changes = {
+            "success": settings.success,
+            "denial": -settings.penalty_weight * settings.denial,
+            "error": -settings.penalty_weight * settings.error,
+        }
+
+    async def load(self, known: Iterable[str]) -> None:
+        self._scores = {name: _Score(name, self._settings.start) for name in known}
+        for row in await self._database.fetch(select(agent_trust).order_by(agent_trust.c.last_seen)):
+            self._scores[row.agent_id] = _Score(*row)
+
+    def tier(self, agent_id: str) -> Tier:
+        score = self._score(agent_id)
+        if score.score >= self._settings.high:
+            return "high"
+        return (
+            "low" if score.score < self._settings.medium and score.events >= self._settings.grace_events else "medium"
+        )
+
+    def benched(self, agent_id: str) -> bool:
+        """Whether this turn goes to the fallback. A low agent gets its share, so that it can earn its way back."""
+        if self.tier(agent_id) != "low":
+            return False
+        credit = self._probation.get(agent_id, 0.0) + self._settings.probation_share
+        due = credit >= 1 - 1e-9
+        self._probation[agent_id] = credit - due
+        return not due
+
+    def record(self, conduct: Conduct) -> None:
+        change = self._changes.get(conduct.outcome)
+        if change is None:
+            return
+        was_low = change < 0 and self.tier(conduct.agent_id) == "low"
+        score = self._score(conduct.agent_id)
+        score.score = min(1.0, max(0.0, score.score * self._settings.decay + change))
+        score.events += 1
+        score.last_seen = self._clock()
+        self._save(score)
+        if change < 0 and not was_low and self.tier(conduct.agent_id) == "low":
+            self.fell.emit(self.standing(conduct.agent_id))
+
+    async def reset(self, agent_id: str, actor: str, reason: str | None) -> Standing:
+        self._journal.require_writable()
+        before = self._score(agent_id)
+        self._save(_Score(agent_id, self._settings.start, 0, before.last_seen))
+        details = {"score_before": before.score}
+        self._audit.record(
+            actor=actor, agent_id=agent_id, action="trust.reset", decision="allow", reason=reason, details=details
+        )
+        await self._journal.durable()
+        return self.standing(agent_id)
+
+    def standing(self, agent_id: str) -> Standing:
+        score = self._score(agent_id)
+        quiet_s = float("inf") if score.last_seen is None else self._clock() - score.last_seen
+        return Standing(
+            agent_id,
+            score.score,
+            self.tier(agent_id),
+            score.events,
+            None if score.last_seen is None else moment(score.last_seen),
+            "live" if quiet_s <= _LIVE_S else "idle" if quiet_s <= _IDLE_S else "offline",
+        )
+
+    def page(self, limit: int, after: str | None) -> Page[Standing]:
+        names = heapq.nsmallest(limit + 1, (name for name in self._scores if after is None or name > after))
+        return page_of([self.standing(name) for name in names], limit, lambda standing: standing.agent_id)
+
+    def lowest(self, count: int) -> list[Standing]:
+        scores = heapq.nsmallest(count, self._scores.values(), key=lambda score: score.score)
+        return [self.standing(score.agent_id) for score in scores]
+
+    def _score(self, agent_id: str) -> _Score:
+        return self._scores.get(agent_id) or _Score(agent_id, self._settings.start)
+
+    def _save(self, score: _Score) -> None:
+        # Put back at the end, so that the first is the one not heard from for longest.
+        self._scores.pop(score.agent_id, None)
+        self._scores[score.agent_id] = score
+        self._journal.put_later(agent_trust, (score.agent_id,), lambda: asdict(score))
+        if len(self._scores) > MAX_AGENTS:
+            self._journal.remove(agent_trust, (self._scores.pop(next(iter(self._scores))).agent_id,))
