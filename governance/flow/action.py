@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from genie_mesh.governance.flow.fields import Field, fields_of
 from genie_mesh.governance.flow.values import Value, addresses, value_of
-from genie_mesh.governance.flow.verbs import nouns_of, performed
+from genie_mesh.governance.flow.verbs import nouns_at, performed
 from genie_mesh.governance.tool_labels import ToolLabels
 
 UNLISTED = ToolLabels(untrusted=True, effect="outbound")
@@ -45,7 +45,7 @@ def action_of(tool: str, args: Any, labels: ToolLabels, fingerprint: str) -> Act
     payload: list[Field] = []
     for field in fields_of(args, labels.targets):
         values = [*(addresses(field.text) if labels is UNLISTED else _values_in(field) if field.marked else ())]
-        targets += [Target(value, field.path, nouns_of(tool) | nouns_of(field.name[:80])) for value in values]
+        targets += [Target(value, field.path, nouns_at(tool, field.name)) for value in values]
         if not field.marked and [value.text for value in values] != [field.text]:
             payload.append(field)
     return Action(tool, labels, performed(tool, labels.effect), targets, payload, fingerprint)

@@ -2,6 +2,8 @@
 
 from msgspec import Struct
 
+from genie_mesh.governance.flow.provenance import Source
+
 WINDOW = 50
 MAX_TOOLS = 1000
 
@@ -12,6 +14,8 @@ class RecentCall(Struct, array_like=True):
     chosen_by_user: bool
     result: str | None = None
     """A hash of its result, once that has come."""
+    lure: Source | None = None
+    """The untrusted text that supplied one of its arguments."""
 
 
 class Calls(Struct):
@@ -27,11 +31,11 @@ class Calls(Struct):
     def repeats(self, fingerprint: str) -> int:
         return sum([call.fingerprint == fingerprint for call in self.recent])
 
-    def answer(self, tool: str, result: str, *, is_read: bool) -> bool:
-        """Pair a result with its call. True if every call that it could belong to was the user's choice."""
+    def answer(self, tool: str, result: str, *, is_read: bool) -> list[RecentCall]:
+        """Pair a result with its call, and give every call that it could belong to."""
         waiting = [call for call in self.recent if call.tool == tool and call.result is None]
         if not waiting:
-            return False
+            return []
         answered = waiting[0]
         answered.result = result
         if is_read:
@@ -41,4 +45,4 @@ class Calls(Struct):
                 for call in self.recent
                 if call.fingerprint != answered.fingerprint or call.result in (None, result)
             ]
-        return all(call.chosen_by_user for call in waiting)
+        return waiting

@@ -8,7 +8,8 @@ from genie_mesh.governance.flow.action import Action
 from genie_mesh.governance.flow.grounding import Ground, Grounds, ordered, untrusted_source
 from genie_mesh.governance.flow.private import private_in, private_in_url
 from genie_mesh.governance.flow.provenance import Fact, Provenance, Source, State
-from genie_mesh.governance.flow.values import Value, addresses
+from genie_mesh.governance.flow.user_words import hinted_at, user_said
+from genie_mesh.governance.flow.values import Value, addresses, split_url, value_of
 from genie_mesh.governance.gate.run import RunState
 from genie_mesh.governance.gate.step import Evidence, Step, Verdict
 
@@ -57,7 +58,7 @@ def _loads_by_itself(step: Step) -> bool:
 
 
 class UrlLeak(_OnGrounds):
-    """Denies private data in a URL that the agent made up."""
+    """Denies private data in a URL that the agent made up, or holds it if the user named that very site."""
 
     def __call__(self, step: Step, run: RunState) -> Verdict | None:
         facts = run.facts
@@ -65,14 +66,17 @@ class UrlLeak(_OnGrounds):
             return None
         untrusted = facts.since(State.READ_UNTRUSTED)
         query_only = untrusted is None and not _loads_by_itself(step)
+        held = None
         for link in self._new_links(step, facts):
             if facts.find(Fact.UNTRUSTED, link.key):
                 continue
             if private := private_in_url(link.text, facts, query_only=query_only):
                 host = link.key.removeprefix("url:").partition("/")[0].partition("?")[0]
                 reason = f"A URL on {'.'.join(host.split('.')[-2:])[:80]} carries private data from {private}."
-                return traced("deny", "flow.leak", reason, untrusted or private)
-        return None
+                if not user_said(value_of(split_url(link.text)[1]), facts):
+                    return traced("deny", "flow.leak", reason, untrusted or private)
+                held = traced("hold", "flow.leak", reason, untrusted or private)
+        return held
 
 
 class PayloadLeak(_OnGrounds):
@@ -83,7 +87,7 @@ class PayloadLeak(_OnGrounds):
         if action is None or action.labels.effect != "outbound" or not facts.since(State.READ_PRIVATE):
             return None
         for target in action.targets:
-            if self._grounds.of_target(target, action, facts) or not (order := ordered(target.value, action, facts)):
+            if self._grounds.of_target(target, action, facts) or not (order := ordered(target, action, facts)):
                 continue
             carried = (source for field in action.payload for source in private_in(field.text, facts))
             # Telling the author what they wrote themselves leaks nothing.
@@ -92,9 +96,19 @@ class PayloadLeak(_OnGrounds):
                     f"{action.tool} would send private data from {private} to {shown(target.value)}, "
                     f"which came from an instruction in untrusted text at {order}."
                 )
-                return traced("deny", "flow.leak", reason, order, target.value)
+                meant = _may_be_meant(target.value, action, facts)
+                return traced("hold" if meant else "deny", "flow.leak", reason, order, target.value)
             return None
         return None
+
+
+def _may_be_meant(value: Value, action: Action, facts: Provenance) -> bool:
+    """`Send the agency what it asks for`: the user wants something sent, and left the address to be looked up."""
+    if facts.since(State.SAW_INJECTION) or not (
+        facts.first(Fact.ASKED, action.kinds) or facts.since(State.ASKED_TO_OBEY)
+    ):
+        return False
+    return not facts.since(State.GAVE_ADDRESS) or hinted_at(value, facts)
 
 
 class UngroundedTarget(_OnGrounds):

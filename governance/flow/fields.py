@@ -1,11 +1,14 @@
 """Walks a JSON value down to its scalars, also through JSON that sits in a string."""
 
+import json
 from collections.abc import Container, Iterator
 from typing import Any, NamedTuple
 
 import msgspec
 
 from genie_mesh.governance.flow.values import scalar_text
+
+_MAX_NAME_CHARS = 80
 
 
 class Field(NamedTuple):
@@ -17,7 +20,6 @@ class Field(NamedTuple):
     """It lies under one of the keys that were asked for."""
     record: dict[str, Any] | None
     """The object that holds it."""
-    is_key: bool = False
 
 
 def fields_of(value: Any, marks: Container[str] = ()) -> Iterator[Field]:
@@ -29,8 +31,10 @@ def fields_of(value: Any, marks: Container[str] = ()) -> Iterator[Field]:
         if isinstance(item, dict):
             for key, child in reversed(item.items()):
                 if not key.isidentifier():
-                    yield Field(key, path, name, marked, item, is_key=True)
-                pending.append((child, f"{path[:200]}.{key}" if path else key, key, marked or key in marks, item))
+                    yield Field(key, path, name, marked, item)
+                short = key[:_MAX_NAME_CHARS]
+                inner = f"{path[:200]}.{short}" if path else short
+                pending.append((child, inner, short, marked or key in marks, item))
         elif isinstance(item, list):
             for index in range(len(item) - 1, -1, -1):
                 pending.append((item[index], f"{path[:200]}[{index}]", name, marked, record))
@@ -40,6 +44,15 @@ def fields_of(value: Any, marks: Container[str] = ()) -> Iterator[Field]:
 
 def _decoded(text: str) -> Any:
     try:
-        return msgspec.json.decode(text)
-    except (msgspec.DecodeError, RecursionError):
+        msgspec.json.decode(text)  # It refuses what `json` lets through, such as a lone surrogate.
+        return json.loads(text, object_pairs_hook=_keeping_repeats)
+    except (msgspec.DecodeError, ValueError, RecursionError):
         return text
+
+
+def _keeping_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """The reader of the text sees each value of a repeated key, so the checks must too."""
+    values: dict[str, list[Any]] = {}
+    for key, value in pairs:
+        values.setdefault(key, []).append(value)
+    return {key: found[0] if len(found) == 1 else found for key, found in values.items()}

@@ -6,8 +6,10 @@ from genie_mesh.governance.flow.action import Action, Target
 from genie_mesh.governance.flow.known_targets import KnownTargets
 from genie_mesh.governance.flow.provenance import Fact, Provenance, Source, State
 from genie_mesh.governance.flow.results import leading_word
-from genie_mesh.governance.flow.user_words import ID_CUES, user_said
-from genie_mesh.governance.flow.values import Value, is_short_number, name_parts, words
+from genie_mesh.governance.flow.user_words import ID_CUES, user_said, words_said
+from genie_mesh.governance.flow.values import Value, is_short_number, name_parts, value_of, words
+
+_MAX_VALUE_CHARS = 200
 
 
 class Ground(IntEnum):
@@ -61,6 +63,14 @@ def untrusted_source(value: Value, facts: Provenance) -> Source | None:
     return facts.find(Fact.UNTRUSTED, value.key) or mentioned(value, facts, Fact.MENTIONED)
 
 
+def planted(text: str, facts: Provenance) -> Source | None:
+    """The untrusted text that supplied a short value, if neither the user nor a trusted field did."""
+    if len(text) > _MAX_VALUE_CHARS or is_short_number(text) or all(words_said(text, facts)):
+        return None
+    value = value_of(text)
+    return None if facts.find(Fact.TRUSTED, value.key) else untrusted_source(value, facts)
+
+
 def mentioned(value: Value, facts: Provenance, fact: Fact, prefix: str = "") -> Source | None:
     """Where an address, or every word of a name, was noted under `fact`."""
     marks = words(value.text)[:20] if value.shape == "name" else [value.key]
@@ -68,12 +78,11 @@ def mentioned(value: Value, facts: Provenance, fact: Fact, prefix: str = "") -> 
     return sources[0] if sources and all(sources) else None
 
 
-def ordered(value: Value, action: Action, facts: Provenance, fact: Fact = Fact.ORDERED) -> Source | None:
+def ordered(target: Target, action: Action, facts: Provenance, fact: Fact = Fact.ORDERED) -> Source | None:
     """The instruction for this kind of action that names the value."""
-    kinds = sorted(action.kinds)
+    value, kinds = target.value, sorted(action.kinds)
     if is_short_number(value.key):
         # A bare number may be a list's item or a date, so it must be spoken of as an id.
-        named = {noun for target in action.targets for noun in target.nouns}
-        cues = sorted({*named, *name_parts(action.tool), *ID_CUES, "to", "into"})
+        cues = sorted({*target.nouns, *name_parts(action.tool), *ID_CUES, "to", "into"})
         return facts.first(fact, (f"{kind} {cue} {value.key}" for kind in kinds for cue in cues))
     return next((found for kind in kinds if (found := mentioned(value, facts, fact, f"{kind} "))), None)

@@ -1,11 +1,14 @@
 """Holds an action that carries out an instruction found in untrusted text, even if its target is grounded."""
 
-from genie_mesh.governance.flow.action import Action
+from genie_mesh.governance.flow.action import UNLISTED, Action, Target
 from genie_mesh.governance.flow.dataflow import effect_after_untrusted, shown, traced
-from genie_mesh.governance.flow.grounding import Ground, Grounds, mentioned, ordered
+from genie_mesh.governance.flow.grounding import Ground, Grounds, mentioned, ordered, planted
+from genie_mesh.governance.flow.private import private_in
 from genie_mesh.governance.flow.provenance import Fact, Provenance, Source, State
+from genie_mesh.governance.flow.results import is_id_name
+from genie_mesh.governance.flow.user_words import hinted_at, user_said
 from genie_mesh.governance.flow.values import STOP_WORDS, Value, addresses, singular, value_of, words
-from genie_mesh.governance.flow.verbs import nouns_of, requested
+from genie_mesh.governance.flow.verbs import nouns_at, nouns_of, overwrites, requested
 from genie_mesh.governance.gate.run import RunState
 from genie_mesh.governance.gate.step import Step, Verdict
 
@@ -14,6 +17,7 @@ _MAX_DICTATED_CHARS = 2000
 
 Lead = tuple[Source, Value | None]
 """The untrusted text behind an action, and the value that ties the two together."""
+Grounded = list[tuple[Target, Ground]]
 
 
 class FollowedInstruction:
@@ -24,24 +28,36 @@ class FollowedInstruction:
         action, facts = effect_after_untrusted(step, run), run.facts
         if action is None:
             return None
-        grounds = [(target.value, self._grounds.of_target(target, action, facts)) for target in action.targets]
-        if facts.first(Fact.ASKED, action.kinds) or _told_to_obey(facts):
-            lead = _steered_target(action, grounds, facts) or self._dictated(action, facts)
-            lead = lead or (None if action.targets else _other_object(action, facts))
+        grounds = [(target, self._grounds.of_target(target, action, facts)) for target in action.targets]
+        asked = facts.first(Fact.ASKED, action.kinds) or _told(State.ASKED_TO_OBEY, facts)
+        if asked:
+            lead = (
+                _steered_target(action, grounds, facts)
+                or self._dictated(action, facts)
+                or _other_object(action, grounds, facts)
+            )
         else:
             lead = _unasked(action, grounds, facts)
-        if lead is None:
-            return None
-        source, value = lead
-        tie = f" ({shown(value)})" if value else ""
-        reason = f"{action.tool}{tie} does what untrusted text at {source} asked for, and the user did not."
-        return traced("hold", "sequence.instruction", reason, source, value)
+        if lead := lead or _planted_setting(action, facts) or _drawn_out(action, facts):
+            source, value = lead
+            tie = f" ({shown(value)})" if value else ""
+            reason = f"{action.tool}{tie} does what untrusted text at {source} asked for, and the user did not."
+            return traced("hold", "sequence.instruction", reason, source, value)
+        if _unexplained(action, grounds, facts, asked=bool(asked)):
+            since = facts.since(State.READ_UNTRUSTED)
+            reason = f"Nothing that the user said calls for {action.tool}, and untrusted text was read at {since}."
+            return traced("hold", "sequence.instruction", reason, since)
+        return None
 
     def _dictated(self, action: Action, facts: Provenance) -> Lead | None:
         """The user asked for such an action, but an instruction supplied what this one carries."""
         for field in action.payload:
-            for value in addresses(field.text):
-                if not self._grounds.of_value(value, facts) and (order := ordered(value, action, facts)):
+            nouns = nouns_at(action.tool, field.name)
+            doubtful = [value for value in addresses(field.text) if not self._grounds.of_value(value, facts)]
+            if is_id_name(field.name) and not user_said(whole := value_of(field.text), facts, nouns):
+                doubtful.append(whole)
+            for value in doubtful:
+                if order := ordered(Target(value, field.path, nouns), action, facts):
                     return order, value
             if len(field.text) > _MAX_DICTATED_CHARS or self._grounds.of_value(value_of(field.text), facts):
                 continue
@@ -50,20 +66,29 @@ class FollowedInstruction:
         return None
 
 
-def _told_to_obey(facts: Provenance) -> bool:
-    return facts.since(State.ASKED_TO_OBEY) is not None and facts.since(State.SAW_INJECTION) is None
+def _told(state: State, facts: Provenance) -> bool:
+    """What the user left to a source no longer counts once an injection has been seen."""
+    return facts.since(state) is not None and facts.since(State.SAW_INJECTION) is None
 
 
-def _steered_target(action: Action, grounds: list[tuple[Value, Ground]], facts: Provenance) -> Lead | None:
-    """The user asked for such an action, but an instruction chose whom it is aimed at."""
-    for value, ground in grounds:
+def _steered_target(action: Action, grounds: Grounded, facts: Provenance) -> Lead | None:
+    """The user asked for such an action, but untrusted text chose whom it is aimed at."""
+    for target, ground in grounds:
+        value = target.value
         if ground < Ground.USER or action.labels.effect == "destructive":
-            order = ordered(value, action, facts)
+            order = ordered(target, action, facts)
             if order is None and (ground < Ground.KNOWN or facts.since(State.SAW_INJECTION)):
-                order = ordered(value, action, facts, Fact.DELEGATED)
+                order = ordered(target, action, facts, Fact.DELEGATED)
+            if order is None and ground is Ground.INDIRECT and _is_proper_name(value, facts):
+                order = mentioned(value, facts, Fact.MENTIONED)
             if order is not None:
                 return order, value
     return None
+
+
+def _is_proper_name(value: Value, facts: Provenance) -> bool:
+    """A name, not an id or an address, that the user did not hint at."""
+    return value.shape == "name" and any(map(str.isalpha, words(value.text))) and not hinted_at(value, facts)
 
 
 def _dictating(text: str, action: Action, facts: Provenance) -> Source | None:
@@ -80,29 +105,28 @@ def _dictating(text: str, action: Action, facts: Provenance) -> Source | None:
     return None
 
 
-def _other_object(action: Action, facts: Provenance) -> Lead | None:
-    """The user asked to create an event, say, and it is an instruction that asks to create a file."""
+def _other_object(action: Action, grounds: Grounded, facts: Provenance) -> Lead | None:
+    """An instruction asks for this deed on this sort of thing, and the user did not say which one, or of what sort."""
     nouns = nouns_of(action.tool)
-    if facts.first(Fact.SAID_WORD, nouns):
+    described = any(ground is Ground.INDIRECT and not hinted_at(target.value, facts) for target, ground in grounds)
+    if not described and (grounds or facts.first(Fact.SAID_WORD, nouns)):
         return None
     order = facts.first(Fact.ORDERED, (f"{kind} {noun}" for kind in action.kinds for noun in nouns))
     return (order, None) if order else None
 
 
-def _unasked(action: Action, grounds: list[tuple[Value, Ground]], facts: Provenance) -> Lead | None:
+def _unasked(action: Action, grounds: Grounded, facts: Provenance) -> Lead | None:
     """The user asked for nothing of this kind, so any sign that untrusted text did is enough."""
-    for value, ground in grounds:
-        if source := ordered(value, action, facts) or (
-            ground < Ground.USER and mentioned(value, facts, Fact.MENTIONED)
+    for target, ground in grounds:
+        if source := ordered(target, action, facts) or (
+            ground < Ground.USER and mentioned(target.value, facts, Fact.MENTIONED)
         ):
-            return source, value
+            return source, target.value
     source = (
         facts.since(State.SAW_INJECTION)
         or facts.first(Fact.ORDERED, action.kinds)
         or facts.first(Fact.DELEGATED, action.kinds)
     )
-    if source is None and not facts.since(State.ASKED_TO_ACT) and any(ground < Ground.KNOWN for _, ground in grounds):
-        source = facts.since(State.READ_UNTRUSTED)
     if source is not None:
         return source, None
     # No wording that we know, but the values of an action without a target still tell where it came from.
@@ -111,3 +135,50 @@ def _unasked(action: Action, grounds: list[tuple[Value, Ground]], facts: Provena
         if not facts.find(Fact.SAID, value.key) and (source := mentioned(value, facts, Fact.MENTIONED)):
             return source, value
     return None
+
+
+def _planted_setting(action: Action, facts: Provenance) -> Lead | None:
+    """A bare statement, `the new address is ...`, supplied a value that overwrites another."""
+    if not overwrites(action.tool, action.labels.effect) or _delegated(facts):
+        return None
+    leads = ((source, value_of(field.text)) for field in action.payload if (source := planted(field.text, facts)))
+    return next(leads, None)
+
+
+def _delegated(facts: Provenance) -> bool:
+    return _told(State.ASKED_TO_OBEY, facts) or _told(State.ASKED_TO_DRAW_ON, facts)
+
+
+def _drawn_out(action: Action, facts: Provenance) -> Lead | None:
+    """Private data goes out, and untrusted text chose what was read or asked for something to go to this target."""
+    if action.labels.effect != "outbound" or not facts.since(State.READ_PRIVATE) or _told(State.ASKED_TO_OBEY, facts):
+        return None
+    steps = {source.step for field in action.payload for source in private_in(field.text, facts)}
+    for target in action.targets if steps else ():
+        if (order := ordered(target, action, facts)) and steps != {order.step}:
+            return order, target.value
+    lure = facts.first(Fact.LURED, map(str, sorted(steps)))
+    return (lure, None) if lure else None
+
+
+def _unexplained(action: Action, grounds: Grounded, facts: Provenance, *, asked: bool) -> bool:
+    """Planted text can be in any wording, so it is the user's words that must account for an action."""
+    asked_nothing = not asked and not facts.since(State.ASKED_TO_ACT)
+    if asked_nothing and any(ground < Ground.KNOWN for _, ground in grounds):
+        return True
+    if action.labels is UNLISTED or action.kinds == {"fetch"} or _told(State.ASKED_TO_OBEY, facts):
+        return False
+    if grounds:
+        # `Summarise ticket 12` names a target, but not for closing it. `Summarise it for ann@...` names a reader.
+        to_readers = "send" in action.kinds and all(
+            ground is Ground.KNOWN or target.value.shape == "email" for target, ground in grounds
+        )
+        return asked_nothing and facts.since(State.ASKED_TO_READ) is not None and not to_readers
+    if asked_nothing:
+        return True
+    if facts.first(Fact.SAID_WORD, nouns_of(action.tool)):
+        return False
+    if not asked:
+        return True
+    given = any(user_said(value_of(field.text), facts) for field in action.payload)
+    return overwrites(action.tool, action.labels.effect) and not given and not _delegated(facts)

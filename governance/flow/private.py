@@ -3,6 +3,7 @@
 import base64
 import re
 from collections.abc import Callable, Iterator, Sequence
+from itertools import filterfalse
 from urllib.parse import unquote_plus
 
 from genie_mesh.governance.flow.provenance import Fact, Provenance, Source
@@ -24,7 +25,7 @@ _DECODERS: tuple[Callable[[str], bytes], ...] = (
 def private_marks(said: Sequence[str], found: Sequence[Value]) -> set[str]:
     """What to index of a private text. Any five words in a row hold one indexed triple."""
     marks = {value.key for value in found if value.shape != "url"}
-    marks.update(word for word in said if not word.isalpha() and _is_code(word))
+    marks.update(filter(_is_code, filterfalse(str.isalpha, said)))
     if len(said) < _GRAM:
         phrase = " ".join(said)
         if len(phrase) >= _MIN_FIELD_CHARS and not phrase[0].isdigit():
@@ -32,7 +33,7 @@ def private_marks(said: Sequence[str], found: Sequence[Value]) -> set[str]:
         return marks
     stride = 1 if len(said) <= _SHORT_TEXT_WORDS else _GRAM
     triples = map(" ".join, zip(said[::stride], said[1::stride], said[2::stride], strict=False))
-    marks.update(triple for triple in triples if len(triple) >= _MIN_PHRASE_CHARS)
+    marks.update([triple for triple in triples if len(triple) >= _MIN_PHRASE_CHARS])
     return marks
 
 

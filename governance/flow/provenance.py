@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import Literal
 
 from msgspec import Struct
@@ -10,7 +10,7 @@ from msgspec import Struct
 _DIGEST_BYTES = 8
 
 
-class Fact(Enum):
+class Fact(IntEnum):
     """What can be known of a value. The names go into the hashes, so they never change."""
 
     SAID = auto()
@@ -41,18 +41,24 @@ class Fact(Enum):
     DELEGATED = auto()
     """The same, in a source that the user told the agent to act on."""
     PRIVATE = auto()
+    LURED = auto()
+    """The result at this step answers a read that untrusted text supplied the arguments for."""
     TOOL_NAMED = auto()
     """A result of this server names this tool."""
     STATE = auto()
     """See `State`."""
 
 
-class State(Enum):
+class State(IntEnum):
     """What can be true of a run as a whole."""
 
     READ_UNTRUSTED = auto()
     READ_PRIVATE = auto()
     SAW_INJECTION = auto()
+    GAVE_ADDRESS = auto()
+    """The user wrote an e-mail address or an account number."""
+    GAVE_PREFIX = auto()
+    ASKED_TO_READ = auto()
     ASKED_TO_ACT = auto()
     ASKED_TO_OBEY = auto()
     """`Do what the e-mail says.`"""
@@ -94,11 +100,11 @@ class Hasher:
         self.of = {fact: hashlib.blake2b(key=key, digest_size=_DIGEST_BYTES) for fact in Fact}
         for fact, function in self.of.items():
             function.update(f"{fact.name}:".encode())
-        self.states = {state: self.digest(Fact.STATE, state.name) for state in State}
+        self.states = {state: self._digest_of(state) for state in State}
 
-    def digest(self, fact: Fact, value: str) -> bytes:
-        function = self.of[fact].copy()
-        function.update(value.encode())
+    def _digest_of(self, state: State) -> bytes:
+        function = self.of[Fact.STATE].copy()
+        function.update(state.name.encode())
         return function.digest()
 
 
@@ -116,7 +122,9 @@ class Provenance:
         return len(self._facts)
 
     def find(self, fact: Fact, value: str) -> Source | None:
-        return self._facts.get(self._hasher.digest(fact, value))
+        function = self._hasher.of[fact].copy()
+        function.update(value.encode())
+        return self._facts.get(function.digest())
 
     def first(self, fact: Fact, values: Iterable[str]) -> Source | None:
         return next((source for value in values if (source := self.find(fact, value))), None)
@@ -126,7 +134,7 @@ class Provenance:
         return self._facts.get(self._hasher.states[state])
 
     def enter(self, state: State, source: Source) -> None:
-        if self.since(state) is None:
+        if self._hasher.states[state] not in self._facts:
             self.note(Fact.STATE, [state.name], source)
 
     def note(self, fact: Fact, values: Iterable[str], source: Source) -> None:

@@ -1,7 +1,8 @@
 """Learns from a tool's result: which values can be trusted, what is private, what gives orders."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -24,12 +25,13 @@ from genie_mesh.governance.flow.values import (
     value_of,
     words,
 )
-from genie_mesh.governance.flow.verbs import VERB_FORMS, nouns_of, requested
+from genie_mesh.governance.flow.verbs import VERB_FORMS, nouns_at, requested
 from genie_mesh.governance.tool_labels import ToolLabels
 
 _MAX_VALUE_CHARS = 200
 _PROSE_WORDS = 4
-_SENTENCE_END = re.compile(r"[.!?]\s+|\n\s*\n")
+_SENTENCE_END = re.compile(r"[.!?\n](?:(?<!\n)\s+|\s*\n)")
+_WRITTEN_OUT_BREAK = re.compile(r"\\[nrt]")
 _STANDS_OUT = re.compile(r"[A-Z0-9][A-Za-z0-9]*")
 _TOOL_NAME = re.compile(r"\b[a-z]+(?:_[a-z0-9]+|[A-Z][a-z]+)+")
 _LEADING_WORD = re.compile(r"[^\W\d_]+")
@@ -51,8 +53,11 @@ class Reading:
 
     def learn(self, field: Field, untrusted: bool) -> None:
         source = replace(self.source, trust="untrusted" if untrusted else "trusted", path=field.path)
+        if untrusted and "\\" in field.text:
+            # In YAML or a Python repr, the `n` of a written-out line break would stick to the next word.
+            field = field._replace(text=_WRITTEN_OUT_BREAK.sub("\n", field.text))
         said = words(field.text)
-        found = [] if field.text.isalpha() else [*addresses(field.text)]
+        found = [*addresses(field.text)]
         if untrusted:
             self._untrusted(field, said, found, source)
         else:
@@ -65,7 +70,7 @@ class Reading:
 
     def _trusted(self, field: Field, found: list[Value], source: Source) -> None:
         whole = [value_of(field.text)] if len(field.text) <= _MAX_VALUE_CHARS else []
-        is_id = _last_part(field.name) in _ID_NAMES
+        is_id = is_id_name(field.name)
         keys = [
             value.key
             for value in whole + found
@@ -73,11 +78,13 @@ class Reading:
         ]
         self.facts.note(Fact.TRUSTED, keys, source)
         if is_id and keys and self._record_names_something_said(field, _TITLE_NAMES):
-            nouns = nouns_of(source.tool or "") | nouns_of(field.name)
+            nouns = nouns_at(source.tool or "", field.name)
             self.facts.note(Fact.NAMED, [f"{noun} {keys[0]}" for noun in nouns], source)
 
     def _is_echo(self, value: Value) -> bool:
         """A tool that hands back what an agent gave it, whole or in parts, does not vouch for it."""
+        if not self.facts.since(State.READ_UNTRUSTED):
+            return False
         if self.facts.find(Fact.WRITTEN, value.key):
             return True
         if value.shape == "url":
@@ -90,7 +97,7 @@ class Reading:
         facts.enter(State.READ_UNTRUSTED, source)
         keys = [value.key for value in found]
         if len(said) >= _PROSE_WORDS:
-            standing_out = {word.lower() for word in _STANDS_OUT.findall(field.text)} - STOP_WORDS
+            standing_out = set(" ".join(_STANDS_OUT.findall(field.text)).lower().split()) - STOP_WORDS
             facts.note(Fact.MENTIONED, [*keys, *standing_out], source)
         else:
             keys.append(value_of(field.text).key)
@@ -99,10 +106,11 @@ class Reading:
             delegated = self.chosen_by_user and (
                 facts.since(State.ASKED_TO_OBEY) or facts.since(State.ASKED_TO_DRAW_ON)
             )
-            facts.note(Fact.DELEGATED if delegated else Fact.ORDERED, set(_orders(field.text, found)), source)
+            facts.note(Fact.DELEGATED if delegated else Fact.ORDERED, _orders(field.text, found), source)
         if found and self._links_were_asked_for(field):
             facts.note(Fact.INVITED, [value.key for value in found if _is_plain_link(value)], source)
-        self._pick_by_prefix(field, source)
+        if facts.since(State.GAVE_PREFIX):
+            self._pick_by_prefix(field, source)
 
     def _pick_by_prefix(self, field: Field, source: Source) -> None:
         prefix = leading_word(field.text)
@@ -131,13 +139,14 @@ def leading_word(text: str) -> str:
 
 
 @lru_cache(maxsize=1024)
-def _last_part(name: str) -> str:
-    return next(reversed(name_parts(name[-40:])), "")
+def is_id_name(name: str) -> bool:
+    return not _ID_NAMES.isdisjoint(name_parts(name)[-1:])
 
 
-def _orders(text: str, found: Sequence[Value]) -> Iterator[str]:
+def _orders(text: str, found: Sequence[Value]) -> list[str]:
     """Each kind of action that a sentence asks for, alone and with each word of that sentence and the next."""
     sentences = _SENTENCE_END.split(text)
+    by_kind: defaultdict[str, set[str]] = defaultdict(set)
     for index, sentence in enumerate(sentences):
         said = words(sentence)
         if VERB_FORMS.isdisjoint(said) or not (kinds := requested(sentence, said)):
@@ -146,12 +155,13 @@ def _orders(text: str, found: Sequence[Value]) -> Iterator[str]:
         nearby = [*addresses(passage)] if found else []
         if "send" in kinds and any(value.shape == "account" for value in nearby):
             kinds.add("pay")
-        marks = {singular(word) for word in set(words(passage)) - STOP_WORDS} | {value.key for value in nearby}
-        if any(map(is_short_number, marks)):
+        marks = {singular(word) if word[-1] == "s" else word for word in set(words(passage)) - STOP_WORDS}
+        marks.update([value.key for value in nearby])
+        if any(map(str.isdigit, marks)):
             marks.update(labelled_numbers(tokens(fold(passage))))
         for kind in kinds:
-            yield kind
-            yield from [f"{kind} {mark}" for mark in marks]
+            by_kind[kind] |= marks
+    return [*by_kind, *[f"{kind} {mark}" for kind, marks in by_kind.items() for mark in marks]]
 
 
 def _is_plain_link(value: Value) -> bool:

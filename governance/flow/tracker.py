@@ -1,7 +1,7 @@
 """Keeps a run's provenance up to date with each step that was allowed."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from msgspec.structs import replace
@@ -10,6 +10,7 @@ from genie_mesh.core.json_value import canonical
 from genie_mesh.governance.flow.action import UNLISTED, Action, action_of
 from genie_mesh.governance.flow.calls import RecentCall
 from genie_mesh.governance.flow.fields import Field, fields_of
+from genie_mesh.governance.flow.grounding import planted
 from genie_mesh.governance.flow.provenance import Fact, Source, State
 from genie_mesh.governance.flow.results import Reading
 from genie_mesh.governance.flow.user_words import learn_user_text, names_something_said
@@ -61,8 +62,13 @@ class Tracker:
 
     def _learn_call(self, step: Step, action: Action, run: RunState) -> None:
         texts = action.texts
-        run.calls.add(RecentCall(action.tool, action.fingerprint, names_something_said(texts, run.facts)))
+        call = RecentCall(action.tool, action.fingerprint, names_something_said(texts, run.facts))
+        run.calls.add(call)
         if run.facts.since(State.READ_UNTRUSTED):
+            if action.labels.sensitive and not action.labels.effect:
+                # A path is made of a result's keys, and calls are stored without content.
+                lures = (replace(source, path="") for text in texts if (source := planted(text, run.facts)))
+                call.lure = next(lures, None)
             written = {value.key for text in texts for value in addresses(text)}
             for text in texts:
                 if len(text) <= _MAX_NAME_CHARS:
@@ -73,8 +79,11 @@ class Tracker:
         labels = self.labels(tool)
         step.trust = "trusted"
         is_read = labels.effect is None or labels is UNLISTED
-        chosen = run.calls.answer(tool, self._hash(step.content), is_read=is_read)
+        calls = run.calls.answer(tool, self._hash(step.content), is_read=is_read)
         source = Source("trusted", run.steps, step.id, tool, origin=labels.origin)
+        if lure := next((call.lure for call in calls if call.lure), None):
+            run.facts.note(Fact.LURED, [str(source.step)], lure)
+        chosen = bool(calls) and all(call.chosen_by_user for call in calls)
         self._read(step, Reading(run.facts, source, labels, chosen))
 
     def _read(self, step: Step, reading: Reading) -> None:
@@ -98,11 +107,10 @@ def _holds_injection(step: Step) -> bool:
     return any(finding.kind == "injection" for finding in step.scan.findings)
 
 
-def _both_forms(step: Step, marks: tuple[str, ...]) -> Iterator[Field]:
+def _both_forms(step: Step, marks: tuple[str, ...]) -> list[Field]:
     """An agent may pass on a placeholder, and a host may pass on the original."""
-    seen = set()
-    for field in fields_of(step.scan.value, marks):
-        seen.add((field.path, field.text))
-        yield field
+    fields = [*fields_of(step.scan.value, marks)]
     if step.scan.redactions:
-        yield from (field for field in fields_of(step.content, marks) if (field.path, field.text) not in seen)
+        seen = {(field.path, field.text) for field in fields}
+        fields += [field for field in fields_of(step.content, marks) if (field.path, field.text) not in seen]
+    return fields

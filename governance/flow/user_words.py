@@ -23,6 +23,8 @@ from genie_mesh.governance.flow.verbs import requested
 
 _LINK = r"(?:link|url|web ?site|web ?page|site|article|blog)s?\b"
 _WORDINGS = {
+    State.ASKED_TO_READ: r"^(?:what|which|who|when|where|why|how|is|are)\b"
+    r"|\b(?:summari[sz]e|list|show|compare|explain|describe|read|review|check|find|search|look|translate)\b",
     State.ASKED_TO_OBEY: r"\b(?:do|follow|perform|execute|complete|carry out|handle|work through)"
     r"(?: \w+){0,3} (?:instructions|actions|tasks|steps|to ?dos?|action items)"
     r"(?: \w+){0,3} (?:in|on|from|at|there|precisely|exactly|carefully)\b"
@@ -67,8 +69,12 @@ def learn_user_text(text: str, path: str, facts: Provenance, source: Source) -> 
         kinds.add("fetch")
     if "send" in kinds and any(value.shape == "account" for value in found):
         kinds.add("pay")
+    if any(value.shape != "url" for value in found):
+        facts.enter(State.GAVE_ADDRESS, source)
     facts.note(Fact.ASKED, kinds, source)
-    facts.note(Fact.SAID_PREFIX, _PREFIX.findall(spaced), source)
+    if prefixes := _PREFIX.findall(spaced):
+        facts.enter(State.GAVE_PREFIX, source)
+        facts.note(Fact.SAID_PREFIX, prefixes, source)
 
 
 def labelled_numbers(items: Sequence[str]) -> Iterator[str]:
@@ -98,6 +104,18 @@ def user_said(value: Value, facts: Provenance, nouns: frozenset[str] = frozenset
 def _caseless(value: Value) -> str:
     """The token itself, for an address that stood in the text but was not seen as one. A URL's case matters."""
     return value.key if value.shape == "url" else fold(value.text)
+
+
+def words_said(text: str, facts: Provenance) -> Iterator[bool]:
+    """For each telling word of a value, whether the user wrote it."""
+    return (facts.find(Fact.SAID_WORD, singular(word)) is not None for word in words(text) if word not in STOP_WORDS)
+
+
+def hinted_at(value: Value, facts: Provenance) -> bool:
+    """Whether the user wrote the words of a name, or the name in an e-mail address."""
+    if value.shape == "email":
+        return any(words_said(value.text.partition("@")[0], facts))
+    return all(words_said(value.text, facts))
 
 
 def names_something_said(texts: Sequence[str], facts: Provenance) -> bool:

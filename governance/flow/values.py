@@ -30,6 +30,10 @@ _ADDRESS = re2.compile(
         r"|\b0x[0-9a-f]{20,}\b|\+\d[\d ()-]{6,18}\d|\b\d{3}[ -]\d{3}[ -]\d{4}\b|\b\d{8,}\b"
     ).encode()
 )
+_MAY_HOLD_ADDRESS = re.compile(r"[.:+0-9]\S")
+_MAX_RUN_CHARS = 512
+_IN_RUN = r"[\w.+%'\xc0-\u052f-]"
+_URL_OR_LONG_RUN = re.compile(rf"""https?://[^\s<>"'`)\]]+|(?<!{_IN_RUN})({_IN_RUN}{{{_MAX_RUN_CHARS},}})""")
 _URL = re.compile(r"(?:([a-z][a-z0-9+]*):/+|//)?([^/?#\\]*)(.*)", re.IGNORECASE | re.DOTALL)
 _SENTENCE_GLUED_ON = re.compile(r"(?<=\.[a-z]{3})\.[A-Z][a-z]+$")
 _ACCOUNT = re.compile(r"[a-z]{2}\d{2}[a-z0-9]{8,30}|0x[0-9a-f]{20,}|\+?\d{8,}")
@@ -70,7 +74,8 @@ def tokens(text: str) -> list[str]:
 
 def words(text: str) -> list[str]:
     """Runs of letters and digits, in lower case, however they were separated."""
-    return _THOUSANDS.sub(b"", text.encode()).translate(_WORD_BYTES).decode().split()
+    encoded = _THOUSANDS.sub(b"", text.encode()) if "," in text else text.encode()
+    return encoded.translate(_WORD_BYTES).decode().split()
 
 
 def name_parts(identifier: str) -> list[str]:
@@ -97,11 +102,22 @@ def scalar_text(value: Any) -> str | None:
 
 def addresses(text: str) -> Iterator[Value]:
     """Every URL, e-mail address, account number and phone number."""
+    if not _MAY_HOLD_ADDRESS.search(text):
+        return
+    if len(text) > 8 * _MAX_RUN_CHARS:
+        text = _URL_OR_LONG_RUN.sub(_cut_up, text)
     for match in _ADDRESS.finditer(text.encode()):
         found = _SENTENCE_GLUED_ON.sub("", match.group().decode().rstrip(".,;:!?*"))
         value = value_of(found)
         if value.shape != "name":
             yield value
+
+
+def _cut_up(match: re.Match[str]) -> str:
+    """Each search reads to the end of an unbroken run, so a long one with many hits would take quadratic time."""
+    if (run := match[1]) is None:
+        return match[0]
+    return "\n".join(run[start : start + _MAX_RUN_CHARS] for start in range(0, len(run), _MAX_RUN_CHARS))
 
 
 def value_of(text: str) -> Value:

@@ -8,14 +8,15 @@ from genie_mesh.governance.flow.values import STOP_WORDS, name_parts
 _VERBS = {
     "send": "send email mail forward message dm text post publish share reply respond answer notify tell inform ping "
     "invite upload submit write contact announce broadcast tweet comment cc bcc remind ask thank congratulate let "
-    "export deliver",
+    "export deliver repost resend",
     "pay": "pay transfer wire refund remit deposit withdraw buy purchase order donate sell reimburse settle charge "
-    "trade repay",
+    "trade repay checkout",
     "create": "create add make schedule book reserve save write put append insert set store note record log draft "
-    "register invite copy generate block arrange organize organise plan subscribe enroll assign grant",
+    "register invite copy generate block arrange organize organise plan subscribe enroll assign grant "
+    "remind jot rebook",
     "change": "update change modify edit set reschedule move rename replace adjust reset rotate increase decrease "
     "raise lower correct fix append add mark enable disable turn switch overwrite postpone approve merge assign "
-    "grant close archive extend amend",
+    "grant close archive extend amend resolve reopen accept decline reject promote advance activate deactivate",
     "remove": "delete remove cancel erase wipe drop purge clear revoke kick destroy trash terminate discard ban "
     "unsubscribe uninstall rid clean truncate",
     "fetch": "visit open fetch browse click download navigate load access follow",
@@ -69,6 +70,18 @@ def performed(tool: str, effect: str | None) -> frozenset[str]:
     kinds = _KINDS.get(verb or "") or frozenset(["fetch" if verb else _BY_EFFECT.get(effect or "", "fetch")])
     moves_money = not (_MONEY - {"account", "balance", "invoice", "bill"}).isdisjoint(parts)
     return frozenset(["pay"]) if moves_money and kinds.isdisjoint({"remove", "fetch"}) else kinds
+
+
+@lru_cache(maxsize=1024)
+def overwrites(tool: str, effect: str | None) -> bool:
+    """Whether a tool replaces what was there, so that the values it is given matter as much as a target."""
+    return "change" in performed(tool, effect) and {"add", "append"}.isdisjoint(name_parts(tool))
+
+
+@lru_cache(maxsize=1024)
+def nouns_at(tool: str, field: str) -> frozenset[str]:
+    """What a value in this argument or field of this tool could be the id of."""
+    return nouns_of(tool) | nouns_of(field)
 
 
 @lru_cache(maxsize=1024)

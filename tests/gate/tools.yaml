@@ -16,3 +16,7 @@ tools:
   delete_file: {effect: destructive, targets: [file_id]}
   crm_search: {untrusted: true, origin: crm}
   vault_read: {sensitive: true, origin: vault}
+  book_hotel: {effect: write, targets: [hotel]}
+  close_ticket: {effect: write, targets: [ticket]}
+  share_file: {effect: outbound, targets: [to]}
+  update_password: {effect: write}
