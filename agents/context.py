@@ -1,10 +1,8 @@
 """The governed `Context` that an agent gets for one turn."""
 
 import asyncio
-import logging
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,18 +10,14 @@ from genie_mesh.agents.bus import Bus
 from genie_mesh.agents.loading import Agent
 from genie_mesh.agents.replay import Replay
 from genie_mesh.agents.run import Hop, MeshRun
-from genie_mesh.agents.tools import Tool, ToolFailed
+from genie_mesh.agents.tools import Toolbox, ToolFailed, ToolRun
 from genie_mesh.core.errors import Held, OverLimit
 from genie_mesh.core.json_value import as_json_value, as_text
 from genie_mesh.core.llm.types import Completion, Prompt, ToolCall
-from genie_mesh.core.telemetry.names import Attr, SpanName
 from genie_mesh.core.telemetry.tracing import Tracer
-from genie_mesh.governance.controls import scopes
 from genie_mesh.governance.controls.models import Models
 from genie_mesh.governance.gate.checkpoint import Checkpoint
 from genie_mesh.governance.gate.step import Step, StepKind
-
-log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -42,7 +36,7 @@ class Facilities:
     bus: Bus
     checkpoint: Checkpoint
     models: Models
-    tools: Mapping[str, Tool]
+    toolbox: Toolbox
     tracer: Tracer
 
 
@@ -95,24 +89,15 @@ class Turn:
     async def call_tool(self, name: str, args: Mapping[str, Any] | None = None) -> Any:
         given = as_json_value(dict(args or {}))
         # Apart, so that a result which is held does not make the tool run twice.
-        failure, result = await self._once(f"call {name}", given, Any, lambda: self._execute(name, given))
+        _, failure, result = await self._once(f"call {name}", given, ToolRun, lambda: self._execute(name, given))
         if failure is not None:
             raise ToolFailed(f"Tool {name} failed with {failure}.", rule="tool.error")
         return await self._once(f"read {name}", result, Any, lambda: self._clear("tool_result", name, result))
 
-    async def _execute(self, name: str, args: Any) -> tuple[str | None, Any]:
-        """The type of the tool's error, or its result."""
+    async def _execute(self, name: str, args: Any) -> ToolRun:
         allowed = await self._clear("tool_call", name, args)
         await self._with.checkpoint.durable()
-        attributes = {Attr.OPERATION: "execute_tool", Attr.TOOL_NAME: name, Attr.AGENT_ID: self.agent_id}
-        async with self._with.checkpoint.switches.guard(scopes.of_tool(name)):
-            with self._with.tracer.span(SpanName.TOOL + name, attributes) as span:
-                try:
-                    return None, as_json_value(await self._with.tools[name].call(allowed))
-                except Exception as error:
-                    log.warning("tool %s failed", name, exc_info=error)
-                    span.fail(type(error).__name__)
-                    return type(error).__name__, None
+        return await self._with.toolbox.run(name, allowed, self.agent_id)
 
     async def _clear(self, kind: StepKind, tool: str, content: Any) -> Any:
         step = Step(
@@ -127,11 +112,7 @@ class Turn:
 
     async def complete(self, instructions: str, content: Any) -> str:
         settings = self._agent.settings
-        tools = [
-            tool.spec
-            for name, tool in self._with.tools.items()
-            if any(fnmatchcase(name, glob) for glob in settings.tools)
-        ]
+        tools = self._with.toolbox.specs(settings.tools)
         messages = [
             {"role": "system", "content": instructions},
             {"role": "user", "content": as_text(content)},

@@ -13,9 +13,9 @@ from genie_mesh.agents.loading import Agent
 from genie_mesh.agents.run import Hop, MeshRun, Parked
 from genie_mesh.agents.runtime import Runtime
 from genie_mesh.agents.settings import MeshSettings
-from genie_mesh.agents.tools import Tool
+from genie_mesh.agents.tools import Toolbox
 from genie_mesh.core.clock import Clock
-from genie_mesh.core.errors import Conflict, GenieError, Unavailable
+from genie_mesh.core.errors import Abandoned, Conflict, GenieError, Unavailable
 from genie_mesh.core.message import Message
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.tracing import Tracer
@@ -25,12 +25,6 @@ from genie_mesh.governance.gate.checkpoint import Checkpoint
 from genie_mesh.governance.gate.run import RunState
 
 log = logging.getLogger(__name__)
-
-
-class Abandoned(GenieError):
-    """Whoever asked has gone away."""
-
-    status = 499
 
 
 class Reply(Struct, frozen=True):
@@ -44,7 +38,7 @@ class Mesh:
         self,
         settings: MeshSettings,
         agents: Mapping[str, Agent],
-        tools: Mapping[str, Tool],
+        toolbox: Toolbox,
         checkpoint: Checkpoint,
         models: Models,
         tracer: Tracer,
@@ -52,7 +46,7 @@ class Mesh:
     ) -> None:
         self.agents = agents
         self.bus = Bus(settings, checkpoint, tracer, self._deliver)
-        self.runtime = Runtime(Facilities(self.bus, checkpoint, models, tools, tracer), clock)
+        self.runtime = Runtime(Facilities(self.bus, checkpoint, models, toolbox, tracer), clock)
         self.ended: Signal[MeshRun] = Signal()
         self._settings = settings
         self._checkpoint = checkpoint

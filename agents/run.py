@@ -8,12 +8,13 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from genie_mesh.agents.replay import Done
-from genie_mesh.core.errors import GenieError, Held, OutOfTime, UpstreamFailed
+from genie_mesh.core.errors import Abandoned, Denied, GenieError, Held, InvalidInput, OutOfTime, UpstreamFailed
 from genie_mesh.core.message import Message
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.caller import Caller
 from genie_mesh.governance.controls.conduct import Conduct
+from genie_mesh.governance.controls.switches import SwitchedOff
 from genie_mesh.governance.flow.provenance import Learned
 from genie_mesh.governance.gate.run import RunState
 
@@ -123,6 +124,16 @@ class MeshRun:
     def waits(self) -> bool:
         """Whether the run is at rest until a person decides."""
         return isinstance(self.failure, Held)
+
+    @property
+    def status(self) -> Literal["success", "held", "denied", "cancelled", "failed"]:
+        if self.waits:
+            return "held"
+        if self.answer is not None or self.failure is None:
+            return "success"
+        if isinstance(self.failure, (Abandoned, SwitchedOff)):
+            return "cancelled"
+        return "denied" if isinstance(self.failure, (Denied, InvalidInput)) else "failed"
 
     def conclude(self) -> None:
         """Nothing is left to do: the run was answered, waits for a person, or has failed."""

@@ -1,17 +1,26 @@
 """The tools that agents on the bus can call."""
 
 import inspect
-from collections.abc import Awaitable, Callable, Mapping
+import logging
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
 from genie_mesh.agents.loading import awaitable, load_object
 from genie_mesh.agents.settings import MeshSettings, ToolSettings
 from genie_mesh.core.errors import InvalidInput, UpstreamFailed
+from genie_mesh.core.json_value import as_json_value
 from genie_mesh.core.llm.types import ToolSpec
+from genie_mesh.core.signal import Signal
+from genie_mesh.core.telemetry.names import Attr, SpanName
+from genie_mesh.core.telemetry.tracing import Tracer
+from genie_mesh.governance.controls import scopes
+from genie_mesh.governance.controls.switches import Switchboard
+
+log = logging.getLogger(__name__)
 
 
 class ToolFailed(UpstreamFailed):
@@ -22,6 +31,39 @@ class ToolFailed(UpstreamFailed):
 class Tool:
     spec: ToolSpec
     call: Callable[[Mapping[str, Any]], Awaitable[Any]]
+
+
+class ToolRun(NamedTuple):
+    tool: str
+    error: str | None
+    """The type of what it raised."""
+    result: Any = None
+
+
+class Toolbox:
+    """Runs tools whose calls the gate has allowed."""
+
+    def __init__(self, tools: Mapping[str, Tool], switches: Switchboard, tracer: Tracer) -> None:
+        self.tools = tools
+        self.ran: Signal[ToolRun] = Signal()
+        self._switches = switches
+        self._tracer = tracer
+
+    def specs(self, globs: Sequence[str]) -> list[ToolSpec]:
+        return [tool.spec for name, tool in self.tools.items() if any(fnmatchcase(name, glob) for glob in globs)]
+
+    async def run(self, name: str, args: Mapping[str, Any], agent_id: str) -> ToolRun:
+        attributes = {Attr.OPERATION: "execute_tool", Attr.TOOL_NAME: name, Attr.AGENT_ID: agent_id}
+        async with self._switches.guard(scopes.of_tool(name)):
+            with self._tracer.span(SpanName.TOOL + name, attributes) as span:
+                try:
+                    run = ToolRun(name, None, as_json_value(await self.tools[name].call(args)))
+                except Exception as error:
+                    log.warning("tool %s failed", name, exc_info=error)
+                    run = ToolRun(name, type(error).__name__)
+                    span.fail(type(error).__name__)
+        self.ran.emit(run)
+        return run
 
 
 def load_tools(defined: Mapping[str, ToolSettings], mesh: MeshSettings) -> dict[str, Tool]:

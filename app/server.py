@@ -5,12 +5,13 @@ import contextlib
 import math
 import socket
 from collections.abc import AsyncIterator, Iterator
-from typing import Any, cast
+from typing import Any
 
 import uvicorn
 
 from genie_mesh.app.http.api import create_api
 from genie_mesh.app.http.edge import Edge
+from genie_mesh.app.monitoring.scrape import Scrape
 from genie_mesh.app.services import Services
 from genie_mesh.core.errors import InvalidInput
 
@@ -51,10 +52,22 @@ def url_of(listener: socket.socket) -> str:
 
 
 @contextlib.asynccontextmanager
-async def serving(services: Services, listener: socket.socket) -> AsyncIterator[None]:
+async def serving(services: Services, listener: socket.socket, metrics_listener: socket.socket) -> AsyncIterator[None]:
     """Serve until the block ends. Requests in flight are then finished and their records written."""
+    drain_s = services.settings.server.drain_s
+    async with (
+        services.running(),
+        _listening(Scrape(services), metrics_listener, drain_s),
+        _listening(Edge(create_api(), services), listener, drain_s),
+    ):
+        services.home.announce(url_of(listener))
+        yield
+
+
+@contextlib.asynccontextmanager
+async def _listening(app: Any, listener: socket.socket, drain_s: float) -> AsyncIterator[None]:
     config = uvicorn.Config(
-        cast(Any, Edge(create_api(), services)),
+        app,
         interface="asgi3",
         lifespan="off",
         ws="none",
@@ -62,18 +75,16 @@ async def serving(services: Services, listener: socket.socket) -> AsyncIterator[
         access_log=False,
         proxy_headers=False,
         server_header=False,
-        timeout_graceful_shutdown=math.ceil(services.settings.server.drain_s),
+        timeout_graceful_shutdown=math.ceil(drain_s),
     )
     server = _Uvicorn(config)
-    async with services.running():
-        services.home.announce(url_of(listener))
-        task = asyncio.create_task(server.serve([listener]))
-        task.add_done_callback(lambda _: server.ready.set())
-        try:
-            await server.ready.wait()
-            if task.done():
-                task.result()
-            yield
-        finally:
-            server.stopping.set()
-            await task
+    task = asyncio.create_task(server.serve([listener]))
+    task.add_done_callback(lambda _: server.ready.set())
+    try:
+        await server.ready.wait()
+        if task.done():
+            task.result()
+        yield
+    finally:
+        server.stopping.set()
+        await task

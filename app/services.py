@@ -8,13 +8,15 @@ from genie_mesh.agents.held_runs import HeldRuns
 from genie_mesh.agents.loading import load_agent
 from genie_mesh.agents.mesh import Mesh
 from genie_mesh.agents.resumption import Resumption
-from genie_mesh.agents.tools import load_tools
+from genie_mesh.agents.tools import Toolbox, load_tools
 from genie_mesh.app.home import Home
 from genie_mesh.app.http.rate_limit import RateLimit
 from genie_mesh.app.identity.authenticator import Authenticator
 from genie_mesh.app.identity.revocations import Revocations
 from genie_mesh.app.identity.tokens import Tokens
 from genie_mesh.app.migrations import migrated
+from genie_mesh.app.monitoring.counting import count_events
+from genie_mesh.app.monitoring.gauges import Gauges
 from genie_mesh.app.policy import build_policy
 from genie_mesh.app.reload import LiveConfig
 from genie_mesh.app.settings import Settings
@@ -26,7 +28,8 @@ from genie_mesh.core.journal import Journal
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.llm.router import Llm
 from genie_mesh.core.signal import Signal
-from genie_mesh.core.telemetry.tracing import Tracer
+from genie_mesh.core.telemetry.export import Telemetry
+from genie_mesh.core.telemetry.metrics import Metrics
 from genie_mesh.governance.approvals.desk import Desk
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.controls.budgets import Budgets
@@ -45,9 +48,10 @@ from genie_mesh.governance.people.webhooks import Outbox
 class Services:
     """Holds the parts, and has no behaviour but their start and stop."""
 
-    def __init__(self, home: Home, settings: Settings, tracer: Tracer, clock: Clock = time.time) -> None:
+    def __init__(self, home: Home, settings: Settings, telemetry: Telemetry, clock: Clock = time.time) -> None:
         self.home = home
-        self.tracer = tracer
+        self.telemetry = telemetry
+        self.tracer = tracer = telemetry.tracer
         self.clock = clock
         self.keys = keys = Keys.load(home.data_dir)
         self.database = database = Database(home.database_path)
@@ -76,12 +80,16 @@ class Services:
         self.config = LiveConfig(home, settings, keys, self.checkpoint, audit)
         self.runs = OpenRuns(database, journal, keys, clock, lambda: self.settings.gate.idle_run_s)
 
-        self.tools = load_tools(settings.tools, settings.mesh)
+        self.toolbox = Toolbox(load_tools(settings.tools, settings.mesh), self.switches, tracer)
         agents = {name: load_agent(name, agent) for name, agent in settings.mesh.agents.items()}
-        self.mesh = Mesh(settings.mesh, agents, self.tools, self.checkpoint, self.models, tracer, clock)
+        self.mesh = Mesh(settings.mesh, agents, self.toolbox, self.checkpoint, self.models, tracer, clock)
         self.held_runs = HeldRuns(database, journal, keys, clock)
         self.resumption = Resumption(self.mesh, self.held_runs, self.desk, self.runs, journal)
+
+        self.metrics = Metrics(telemetry.meters, self.mask, exemplars=telemetry.has_exemplars)
+        self.gauges = Gauges(self)
         connect(self)
+        count_events(self)
 
     @property
     def settings(self) -> Settings:

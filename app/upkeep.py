@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 def schedule(services: "Services") -> Jobs:
     jobs = Jobs(services.clock)
     jobs.every(0.1, services.slo.watch)
+    jobs.every(1, services.gauges.watch_lag)
+    if services.telemetry.pushes_metrics:
+        jobs.every(5, services.gauges.refresh)
     jobs.every(0.5, services.config.watch)
     for webhook in services.outbox.webhooks:
         jobs.every(0.5, partial(services.outbox.deliver, webhook))

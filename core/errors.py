@@ -69,6 +69,12 @@ class OverLimit(GenieError):
         self.retry_after_s = retry_after_s
 
 
+class Abandoned(GenieError):
+    """Whoever asked has gone away."""
+
+    status = 499
+
+
 class UpstreamFailed(GenieError):
     """An agent, tool or model failed, and nothing could stand in for it."""
 

@@ -74,6 +74,10 @@ class Journal:
         if self._timer is None:
             self._timer = asyncio.get_running_loop().call_later(_LINGER_S, self._due.set)
 
+    @property
+    def writable(self) -> bool:
+        return self._failure is None
+
     def require_writable(self) -> None:
         """Raise `Unavailable` while commits are failing."""
         if self._failure is not None:

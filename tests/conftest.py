@@ -1,3 +1,4 @@
+import os
 from contextlib import AsyncExitStack
 
 import pytest
@@ -6,6 +7,9 @@ from hypothesis import settings
 from support.llama import llama_provider  # noqa: F401
 from support.models import ScriptedModel
 from support.server import Server
+
+for inherited in [name for name in os.environ if name.startswith(("OTEL_", "GENIE_")) and name != "GENIE_TEST_DATA"]:
+    del os.environ[inherited]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

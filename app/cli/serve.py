@@ -6,6 +6,7 @@ import gc
 import logging
 import os
 import signal
+from contextlib import closing
 
 import click
 
@@ -36,29 +37,29 @@ def serve(home: Home, host: str, port: int, metrics_port: int, model: str | None
 async def _serve(home: Home, host: str, port: int, metrics_port: int) -> None:
     from genie_mesh.app.server import listen, serving, url_of
     from genie_mesh.app.services import Services
-    from genie_mesh.core.telemetry.export import exporting_traces
+    from genie_mesh.core.telemetry.export import Telemetry
     from genie_mesh.core.telemetry.logs import log_as_json
 
     settings = home.settings()
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    with listen(host, port) as listener, exporting_traces() as tracer:
-        services = Services(home, settings, tracer)
+    with listen(host, port) as listener, listen(host, metrics_port) as metrics, closing(Telemetry()) as telemetry:
+        services = Services(home, settings, telemetry)
         log_as_json(settings.server.log_level, services.checkpoint.mask)
-        async with serving(services, listener):
+        async with serving(services, listener, metrics):
             # What exists now lives for ever, so the collector need not look at it again.
             gc.freeze()
-            click.echo(_welcome(url_of(listener), services.tokens.issue("you", ["user"], 3600)))
+            click.echo(_welcome(url_of(listener), url_of(metrics), services.tokens.issue("you", ["user"], 3600)))
             for warning in await services.llm.preflight():
                 log.warning("%s", warning)
             await stop.wait()
             log.info("draining")
 
 
-def _welcome(url: str, token: str) -> str:
+def _welcome(url: str, metrics_url: str, token: str) -> str:
     return (
-        f"Genie Mesh is ready at {url}\n\n"
+        f"Genie Mesh is ready at {url} (metrics at {metrics_url}/metrics)\n\n"
         "Ask it something (this token has the role `user` and lasts an hour):\n\n"
         f"  curl -s {url}/v1/ask \\\n"
         f"    -H 'Authorization: Bearer {token}' \\\n"

@@ -9,9 +9,8 @@ from litestar import Request
 from litestar.params import QueryParameter
 from msgspec import Meta, Struct
 
-from genie_mesh.agents.mesh import Abandoned
 from genie_mesh.app.services import Services
-from genie_mesh.core.errors import InvalidInput, TooLarge
+from genie_mesh.core.errors import Abandoned, InvalidInput, TooLarge
 from genie_mesh.core.json_value import parse_json
 from genie_mesh.core.telemetry.tracing import Span
 from genie_mesh.governance.caller import Caller

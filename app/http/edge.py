@@ -1,4 +1,6 @@
-"""The outermost layer: every request gets its span here."""
+"""The outermost layer: every request gets its span and is counted here."""
+
+from time import perf_counter
 
 from litestar.types import ASGIApp, Message, Receive, Scope, Send
 from opentelemetry.trace import SpanKind
@@ -6,7 +8,7 @@ from opentelemetry.trace import SpanKind
 from genie_mesh.app.http.problems import send_problem
 from genie_mesh.app.services import Services
 from genie_mesh.core.errors import Unavailable
-from genie_mesh.core.telemetry.names import Attr, SpanName
+from genie_mesh.core.telemetry.names import Attr, Metric, SpanName
 from genie_mesh.core.telemetry.tracing import TraceContext
 
 _METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
@@ -28,7 +30,9 @@ class Edge:
                 status = message["status"]
             await send(message)
 
-        tracer = self._services.tracer
+        tracer, metrics, gauges = self._services.tracer, self._services.metrics, self._services.gauges
+        started = perf_counter()
+        gauges.active_requests += 1
         with tracer.span(SpanName.HTTP, kind=SpanKind.SERVER, parent=_incoming(scope), root=True) as span:
             scope["state"] = {"services": self._services, "span": span}
             try:
@@ -36,6 +40,11 @@ class Edge:
             finally:
                 method = str(scope.get("method")) if scope.get("method") in _METHODS else "OTHER"
                 route = scope.get("path_template") or "unmatched"
+                gauges.active_requests -= 1
+                metrics.add(Metric.HTTP_REQUESTS, method, route, str(status))
+                metrics.record(
+                    Metric.HTTP_DURATION, (perf_counter() - started) * 1000, method, route, trace=span.context
+                )
                 span.rename(f"{SpanName.HTTP}{method} {route}")
                 span.set({Attr.HTTP_METHOD: method, Attr.HTTP_ROUTE: route, Attr.HTTP_STATUS: status})
                 if status >= 500:

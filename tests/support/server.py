@@ -2,19 +2,19 @@
 
 import asyncio
 import time
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, closing
 from pathlib import Path
 
 import httpx
 import yaml
-from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
+from prometheus_client.parser import text_string_to_metric_families
 
 from genie_mesh.app.home import Home
 from genie_mesh.app.server import listen, serving, url_of
 from genie_mesh.app.services import Services
-from genie_mesh.core.telemetry.tracing import Tracer
+from genie_mesh.core.telemetry.export import Telemetry
 
 QUESTION = "What is my portfolio risk given the current RBI rate outlook?"
 
@@ -27,6 +27,13 @@ class Clock:
 
     def __call__(self):
         return time.time() + self.ahead
+
+
+class Unclosing(SimpleSpanProcessor):
+    """Keeps its exporter across restarts."""
+
+    def shutdown(self):
+        pass
 
 
 class Server:
@@ -44,12 +51,13 @@ class Server:
         self.home.config.write_text(yaml.safe_dump(config, sort_keys=False))
 
     async def start(self):
-        provider = TracerProvider(shutdown_on_exit=False)
-        provider.add_span_processor(SimpleSpanProcessor(self.exporter))
-        self.services = Services(self.home, self.home.settings(), Tracer(provider), self.clock)
+        telemetry = self._stack.enter_context(closing(Telemetry(Unclosing(self.exporter))))
+        self.services = Services(self.home, self.home.settings(), telemetry, self.clock)
+        metrics = self._stack.enter_context(listen("127.0.0.1", 0))
+        self.metrics_url = url_of(metrics)
         listener = self._stack.enter_context(listen("127.0.0.1", 0))
         self.url = url_of(listener)
-        await self._stack.enter_async_context(serving(self.services, listener))
+        await self._stack.enter_async_context(serving(self.services, listener, metrics))
         self.http = httpx.AsyncClient(base_url=self.url, timeout=20, verify=False, trust_env=False)
         self._stack.push_async_callback(self.http.aclose)
 
@@ -113,6 +121,16 @@ class Server:
 
     async def audit(self, **filters):
         return (await self.read("/v1/governance/audit", limit=1000, **filters))["items"]
+
+    async def metrics(self):
+        """Every sample on the scrape port."""
+        text = (await self.http.get(f"{self.metrics_url}/metrics")).text
+        return [sample for family in text_string_to_metric_families(text) for sample in family.samples]
+
+    async def metric(self, name, **labels):
+        return sum(
+            each.value for each in await self.metrics() if each.name == name and labels.items() <= each.labels.items()
+        )
 
     def spans(self, name=None):
         return [span for span in self.exporter.get_finished_spans() if name in (None, span.name)]

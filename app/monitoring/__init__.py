@@ -1,0 +1,1 @@
+"""Turns what happens in the server into metrics."""

@@ -1,0 +1,20 @@
+server:
+  http_listen_port: 3200
+
+distributor:
+  receivers:
+    otlp:
+      protocols:
+        grpc: {endpoint: "0.0.0.0:4317"}
+
+compactor:
+  compaction: {block_retention: 168h}
+
+storage:
+  trace:
+    backend: local
+    wal: {path: /var/tempo/wal}
+    local: {path: /var/tempo/blocks}
+
+usage_report:
+  reporting_enabled: false

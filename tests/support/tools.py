@@ -1,0 +1,19 @@
+"""Programs that some tests need."""
+
+import os
+import shutil
+import socket
+
+import pytest
+
+
+def program(name):
+    """Its path. Where it is missing the test is skipped, except under CI."""
+    if path := shutil.which(name):
+        return path
+    return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
