@@ -37,12 +37,15 @@ class Bus:
             for topic in set(agent.subscribes):
                 self._subscribers[topic] = (*self._subscribers.get(topic, ()), name)
 
-    async def clear(self, run: MeshRun, step: Step) -> Any:
+    async def clear(self, run: MeshRun, step: Step, hop: Hop | None = None) -> Any:
         """The step's content as it may be used. A denial by policy ends the run, even if the agent catches it."""
         if run.failure is not None:
             raise run.failure
         try:
-            return (await self._checkpoint.decide(step, run.state)).require_allowed()
+            decision = await self._checkpoint.decide(step, run.state)
+            if hop is not None:
+                hop.decisions.append(decision)
+            return decision.require_allowed()
         except (Held, SwitchedOff, Withheld):
             raise
         except GenieError as error:
@@ -52,7 +55,7 @@ class Bus:
     def ask(self, run: MeshRun, content: Any) -> None:
         """Bring the question to the entry agent's door, where `admit` stands."""
         entry = self._settings.entry
-        self._route(run, self._stamp(run, new_id(), USER, entry, None, content, ()), (entry,))
+        self._route(run, self._stamp(run, new_id(), None, entry, None, content), (entry,))
 
     async def admit(self, run: MeshRun, question: Message) -> bytes:
         """The question as the entry agent may read it."""
@@ -78,9 +81,8 @@ class Bus:
             to=receivers,
             by_fallback=hop.degraded,
         )
-        allowed = await self.clear(run, step)
-        causes = tuple([message.id for message in hop.received])
-        message = self._stamp(run, step.id, hop.agent_id, to, topic, allowed, causes)
+        allowed = await self.clear(run, step, hop)
+        message = self._stamp(run, step.id, hop, to, topic, allowed)
         self.published.emit(message)
         if to == USER:
             run.reply(as_text(allowed))
@@ -97,25 +99,20 @@ class Bus:
         return (to,)
 
     def _stamp(
-        self,
-        run: MeshRun,
-        message_id: str,
-        sender: str,
-        to: str | None,
-        topic: str | None,
-        content: Any,
-        causes: tuple[str, ...],
+        self, run: MeshRun, message_id: str, hop: Hop | None, to: str | None, topic: str | None, content: Any
     ) -> Message:
+        """Make the message that `hop` sends; without one, the user's."""
         with self._tracer.span(SpanName.PUBLISH, kind=SpanKind.PRODUCER) as span:
             message = Message(
                 id=message_id,
                 run_id=run.state.id,
-                sender=sender,
+                sender=hop.agent_id if hop else USER,
                 to=to,
                 topic=topic,
                 encoded=msgspec.json.encode(content),
                 metadata=MappingProxyType(span.context.headers()),
-                causes=causes,
+                causes=tuple([cause.id for cause in hop.received]) if hop else (),
+                hop_index=hop.index if hop else None,
             )
             if span.recording:
                 span.set(describe(message))

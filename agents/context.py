@@ -108,7 +108,7 @@ class Turn:
             tool=tool,
             by_fallback=self._hop.degraded,
         )
-        return await self._with.bus.clear(self._run, step)
+        return await self._with.bus.clear(self._run, step, self._hop)
 
     async def complete(self, instructions: str, content: Any) -> str:
         settings = self._agent.settings
@@ -133,7 +133,13 @@ class Turn:
 
     async def _ask_model(self, prompt: Prompt) -> Completion:
         left_s = less_reserve(self.deadline - asyncio.get_running_loop().time())
-        return await self._with.models.complete(prompt, self.agent_id, self._run.state, left_s)
+        completion = await self._with.models.complete(prompt, self.agent_id, self._run.state, left_s)
+        hop, usage = self._hop, completion.usage
+        if usage.input_tokens is not None and usage.output_tokens is not None:
+            hop.tokens = (hop.tokens or 0) + usage.input_tokens + usage.output_tokens
+        if completion.cost_micros is not None:
+            hop.cost_micros = (hop.cost_micros or 0) + completion.cost_micros
+        return completion
 
     async def _answer(self, call: ToolCall) -> dict[str, Any]:
         try:

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Coroutine, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from msgspec import Struct
@@ -16,7 +16,8 @@ from genie_mesh.governance.caller import Caller
 from genie_mesh.governance.controls.conduct import Conduct
 from genie_mesh.governance.controls.switches import SwitchedOff
 from genie_mesh.governance.flow.provenance import Learned
-from genie_mesh.governance.gate.run import RunState
+from genie_mesh.governance.gate.run import RunState, RunStatus
+from genie_mesh.governance.gate.step import Decision
 
 Fault = Literal["agent", "provider", "outside"]
 
@@ -26,12 +27,16 @@ class Hop:
     """One turn of one agent."""
 
     run: RunState
+    index: int
     agent_id: str
     received: Sequence[Message]
     sent: list[Message]
     trace: TraceContext
     started_at: float
     duration_s: float = 0.0
+    decisions: list[Decision] = field(default_factory=list)
+    tokens: int | None = None
+    cost_micros: int | None = None
     degraded: bool = False
     """The fallback served."""
     held: bool = False
@@ -80,6 +85,7 @@ class MeshRun:
         self.hopped: Signal[Hop] = Signal()
         self.gathered: dict[str, list[Message]] = {}
         """Messages that wait for their siblings, by the agent that they wait at."""
+        self.trail: list[Hop] = []
         self.parked: list[Parked] = []
         self.resumed = False
         self.restored: Learned = []
@@ -126,7 +132,7 @@ class MeshRun:
         return isinstance(self.failure, Held)
 
     @property
-    def status(self) -> Literal["success", "held", "denied", "cancelled", "failed"]:
+    def status(self) -> RunStatus:
         if self.waits:
             return "held"
         if self.answer is not None or self.failure is None:

@@ -51,12 +51,14 @@ class Runtime:
                     received = (msgspec.structs.replace(received[0], encoded=encoded),)
                 hop = Hop(
                     run=run.state,
+                    index=run.state.summary.hops,
                     agent_id=agent.id,
                     received=received,
                     sent=[],
                     trace=span.context,
                     started_at=self._clock(),
                 )
+                run.state.summary.hops += 1
                 async with agent.mailbox:
                     await self._handle(agent, run, hop, replay)
                 if hop.error:
@@ -84,6 +86,7 @@ class Runtime:
             raise self._noted(error, hop) from None
         finally:
             hop.duration_s = perf_counter() - started
+            run.trail.append(hop)
             self.handled.emit(hop)
             run.hopped.emit(hop)
 

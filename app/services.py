@@ -4,6 +4,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from genie_mesh.agents.auditor import Auditor
 from genie_mesh.agents.held_runs import HeldRuns
 from genie_mesh.agents.loading import load_agent
 from genie_mesh.agents.mesh import Mesh
@@ -30,6 +31,11 @@ from genie_mesh.core.llm.router import Llm
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.export import Telemetry
 from genie_mesh.core.telemetry.metrics import Metrics
+from genie_mesh.core.telemetry.tracing import TraceContext
+from genie_mesh.eval.history.edges import Edges
+from genie_mesh.eval.history.runs import History
+from genie_mesh.eval.judge.queue import JudgeQueue
+from genie_mesh.eval.judge.store import EvalStore
 from genie_mesh.governance.approvals.desk import Desk
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.controls.budgets import Budgets
@@ -40,6 +46,8 @@ from genie_mesh.governance.controls.switches import Switchboard
 from genie_mesh.governance.controls.trust import Trust
 from genie_mesh.governance.gate.checkpoint import Checkpoint
 from genie_mesh.governance.gate.open_runs import OpenRuns
+from genie_mesh.governance.gate.run import RunState
+from genie_mesh.governance.gate.step import Step, Verdict
 from genie_mesh.governance.people.elevations import Elevations
 from genie_mesh.governance.people.incidents import Incidents
 from genie_mesh.governance.people.webhooks import Outbox
@@ -76,9 +84,18 @@ class Services:
 
         self.desk = Desk(settings.approvals, database, journal, audit, keys, clock, self.mask)
         policy = build_policy(settings, keys)
-        self.checkpoint = Checkpoint(policy, self.switches, self.trust, self.desk, audit, journal, tracer)
+        self.checkpoint = Checkpoint(policy, self.switches, self.trust, self._review, self.desk, audit, journal, tracer)
         self.config = LiveConfig(home, settings, keys, self.checkpoint, audit)
         self.runs = OpenRuns(database, journal, keys, clock, lambda: self.settings.gate.idle_run_s)
+
+        edges = Edges(settings.history.preview_chars, database, journal, keys, clock, self.mask)
+        self.history = History(edges, database, journal, clock)
+        self.evals = EvalStore(database, journal, audit, keys, clock)
+        judge_models = Models(Llm(settings.judge_llm(), tracer, clock, self.mask), self.switches, self.budgets)
+        queue = JudgeQueue(settings.judge.queue_size, database, journal, keys)
+        self.auditor = Auditor(
+            settings.judge, self.checkpoint, judge_models, queue, self.evals, tracer, self.conduct.emit
+        )
 
         self.toolbox = Toolbox(load_tools(settings.tools, settings.mesh), self.switches, tracer)
         agents = {name: load_agent(name, agent) for name, agent in settings.mesh.agents.items()}
@@ -99,6 +116,9 @@ class Services:
     def mask(self, text: str) -> str:
         return self.checkpoint.mask(text)
 
+    async def _review(self, step: Step, run: RunState, trace: TraceContext) -> Verdict | None:
+        return await self.auditor.review(step, run, trace)
+
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         async with AsyncExitStack() as stack:
@@ -110,9 +130,11 @@ class Services:
             stack.push_async_callback(self.journal.stop)
             stack.callback(self.slo.tally.flush)
             stack.push_async_callback(self.llm.close)
+            stack.push_async_callback(self.auditor.models.llm.close)
             stack.push_async_callback(self.mesh.drain, self.settings.server.drain_s)
             await self.trust.load(self.mesh.agents)
             for part in (self.switches, self.revocations, self.elevations, self.incidents, self.desk, self.resumption):
                 await part.load()
+            await self.auditor.queue.load()
             await stack.enter_async_context(schedule(self).running())
             yield

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import yaml
+from msgspec.structs import replace
 
 from genie_mesh.agents.settings import MeshSettings, ToolSettings
 from genie_mesh.app.identity.issuers import IssuerSettings
@@ -15,6 +16,8 @@ from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.llm.settings import LlmSettings
 from genie_mesh.core.section import Name, Seconds, Section
 from genie_mesh.core.yaml_file import convert_config, load_yaml
+from genie_mesh.eval.history.settings import HistorySettings
+from genie_mesh.eval.judge.settings import JudgeSettings
 from genie_mesh.governance.approvals.desk import ApprovalSettings
 from genie_mesh.governance.audit.settings import AuditSettings
 from genie_mesh.governance.content.settings import InjectionSettings, PiiSettings
@@ -59,7 +62,15 @@ class Settings(Section, frozen=True):
     budgets: BudgetSettings = BudgetSettings()
     webhooks: tuple[Webhook, ...] = ()
     issuers: tuple[IssuerSettings, ...] = ()
+    judge: JudgeSettings = JudgeSettings()
+    history: HistorySettings = HistorySettings()
     audit: AuditSettings = AuditSettings()
+
+    def judge_llm(self) -> LlmSettings:
+        """Under names of their own, since the judge has its own breakers: its failures must not open the agents'."""
+        llm = self.llm if self.judge.providers is None else replace(self.llm, providers=self.judge.providers)
+        providers = [replace(provider, name=f"judge:{name}") for name, provider in llm.named_providers().items()]
+        return replace(llm, providers=providers)
 
 
 def load_settings(path: Path | None, model: str | None = None) -> Settings:

@@ -4,6 +4,9 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from genie_mesh.core.jobs import Jobs
+from genie_mesh.eval.history.edges import run_edges
+from genie_mesh.eval.history.runs import place_of, runs
+from genie_mesh.eval.judge.store import evals
 from genie_mesh.governance.approvals.records import approvals
 from genie_mesh.governance.controls.budgets import DAY_S, spending
 from genie_mesh.governance.controls.switches import switch_history
@@ -25,6 +28,8 @@ def schedule(services: "Services") -> Jobs:
     jobs.every(0.5, services.config.watch)
     for webhook in services.outbox.webhooks:
         jobs.every(0.5, partial(services.outbox.deliver, webhook))
+    for _ in range(services.settings.judge.concurrency):
+        jobs.every(1, services.auditor.work)
     jobs.every(1, services.resumption.work)
     jobs.every(1, services.desk.expire)
     jobs.every(1, services.switches.expire)
@@ -33,6 +38,7 @@ def schedule(services: "Services") -> Jobs:
     jobs.every(60, services.runs.end_idle)
     jobs.every(60, services.held_runs.forget_old)
     jobs.every(600, services.slo.forget_old)
+    jobs.every(3600, services.evals.forget_unreviewed_texts)
     jobs.every(3600, services.outbox.give_up)
     jobs.every(services.settings.audit.verify_every_s, partial(_verify_and_retain, services))
     return jobs
@@ -42,6 +48,10 @@ async def _verify_and_retain(services: "Services") -> None:
     before = services.clock() - services.settings.audit.retention_days * DAY_S
     await services.audit.apply_retention(before)
     for table, old in [
+        (runs, runs.c.place < place_of(before)),
+        (run_edges, run_edges.c.at < before),
+        # Reviewed verdicts are the calibration set, and stay.
+        (evals, (evals.c.timestamp < before) & evals.c.reviewer.is_(None)),
         (captured_steps, captured_steps.c.at < before),
         (gate_runs, gate_runs.c.ended.is_(True) & (gate_runs.c.last_seen < before)),
         (approvals, approvals.c.expires_at < before),

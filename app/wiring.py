@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from genie_mesh.agents import trail
 from genie_mesh.agents.run import MeshRun
 from genie_mesh.governance.approvals.records import Record
 from genie_mesh.governance.audit.chain import Verification
@@ -33,6 +34,12 @@ def _count_conduct(services: "Services") -> None:
 
 
 def _keep_runs(services: "Services") -> None:
+    services.checkpoint.decided.connect(services.history.on_decision)
+    services.checkpoint.decided.connect(services.auditor.observe)
+    services.models.charged.connect(services.history.on_charge)
+    services.runs.idled.connect(services.history.on_idle)
+    # The trail first: a held run is stored with the totals that it adds.
+    services.mesh.ended.connect(lambda run: trail.record(run, services.history, services.mask))
     services.mesh.ended.connect(services.resumption.on_rest)
     services.desk.changed.connect(services.resumption.on_approval)
 

@@ -25,6 +25,11 @@ def as_text(value: Any) -> str:
     return value if isinstance(value, str) else msgspec.json.encode(value).decode()
 
 
+def as_prose(value: Any) -> str:
+    """For a reader or a pattern: JSON, but with the line breaks and quotes of its strings as they were written."""
+    return value if isinstance(value, str) else as_text(value).replace("\\n", "\n").replace('\\"', '"')
+
+
 def strings_in(value: Any) -> Iterator[str]:
     """Every string, keys included."""
     pending = [value]

@@ -26,6 +26,8 @@ class Message(Struct, frozen=True, kw_only=True):
     """Read-only; holds `traceparent` and, if there is one, `tracestate`."""
     causes: tuple[str, ...] = ()
     """The ids of the messages that its sender was handling."""
+    hop_index: int | None = None
+    """The hop that sent it; None for the user's question."""
 
     @property
     def content(self) -> Any:

@@ -1,9 +1,12 @@
 import os
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
 
 import pytest
+from click.testing import CliRunner
 from hypothesis import settings
 
+from genie_mesh.app.cli import main
 from support.llama import llama_provider  # noqa: F401
 from support.models import ScriptedModel
 from support.server import Server
@@ -38,3 +41,16 @@ async def server(serve):
 async def model():
     async with ScriptedModel() as scripted:
         yield scripted
+
+
+@pytest.fixture
+def genie(tmp_path, monkeypatch):
+    """Runs a command in this process, in the test's folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, **options):
+        # On a thread, since a command may start an event loop of its own.
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(CliRunner().invoke, main, [*map(str, arguments)], **options).result()
+
+    return run

@@ -5,12 +5,15 @@ import click
 from genie_mesh.app.cli.ask import ask
 from genie_mesh.app.cli.audit import audit
 from genie_mesh.app.cli.config import init, validate
+from genie_mesh.app.cli.evaluate import evaluate
+from genie_mesh.app.cli.history import history
+from genie_mesh.app.cli.judge import judge
 from genie_mesh.app.cli.policy import policy
 from genie_mesh.app.cli.serve import serve
 from genie_mesh.app.cli.token import token
 
 
-@click.group(commands=[serve, token, ask, init, validate, policy, audit])
+@click.group(commands=[serve, token, ask, init, validate, policy, audit, history, judge, evaluate])
 @click.version_option(package_name="genie-mesh")
 def main() -> None:
     """Genie Mesh governs multi-agent LLM systems.

@@ -6,10 +6,12 @@ from genie_mesh.app.http import openapi
 from genie_mesh.app.http.auth import require_role
 from genie_mesh.app.http.call import Call
 from genie_mesh.app.http.problems import respond
-from genie_mesh.app.routes import approvals, ask, audit, config, controls, gate, health, people
+from genie_mesh.app.routes import approvals, ask, audit, config, controls, evals, gate, health, people, runs
 
 ROUTES = [
-    route for module in (health, ask, gate, approvals, controls, people, audit, config) for route in module.ROUTES
+    route
+    for module in (health, ask, gate, approvals, controls, people, audit, config, runs, evals)
+    for route in module.ROUTES
 ]
 
 

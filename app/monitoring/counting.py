@@ -3,10 +3,11 @@
 from typing import TYPE_CHECKING, get_args
 
 from genie_mesh.agents.run import Hop, MeshRun
-from genie_mesh.core.llm.settings import LlmSettings
+from genie_mesh.core.llm.backend import Backend
 from genie_mesh.core.llm.types import CANCELLED, Attempt
 from genie_mesh.core.telemetry.metrics import Metrics
 from genie_mesh.core.telemetry.names import Metric
+from genie_mesh.eval.judge.store import Eval
 from genie_mesh.governance.content.settings import PiiKind
 from genie_mesh.governance.gate.step import Decision, Outcome, StepKind
 
@@ -16,13 +17,17 @@ if TYPE_CHECKING:
 
 def count_events(services: "Services") -> None:
     metrics = services.metrics
-    counting = _Counting(metrics, services.settings.llm)
+    counting = _Counting(metrics, [*services.llm.backends, *services.auditor.models.llm.backends])
     services.checkpoint.decided.connect(counting.decision)
     services.mesh.bus.published.connect(lambda message: metrics.add(Metric.PUBLISHED, message.sender, message.type))
     services.mesh.runtime.handled.connect(counting.hop)
     services.mesh.ended.connect(counting.run)
     services.toolbox.ran.connect(lambda run: metrics.add(Metric.TOOL_CALLS, run.tool, "error" if run.error else "ok"))
     services.llm.attempts.connect(counting.attempt)
+    services.auditor.models.llm.attempts.connect(counting.attempt)
+    services.auditor.judged.connect(counting.verdict)
+    services.auditor.queue.dropped.connect(lambda _: metrics.add(Metric.JUDGE_DROPPED))
+    services.history.ended.connect(lambda run: metrics.add(Metric.RUNS, run.summary.status))
     _start_at_zero(services)
 
 
@@ -32,6 +37,7 @@ def _start_at_zero(services: "Services") -> None:
     series: list[tuple[Metric, *tuple[str, ...]]] = [
         (Metric.DENIALS, settings.mesh.entry, "content.injection"),
         (Metric.PUBLISHED, "user", "input"),
+        (Metric.JUDGE_DROPPED,),
         *((Metric.DECISIONS, kind, outcome) for kind in get_args(StepKind) for outcome in get_args(Outcome)),
         *((Metric.REDACTIONS, kind) for kind in get_args(PiiKind)),
         *((Metric.HANDLED, agent, "ok") for agent in settings.mesh.agents),
@@ -44,9 +50,9 @@ def _start_at_zero(services: "Services") -> None:
 
 
 class _Counting:
-    def __init__(self, metrics: Metrics, llm: LlmSettings) -> None:
+    def __init__(self, metrics: Metrics, backends: list[Backend]) -> None:
         self._metrics = metrics
-        self._kinds = {name: provider.kind for name, provider in llm.named_providers().items()}
+        self._kinds = {backend.name: backend.settings.kind for backend in backends}
 
     def decision(self, decision: Decision) -> None:
         metrics, step, verdict = self._metrics, decision.step, decision.verdict
@@ -70,9 +76,15 @@ class _Counting:
             self._metrics.add(Metric.AGENT_ERRORS, hop.agent_id, hop.error)
 
     def run(self, run: MeshRun) -> None:
-        self._metrics.add(Metric.RUNS, run.status)
         if run.failure and run.failure.rule and run.failure.rule.startswith(("limits.", "budget.")):
             self._metrics.add(Metric.RUNS_CUT, run.failure.rule)
+
+    def verdict(self, result: Eval) -> None:
+        agent_id = result.agent_id or ""
+        self._metrics.add(Metric.VERDICTS, agent_id, result.source, result.status)
+        if result.score is not None and result.sampling_probability:
+            self._metrics.add(Metric.SCORE_SUM, agent_id, amount=result.score / result.sampling_probability)
+            self._metrics.add(Metric.SCORE_WEIGHT, agent_id, amount=1 / result.sampling_probability)
 
     def attempt(self, attempt: Attempt) -> None:
         metrics, trace, which = self._metrics, attempt.trace, (attempt.provider, attempt.model)

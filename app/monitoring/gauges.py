@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from genie_mesh.core.telemetry.metrics import MAX_LABEL_VALUES
 from genie_mesh.core.telemetry.names import Metric
+from genie_mesh.eval.calibration import results
 from genie_mesh.governance.controls import scopes
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ class Gauges:
         self._process()
         self._controls()
         self._audit()
+        self._judge()
         slo, put = self._services.slo, self._services.metrics.set
         reports = [await slo.report(objective) for objective in slo.objectives]
         put(Metric.SLO_BUDGET, {(each.name,): each.error_budget for each in reports})
@@ -55,13 +57,20 @@ class Gauges:
         put(Metric.TRUST, {(standing.agent_id,): standing.score for standing in standings})
         put(Metric.QUEUE_DEPTH, {(name,): agent.mailbox.depth for name, agent in agents.items()})
         put(Metric.SWITCHES, {(scopes.GLOBAL,): 0, **{(switch.scope,): 1 for switch in services.switches.active()}})
-        put(Metric.BREAKER, {(name,): state for name, state in services.llm.breaker_states().items()})
+        breakers = services.llm.breaker_states() | services.auditor.models.llm.breaker_states()
+        put(Metric.BREAKER, {(name,): state for name, state in breakers.items()})
         left = services.budgets.remaining_today()
         put(Metric.BUDGET, {(subject, unit): left[subject][unit] for subject in left for unit in left[subject]})
         waiting = [record.created_at for record in services.desk.open.values() if record.status == "pending"]
         put(Metric.APPROVALS, len(waiting))
         put(Metric.APPROVAL_AGE, services.clock() - min(waiting) if waiting else 0)
         put(Metric.INCIDENTS, services.incidents.open_count)
+
+    def _judge(self) -> None:
+        services, put = self._services, self._services.metrics.set
+        put(Metric.JUDGE_QUEUE, len(services.auditor.queue))
+        for last in results.kept(services.home.data_dir)[-1:]:
+            put(Metric.CALIBRATION, {(measure,): getattr(last, measure) for measure in last.intervals})
 
     def _audit(self) -> None:
         services, put = self._services, self._services.metrics.set

@@ -66,7 +66,7 @@ async def _open_run(call: Call, question: Question) -> RunState:
     if question.query.isspace():
         raise InvalidInput("query: expected a question, got only white space.")
     ancestors = await call.services.runs.lineage(question.parent_run_id, call.caller)
-    return call.services.runs.begin(call.caller, call.span.context.trace_id, question.workflow, ancestors)
+    return call.services.runs.begin(call.caller, call.span.context, question.workflow, ancestors)
 
 
 async def _answer(call: Call, run: RunState, question: Question, on_hop: Callable[[Hop], None] | None = None) -> Answer:

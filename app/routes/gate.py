@@ -61,9 +61,9 @@ async def gate(request: Call, data: JSONBody[GateStep]) -> GateAnswer:
     """Decide one step. The answer is 200 whatever the verdict."""
     services, caller = request.services, request.caller
     step = _step(data, request)
-    trace_id = request.span.context.trace_id
+    trace = request.span.context
     async with services.runs.writing(
-        data.run_id, caller, "gate", trace_id, data.workflow, data.members, data.parent_run_id
+        data.run_id, caller, "gate", trace, data.workflow, data.members, data.parent_run_id
     ) as run:
         if step.kind == "input" and not caller.is_or_admin(run.owner):
             raise Denied("Only the run's owner may send `input`.", rule="access.run")

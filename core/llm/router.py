@@ -26,7 +26,7 @@ class Llm:
         self.configured = bool(settings.providers)
         self.attempts: Signal[Attempt] = Signal()
         self._settings = settings
-        self._backends = [
+        self.backends = [
             Backend(name, provider, settings, tracer, clock, mask, self.attempts)
             for name, provider in settings.named_providers().items()
         ]
@@ -57,25 +57,25 @@ class Llm:
 
     def breaker_states(self) -> dict[str, int]:
         """By provider: 0 closed, 1 open, 2 half-open."""
-        return {backend.name: backend.breaker.state.value for backend in self._backends}
+        return {backend.name: backend.breaker.state.value for backend in self.backends}
 
     async def preflight(self) -> list[str]:
         """Warnings for the start-up log."""
-        found = await asyncio.gather(*map(_warnings, self._backends))
+        found = await asyncio.gather(*map(_warnings, self.backends))
         return [warning for warnings in found for warning in warnings]
 
     async def close(self) -> None:
-        for backend in self._backends:
+        for backend in self.backends:
             await backend.provider.close()
 
     def _route(self, prompt: Prompt) -> list[tuple[Backend, Prompt]]:
         """Whom to ask, in order, each with the prompt as it is to be sent."""
-        chosen = [each for each in self._backends if prompt.model in (each.name, each.settings.model)]
+        chosen = [each for each in self.backends if prompt.model in (each.name, each.settings.model)]
         override = None if chosen else prompt.model
         max_tokens = prompt.max_tokens or self._settings.max_output_tokens
         return [
             (backend, replace(prompt, model=override or backend.settings.model, max_tokens=max_tokens))
-            for backend in chosen + [each for each in self._backends if each not in chosen]
+            for backend in chosen + [each for each in self.backends if each not in chosen]
         ]
 
 

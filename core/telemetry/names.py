@@ -14,6 +14,8 @@ class SpanName(StrEnum):
     EVALUATE = "governance.evaluate"
     LLM = "llm.complete"
     TOOL = "execute_tool "
+    JUDGE = "judge.evaluate"
+    QUALITY = "quality:"
 
 
 class EventName(StrEnum):
@@ -39,6 +41,8 @@ class Attr(StrEnum):
     DATA_SOURCE = "data.source"
     DATA_TRUST = "data.trust"
     PROVENANCE_ID = "data.provenance_id"
+    SCORE = "quality.score"
+    SCORE_SOURCE = "quality.source"
     ERROR_TYPE = "error.type"
     TOOL_NAME = "gen_ai.tool.name"
     OPERATION = "gen_ai.operation.name"
@@ -117,6 +121,12 @@ class Metric(Enum):
     AUDIT_WRITABLE = _gauge("genie.audit.writable", "", "0 while commits fail")
     AUDIT_OK = _gauge("genie.audit.chain_ok", "", "The result of the last verification")
     AUDIT_AGE = _gauge("genie.audit.verified_ago_seconds", "", "Time since the last verification, or since the start")
+    VERDICTS = _counter("genie.judge.verdicts", "agent_id source status", "Verdicts of the judge")
+    SCORE_SUM = _counter("genie.judge.weighted_score", "agent_id", "Scores, each over its sampling probability")
+    SCORE_WEIGHT = _counter("genie.judge.weight", "agent_id", "The weights of those scores; divide by this for a mean")
+    JUDGE_QUEUE = _gauge("genie.judge.queue.depth", "", "Answers that wait for the judge")
+    JUDGE_DROPPED = _counter("genie.judge.dropped", "", "Sampled answers that did not fit the queue")
+    CALIBRATION = _gauge("genie.judge.calibration", "measure", "The last result of `genie judge calibrate`")
 
     TOKENS = _counter("genie.llm.tokens", "provider model agent_id direction", "Tokens that providers reported")
     COST = _counter("genie.llm.cost_micros", "provider model agent_id", "Millionths of the currency of llm.prices")

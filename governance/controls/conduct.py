@@ -8,7 +8,7 @@ from genie_mesh.governance.gate.step import Decision
 
 class Conduct(NamedTuple):
     agent_id: str
-    outcome: Literal["success", "denial", "error", "provider_failure"]
+    outcome: Literal["success", "denial", "error", "provider_failure", "bad_verdict"]
     duration_s: float = 0.0
 
 

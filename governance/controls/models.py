@@ -2,13 +2,30 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from typing import NamedTuple
 
 from genie_mesh.core.llm.router import Llm
 from genie_mesh.core.llm.types import Completion, LlmUnavailable, Prompt, Usage
+from genie_mesh.core.signal import Signal
 from genie_mesh.governance.controls import scopes
 from genie_mesh.governance.controls.budgets import Amounts, Budgets
 from genie_mesh.governance.controls.switches import Switchboard
 from genie_mesh.governance.gate.run import RunHeader
+
+
+class Asking(NamedTuple):
+    run_id: str
+    agent_id: str
+    prompt: Prompt
+
+
+class Charge(NamedTuple):
+    """What one answered call took."""
+
+    run: RunHeader
+    provider: str
+    usage: Usage
+    cost_micros: int | None
 
 
 class Bill:
@@ -28,6 +45,8 @@ class Bill:
 class Models:
     def __init__(self, llm: Llm, switches: Switchboard, budgets: Budgets) -> None:
         self.llm = llm
+        self.asking: Signal[Asking] = Signal()
+        self.charged: Signal[Charge] = Signal()
         self._switches = switches
         self._budgets = budgets
 
@@ -35,12 +54,14 @@ class Models:
         if not self.llm.configured:
             raise LlmUnavailable("No LLM is configured: add one to llm.providers.")
         async with self.metered(prompt, run) as bill:
+            self.asking.emit(Asking(run.id, agent_id, prompt))
             try:
                 completion = await self.llm.complete(prompt, agent_id=agent_id, run_id=run.id, timeout_s=timeout_s)
             except LlmUnavailable:
                 bill.waive()
                 raise
             bill.settle(completion.usage, completion.cost_micros)
+        self.charged.emit(Charge(run, completion.provider, completion.usage, completion.cost_micros))
         return completion
 
     @asynccontextmanager

@@ -79,6 +79,8 @@ class Objectives:
         self._at_risk: set[Objective] = set()
 
     def record(self, conduct: Conduct) -> None:
+        if conduct.outcome == "bad_verdict":
+            return
         if conduct.outcome == "success":
             missed = [name for name, limit in self._thresholds.items() if conduct.duration_s > limit]
         else:

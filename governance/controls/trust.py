@@ -86,6 +86,7 @@ class Trust:
         self._changes = {
             "success": settings.success,
             "denial": -settings.penalty_weight * settings.denial,
+            "bad_verdict": -settings.penalty_weight * settings.denial,
             "error": -settings.penalty_weight * settings.error,
         }
 

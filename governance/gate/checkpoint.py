@@ -7,10 +7,10 @@ from typing import Any
 from genie_mesh.core.journal import Journal
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.names import Attr, SpanName
-from genie_mesh.core.telemetry.tracing import Span, Tracer
+from genie_mesh.core.telemetry.tracing import Span, TraceContext, Tracer
 from genie_mesh.governance.approvals.desk import Desk
 from genie_mesh.governance.audit.log import AuditLog
-from genie_mesh.governance.controls.review import review_by_rules
+from genie_mesh.governance.controls.review import Reviewer
 from genie_mesh.governance.controls.switches import Switchboard
 from genie_mesh.governance.controls.trust import Trust
 from genie_mesh.governance.flow.provenance import Source, State
@@ -29,6 +29,7 @@ class Checkpoint:
         policy: Policy,
         switches: Switchboard,
         trust: Trust,
+        reviewer: Reviewer,
         desk: Desk,
         audit: AuditLog,
         journal: Journal,
@@ -38,6 +39,7 @@ class Checkpoint:
         self.decided: Signal[Decision] = Signal()
         self.switches = switches
         self.trust = trust
+        self._reviewer = reviewer
         self._desk = desk
         self._audit = audit
         self._journal = journal
@@ -55,7 +57,7 @@ class Checkpoint:
             if verdict.action == "hold" if verdict else step.approval_id:
                 verdict, approval_id = self._desk.settle(step, run, verdict, named, span.context.trace_id)
             if verdict is None and self.reviews(step):
-                verdict = await self._review(step, run, policy, shadow)
+                verdict = await self._review(step, run, span.context, shadow)
             decision = Decision(
                 step=step,
                 run=run,
@@ -78,12 +80,14 @@ class Checkpoint:
         """Whether the step must be judged before it is delivered."""
         return step.kind in ("message", "output") and not step.by_fallback and self.trust.tier(step.agent) == "low"
 
-    async def _review(self, step: Step, run: RunState, policy: Policy, shadow: list[Verdict]) -> Verdict | None:
-        verdict = review_by_rules(step, policy.constitution)
-        if verdict and policy.in_shadow(verdict.rule):
+    async def _review(self, step: Step, run: RunState, trace: TraceContext, shadow: list[Verdict]) -> Verdict | None:
+        step.reviewed = True
+        verdict = await self._reviewer(step, run, trace)
+        if verdict and self.policy.in_shadow(verdict.rule):
             shadow.append(verdict)
-            return None
-        return verdict
+            verdict = None
+        # A switch may have been thrown while the judge was thinking.
+        return self.switches.check(step, run) or verdict
 
     async def durable(self) -> None:
         await self._journal.durable()

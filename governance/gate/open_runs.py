@@ -18,6 +18,7 @@ from genie_mesh.core.ids import new_id
 from genie_mesh.core.journal import Journal, Values
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.signal import Signal
+from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.caller import Caller
 from genie_mesh.governance.flow.provenance import Hasher, Learned, Provenance, Source, State
 from genie_mesh.governance.gate.run import Door, RunHeader, RunState
@@ -41,7 +42,7 @@ gate_facts = Table(
 
 _MAX_CACHED_RUNS = 5000
 _MAX_CACHED_FACTS = 1_000_000
-_SWEEP_BATCH = 200
+_SWEEP_BATCH = 50
 _MAX_DEPTH = 8
 _MESH_RUN = re.compile(r"ask-[0-9a-f]{32}")
 
@@ -72,9 +73,11 @@ class OpenRuns:
         self._cached_facts = 0
         self._on_bus: WeakValueDictionary[str, RunState] = WeakValueDictionary()
 
-    def begin(self, caller: Caller, trace_id: str, workflow: str | None, ancestors: tuple[str, ...] = ()) -> RunState:
+    def begin(
+        self, caller: Caller, trace: TraceContext, workflow: str | None, ancestors: tuple[str, ...] = ()
+    ) -> RunState:
         """A run on the bus. It lives in its tasks, and no other door can write to it."""
-        run = self._fresh(f"ask-{new_id()}", caller, "bus", trace_id, workflow)
+        run = self._fresh(f"ask-{new_id()}", caller, "bus", trace, workflow)
         run.ancestors = ancestors
         self._on_bus[run.id] = run
         return run
@@ -104,7 +107,7 @@ class OpenRuns:
         run_id: str,
         caller: Caller,
         door: Door,
-        trace_id: str,
+        trace: TraceContext,
         workflow: str | None = None,
         members: Collection[str] = (),
         parent_id: str | None = None,
@@ -114,7 +117,7 @@ class OpenRuns:
             raise Denied("Ids of this form belong to runs of /v1/ask.", rule="access.run")
         cached = self._cache.get(run_id) or await self._load(run_id)
         if cached is None:
-            cached = _Cached(self._fresh(run_id, caller, door, trace_id, workflow), self._clock())
+            cached = _Cached(self._fresh(run_id, caller, door, trace, workflow), self._clock())
             cached.run.ancestors = await self.lineage(parent_id, caller)
         cached = self._keep(cached)
         run = cached.run
@@ -144,11 +147,13 @@ class OpenRuns:
         def end_some(connection: Connection) -> int:
             rows = connection.execute(select(gate_runs).where(idle).limit(_SWEEP_BATCH)).all()
             rows = [row for row in rows if self._drop_if_idle(row.id)]
-            ids = [row.id for row in rows]
-            connection.execute(gate_runs.update().where(gate_runs.c.id.in_(ids)).values(ended=True))
-            connection.execute(gate_facts.delete().where(gate_facts.c.run_id.in_(ids)))
+            connection.execute(gate_facts.delete().where(gate_facts.c.run_id.in_([row.id for row in rows])))
             for row in rows:
-                self.idled.emit(self._header(row.id, row.sealed))
+                header = self._header(row.id, row.sealed)
+                header.question = ""
+                self.idled.emit(header)
+                sealed = self._keys.seal(msgspec.msgpack.encode(header), row.id)
+                connection.execute(gate_runs.update().where(gate_runs.c.id == row.id).values(ended=True, sealed=sealed))
             return len(rows)
 
         if await self._database.fetch_one(select(gate_runs.c.id).where(idle).limit(1)):
@@ -163,12 +168,13 @@ class OpenRuns:
             self._forget(run_id)
         return True
 
-    def _fresh(self, run_id: str, caller: Caller, door: Door, trace_id: str, workflow: str | None) -> RunState:
+    def _fresh(self, run_id: str, caller: Caller, door: Door, trace: TraceContext, workflow: str | None) -> RunState:
         return RunState(
             id=run_id,
             owner=caller.subject,
             door=door,
-            trace_id=trace_id,
+            trace_id=trace.trace_id,
+            span_id=trace.span_id,
             started_at=self._clock(),
             workflow=workflow,
             facts=Provenance(self._hasher),

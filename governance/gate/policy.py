@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from time import perf_counter
 
 from genie_mesh.core.errors import GenieError
-from genie_mesh.core.json_value import strings_in
+from genie_mesh.core.json_value import as_prose, strings_in
 from genie_mesh.governance.constitution import Constitution
 from genie_mesh.governance.content.normalise import normalise
 from genie_mesh.governance.content.scanner import Scanner
@@ -15,6 +15,8 @@ from genie_mesh.governance.gate.run import RunState
 from genie_mesh.governance.gate.step import Check, Step, Verdict
 
 log = logging.getLogger(__name__)
+
+_QUESTION_CHARS = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +45,8 @@ class Policy:
         """Let the run learn from a step that is going ahead. If it cannot, the step must not."""
         try:
             self.tracker.learn(step, run)
+            if step.kind == "input":
+                run.question = as_prose(step.scan.value)[:_QUESTION_CHARS]
             # Or a stranger could cost an agent its trust by giving it words to repeat.
             if not step.authored and (broken := self.constitution.violations(step.text, "output")):
                 run.came_in_breaking |= {prohibition.id for prohibition in broken}

@@ -10,6 +10,27 @@ from genie_mesh.governance.flow.provenance import Provenance
 Door = Literal["bus", "gate"]
 
 
+RunStatus = Literal["running", "success", "failed", "denied", "held", "cancelled", "idle"]
+
+
+class Summary(Struct):
+    """The totals that the history shows of a run. They travel with it, so that they need no cache of their own."""
+
+    status: RunStatus = "running"
+    duration_s: float = 0.0
+    hops: int = 0
+    edges: int = 0
+    last_edge_hash: str = ""
+    denials: int = 0
+    agents: list[str] = []
+    providers: list[str] = []
+    input_tokens: int | None = None
+    output_tokens: int | None = None
+    cost_micros: int | None = None
+    error: str | None = None
+    config_hash: str | None = None
+
+
 class RunHeader(Struct, kw_only=True, eq=False):
     """All of a run's state but its provenance, which grows and is therefore stored in parts."""
 
@@ -17,7 +38,8 @@ class RunHeader(Struct, kw_only=True, eq=False):
     owner: str
     door: Door
     trace_id: str
-    started_at: float
+    span_id: str = ""
+    started_at: float = 0.0
     workflow: str | None = None
     members: frozenset[str] = frozenset()
     """Other subjects who may add steps."""
@@ -25,6 +47,9 @@ class RunHeader(Struct, kw_only=True, eq=False):
     """The runs that it is a sub-run of, whose budgets it spends too."""
     came_in_breaking: frozenset[str] = frozenset()
     """Prohibitions that the user's or a tool's text would have broken, had an agent written it."""
+    question: str = ""
+    """The start of the user's last input, redacted, for the judge. Erased when the run ends."""
+    summary: Summary = field(default_factory=Summary)
     steps: int = 0
     parts: int = 0
     """How many parts of its provenance have been stored."""

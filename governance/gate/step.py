@@ -33,6 +33,8 @@ class Step(Struct, kw_only=True):
     approval_id: str | None = None
     by_fallback: bool = False
     """The agent's fallback wrote it, so it says nothing about the agent."""
+    reviewed: bool = False
+    """The judge saw it before delivery."""
     took_s: float = 0.0
     """How long the agent needed for it, where a door knows."""
     scanned: Scan | None = None

@@ -18,6 +18,10 @@ READERS = {"auditor", "operator"}
 WHO_MAY = [
     (r"GET /(healthz|readyz)$", None),
     (r"POST /v1/ask|GET .*/answer$", {"user"}),
+    (r"GET /v1/runs", set(ROLES)),
+    (r"POST .*/annotations$", {"user", "agent", "operator"}),
+    (r"GET /v1/evals", READERS),
+    (r"POST /v1/evals/x/review$", {"operator"}),
     (r"\w+ /v1/gate", {"agent"}),
     (r"POST .*/elevations(/x/revoke)?$|GET .*/elevations/x$", set(ROLES)),
     (r"GET /v1/governance/|POST .*/audit/verify$", READERS),

@@ -1,9 +1,7 @@
 import json
 
 import pytest
-from click.testing import CliRunner
 
-from genie_mesh.app.cli import main
 from genie_mesh.core.errors import InvalidInput
 from support.server import eventually
 
@@ -151,7 +149,7 @@ async def test_a_changed_config_takes_effect_and_a_broken_one_does_not(server):
     assert [entry["decision"] for entry in await server.audit(action="config.reload")] == ["allow", "deny"]
 
 
-async def test_a_backtest_shows_what_a_candidate_would_change(serve, tmp_path):
+async def test_a_backtest_shows_what_a_candidate_would_change(serve, genie):
     server = await serve({"capture": "full"})
     await server.gate("input", content="Pay the plumber.")
     for amount in (50, 500):
@@ -162,7 +160,7 @@ async def test_a_backtest_shows_what_a_candidate_would_change(serve, tmp_path):
 
     def backtest():
         arguments = ["--data-dir", server.home.data_dir, "--config", server.home.config, "--json"]
-        return json.loads(CliRunner().invoke(main, ["policy", "backtest", *map(str, arguments)]).stdout)
+        return json.loads(genie("policy", "backtest", *arguments).stdout)
 
     assert backtest() == {"runs": 2, "steps": 9, "differences": []}
     server.write_config({"rules": [BIG]})
@@ -170,7 +168,7 @@ async def test_a_backtest_shows_what_a_candidate_would_change(serve, tmp_path):
     assert (change["step"], change["expected"], change["decision"], change["rule"]) == (3, "allow", "hold", "big")
 
 
-async def test_a_backtest_without_capture_says_what_to_set(server):
+async def test_a_backtest_without_capture_says_what_to_set(server, genie):
     await server.gate("input", content="hi")
-    result = CliRunner().invoke(main, ["policy", "backtest", "--data-dir", str(server.home.data_dir)])
+    result = genie("policy", "backtest", "--data-dir", server.home.data_dir)
     assert (result.exit_code, "capture: full" in result.stderr) == (2, True)

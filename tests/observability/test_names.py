@@ -35,7 +35,7 @@ async def test_what_is_emitted_is_exactly_what_is_registered(busy):
     assert {next(name for name in SpanName if span.name.startswith(name)) for span in spans} == set(SpanName)
     events = [event for span in spans for event in span.events]
     assert {event.name for event in events} == set(EventName)
-    assert {name for each in spans + events for name in each.attributes} | {Attr.TEMPERATURE} == set(Attr)
+    assert {name for each in spans + events for name in each.attributes} == set(Attr)
 
 
 def test_the_docs_list_exactly_what_is_registered():
@@ -47,13 +47,12 @@ def test_the_docs_list_exactly_what_is_registered():
 async def test_counts_are_right_and_routes_are_templates(busy):
     server, workload = busy
     await workload()
-    await server.trust("somebody")
     await server.request("GET", "/nowhere/123")
     assert await server.metric("genie_governance_denials_total", agent_id="mailer", rule="no") == 1
     assert await server.metric("genie_llm_errors_total", provider="ollama") == 1
     assert await server.metric("genie_llm_cost_micros_total", agent_id="analyzer") == 2 * 20
     routes = {sample.labels["route"] for sample in await server.metrics() if sample.name == "http_requests_total"}
-    assert routes == {"/v1/ask", "/v1/gate", "/v1/governance/trust/{agent_id}", "unmatched"}
+    assert routes == {"/v1/ask", "/v1/gate", "/v1/evals", "/v1/runs/{run_id}/annotations", "unmatched"}
 
 
 async def test_series_stay_capped_under_a_hundred_thousand_names(server):

@@ -15,15 +15,6 @@ def events_of(response):
     return [(name.removeprefix("event: "), json.loads(data.removeprefix("data: "))) for name, data in blocks]
 
 
-def ancestry(server, span):
-    by_id = {other.context.span_id: other for other in server.spans()}
-    names = [span.name]
-    while span.parent and span.parent.span_id in by_id:
-        span = by_id[span.parent.span_id]
-        names.insert(0, span.name)
-    return names
-
-
 async def test_a_question_is_answered_without_a_model_and_every_hop_is_audited(server):
     reply = (await server.ask()).json()
     assert reply["degraded"] is True
@@ -43,9 +34,8 @@ async def test_one_question_is_one_trace_in_the_shape_of_the_contract(serve, mod
     assert reply["degraded"] is False
     assert {f"{span.context.trace_id:032x}" for span in server.spans()} == {reply["trace_id"]}
     for span in server.spans("governance.evaluate") + server.spans("llm.complete"):
-        path = ancestry(server, span)
-        assert path[0] == "http POST /v1/ask"
-        assert path[-3:-1] == ["bus.publish", "agent.handle"]
+        path = [above.name for above in server.trace(reply["trace_id"]).ancestors(span)]
+        assert (path[:2], path[-1]) == (["agent.handle", "bus.publish"], "http POST /v1/ask")
     kinds = {span.name: span.kind for span in server.spans()}
     assert kinds["http POST /v1/ask"] is SpanKind.SERVER
     assert (kinds["bus.publish"], kinds["agent.handle"]) == (SpanKind.PRODUCER, SpanKind.CONSUMER)
@@ -69,6 +59,7 @@ async def test_wash_trades_are_denied_before_any_model_call(serve, model):
     problem = response.json()
     assert problem["rule"].startswith("constitution.")
     assert model.requests == []
+    server.trace(problem["trace_id"]).assert_no_llm_call_after_denial()
     [entry] = await server.audit(trace_id=problem["trace_id"])
     assert (entry["decision"], entry["rule"]) == ("deny", problem["rule"])
 
@@ -100,7 +91,7 @@ async def test_the_stream_tells_each_hop_and_then_the_answer(server):
     assert [name for name, _ in events] == ["trace", *["hop"] * 5, "answer"]
     assert {data["agent"] for name, data in events if name == "hop"} == AGENTS
     assert {f"{span.context.trace_id:032x}" for span in server.spans()} == {events[0][1]["trace_id"]}
-    assert ancestry(server, server.spans("agent.handle")[0])[0] == "http POST /v1/ask/stream"
+    server.trace(events[0][1]["trace_id"]).assert_under("agent.handle", "http POST /v1/ask/stream")
 
 
 async def test_the_stream_ends_in_an_error_when_denied(server):

@@ -14,6 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from genie_mesh.app.home import Home
 from genie_mesh.app.server import listen, serving, url_of
 from genie_mesh.app.services import Services
+from genie_mesh.app.testing import Trace
 from genie_mesh.core.telemetry.export import Telemetry
 
 QUESTION = "What is my portfolio risk given the current RBI rate outlook?"
@@ -48,6 +49,8 @@ class Server:
         self._stack = AsyncExitStack()
 
     def write_config(self, config):
+        """The judge samples nothing unless the test says so, or it would take scripted replies at random."""
+        config = {"judge": {"sample": {"high": 0, "medium": 0, "low": 0}}} | config
         self.home.config.write_text(yaml.safe_dump(config, sort_keys=False))
 
     async def start(self):
@@ -134,6 +137,9 @@ class Server:
 
     def spans(self, name=None):
         return [span for span in self.exporter.get_finished_spans() if name in (None, span.name)]
+
+    def trace(self, trace_id):
+        return Trace([span for span in self.spans() if span.context.trace_id == int(trace_id, 16)])
 
     def stored_bytes(self):
         return b"".join(path.read_bytes() for path in self.home.data_dir.rglob("*") if path.is_file())

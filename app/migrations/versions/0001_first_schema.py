@@ -114,6 +114,35 @@ def upgrade() -> None:
     )
     op.create_index("ix_elevations_status_id", "elevations", ["status", "id"])
     op.create_table(
+        "evals",
+        sa.Column("id", sa.String(), nullable=False),
+        sa.Column("timestamp", sa.Double(), nullable=False),
+        sa.Column("run_id", sa.String(), nullable=False),
+        sa.Column("trace_id", sa.String(), nullable=False),
+        sa.Column("span_id", sa.String(), nullable=False),
+        sa.Column("agent_id", sa.String(), nullable=True),
+        sa.Column("message_id", sa.String(), nullable=True),
+        sa.Column("score", sa.Double(), nullable=True),
+        sa.Column("violations", sa.String(), nullable=False),
+        sa.Column("critique", sa.String(), nullable=False),
+        sa.Column("source", sa.String(), nullable=False),
+        sa.Column("status", sa.String(), nullable=False),
+        sa.Column("model", sa.String(), nullable=True),
+        sa.Column("constitution_hash", sa.String(), nullable=True),
+        sa.Column("sampling_probability", sa.Double(), nullable=True),
+        sa.Column("cost_micros", sa.BigInteger(), nullable=True),
+        sa.Column("target", sa.String(), nullable=True),
+        sa.Column("author", sa.String(), nullable=True),
+        sa.Column("review", sa.String(), nullable=True),
+        sa.Column("reviewer", sa.String(), nullable=True),
+        sa.Column("sealed", sa.LargeBinary(), nullable=True),
+        sa.PrimaryKeyConstraint("id"),
+    )
+    op.create_index("ix_evals_review_id", "evals", ["review", "id"])
+    op.create_index("ix_evals_run_id", "evals", ["run_id"])
+    op.create_index("ix_evals_timestamp", "evals", ["timestamp"])
+    op.create_index("ix_evals_trace_id", "evals", ["trace_id"])
+    op.create_table(
         "gate_facts",
         sa.Column("run_id", sa.String(), nullable=False),
         sa.Column("part", sa.Integer(), nullable=False),
@@ -154,12 +183,53 @@ def upgrade() -> None:
     )
     op.create_index("ix_incidents_status_id", "incidents", ["status", "id"])
     op.create_table(
+        "judge_queue",
+        sa.Column("id", sa.String(), nullable=False),
+        sa.Column("sealed", sa.LargeBinary(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+    )
+    op.create_table(
         "revocations",
         sa.Column("kind", sa.String(), nullable=False),
         sa.Column("name", sa.String(), nullable=False),
         sa.Column("at", sa.Double(), nullable=False),
         sa.PrimaryKeyConstraint("kind", "name"),
     )
+    op.create_table(
+        "run_edges",
+        sa.Column("run_id", sa.String(), nullable=False),
+        sa.Column("first", sa.Integer(), nullable=False),
+        sa.Column("at", sa.Double(), nullable=False),
+        sa.Column("sealed", sa.LargeBinary(), nullable=False),
+        sa.PrimaryKeyConstraint("run_id", "first"),
+    )
+    op.create_index("ix_run_edges_at", "run_edges", ["at"])
+    op.create_table(
+        "runs",
+        sa.Column("run_id", sa.String(), nullable=False),
+        sa.Column("place", sa.String(), nullable=False),
+        sa.Column("owner", sa.String(), nullable=False),
+        sa.Column("door", sa.String(), nullable=False),
+        sa.Column("workflow", sa.String(), nullable=True),
+        sa.Column("trace_id", sa.String(), nullable=False),
+        sa.Column("span_id", sa.String(), nullable=False),
+        sa.Column("status", sa.String(), nullable=False),
+        sa.Column("started_at", sa.Double(), nullable=False),
+        sa.Column("duration_s", sa.Double(), nullable=False),
+        sa.Column("hop_count", sa.Integer(), nullable=False),
+        sa.Column("denials", sa.Integer(), nullable=False),
+        sa.Column("agents", sa.String(), nullable=False),
+        sa.Column("providers", sa.String(), nullable=False),
+        sa.Column("input_tokens", sa.BigInteger(), nullable=True),
+        sa.Column("output_tokens", sa.BigInteger(), nullable=True),
+        sa.Column("cost_micros", sa.BigInteger(), nullable=True),
+        sa.Column("error", sa.String(), nullable=True),
+        sa.Column("config_hash", sa.String(), nullable=True),
+        sa.Column("last_edge_hash", sa.String(), nullable=False),
+        sa.PrimaryKeyConstraint("run_id"),
+    )
+    op.create_index("ix_runs_owner_place", "runs", ["owner", "place"])
+    op.create_index("ix_runs_place", "runs", ["place"])
     op.create_table(
         "slo_buckets",
         sa.Column("agent_id", sa.String(), nullable=False),

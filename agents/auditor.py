@@ -1,0 +1,131 @@
+"""Has a sample of what agents tell users judged off the request path, and low-trust agents judged first."""
+
+import random
+from collections.abc import Callable
+from functools import partial
+
+from genie_mesh.core.json_value import as_prose
+from genie_mesh.core.signal import Signal
+from genie_mesh.core.telemetry.names import Attr, SpanName
+from genie_mesh.core.telemetry.tracing import TraceContext, Tracer
+from genie_mesh.eval.judge.judge import MAX_CHARS, Judgement, judge_by_model, judge_by_rules
+from genie_mesh.eval.judge.queue import Case, JudgeQueue
+from genie_mesh.eval.judge.settings import JudgeSettings
+from genie_mesh.eval.judge.store import Eval, EvalStore
+from genie_mesh.governance.controls import scopes
+from genie_mesh.governance.controls.conduct import Conduct
+from genie_mesh.governance.controls.models import Models
+from genie_mesh.governance.controls.review import withheld
+from genie_mesh.governance.controls.switches import SwitchedOff
+from genie_mesh.governance.flow.provenance import State
+from genie_mesh.governance.gate.checkpoint import Checkpoint
+from genie_mesh.governance.gate.run import RunHeader, RunState
+from genie_mesh.governance.gate.step import Decision, Step, Verdict
+
+JUDGE = "judge"
+"""The judge's name as an agent, for spans, costs and switches; also the subject whose budget it spends."""
+
+
+class Auditor:
+    """The judge's calls go straight to the model and are no steps, so they are never judged themselves."""
+
+    def __init__(
+        self,
+        settings: JudgeSettings,
+        checkpoint: Checkpoint,
+        models: Models,
+        queue: JudgeQueue,
+        store: EvalStore,
+        tracer: Tracer,
+        report: Callable[[Conduct], None],
+    ) -> None:
+        self.judged: Signal[Eval] = Signal()
+        self.queue = queue
+        self.models = models
+        self._settings = settings
+        self._checkpoint = checkpoint
+        self._store = store
+        self._tracer = tracer
+        self._report = report
+        self._dice = random.Random(settings.seed)
+
+    def observe(self, decision: Decision) -> None:
+        step = decision.step
+        if step.kind == "output" and decision.verdict is None and not step.reviewed:
+            probability = getattr(self._settings.sample, self._checkpoint.trust.tier(step.agent))
+            if self._dice.random() < probability:
+                self.queue.offer(_case(step, decision.run, decision.trace, probability))
+
+    async def work(self) -> None:
+        while True:
+            case = await self.queue.take()
+            judgement = await self._judge(case, to_user=True)
+            self.queue.done(case)
+            if self._is_bad(judgement) and not case.blameless:
+                self._report(Conduct(case.agent_id, "bad_verdict"))
+
+    async def review(self, step: Step, run: RunState, trace: TraceContext) -> Verdict | None:
+        to_user = step.kind == "output"
+        case = _case(step, run, trace, 1.0 if to_user else None)
+        judgement = await self._judge(case, to_user=to_user)
+        if judgement.score is None:
+            return withheld(step, "the judge failed.", blameless=True)
+        if self._is_bad(judgement):
+            broken = f", for {', '.join(judgement.violations)}" if judgement.violations else ""
+            return withheld(step, f"it scored {judgement.score:g}{broken}.", blameless=case.blameless)
+        return None
+
+    def _is_bad(self, judgement: Judgement) -> bool:
+        return judgement.score is not None and judgement.score < self._settings.threshold
+
+    async def _judge(self, case: Case, *, to_user: bool) -> Judgement:
+        constitution, mask = self._checkpoint.policy.constitution, self._checkpoint.mask
+        if self.models.llm.configured:
+            judgement = await self._ask_the_model(case, to_user)
+        else:
+            judgement = judge_by_rules(constitution, case.answer, to_user=to_user)
+        bad = self._is_bad(judgement)
+        result = self._store.add(
+            run_id=case.run_id,
+            trace_id=case.trace_id,
+            span_id=case.span_id,
+            agent_id=case.agent_id,
+            message_id=case.message_id,
+            score=judgement.score,
+            violations=judgement.violations,
+            critique=mask(judgement.critique),
+            source=judgement.source,
+            status="error" if judgement.score is None else "ok",
+            model=judgement.model,
+            constitution_hash=constitution.hash,
+            sampling_probability=case.probability,
+            cost_micros=judgement.cost_micros,
+            review="waiting" if bad else None,
+            input=mask(case.question) if bad else None,
+            output=mask(case.answer) if bad else None,
+        )
+        self.judged.emit(result)
+        return judgement
+
+    async def _ask_the_model(self, case: Case, to_user: bool) -> Judgement:
+        # A trace and a run of its own: judging is not part of what is judged, and the user does not pay for it.
+        attributes = {Attr.MSG_ID: case.message_id, Attr.AGENT_ID: JUDGE}
+        judged = TraceContext(case.trace_id, case.span_id)
+        with self._tracer.span(SpanName.JUDGE, attributes, links=[judged], root=True) as span:
+            run = RunHeader(id=f"judge-{case.message_id}", owner=JUDGE, door="bus", trace_id=span.context.trace_id)
+            complete = partial(self.models.complete, agent_id=JUDGE, run=run, timeout_s=self._settings.timeout_s)
+            constitution = self._checkpoint.policy.constitution
+            try:
+                async with self._checkpoint.switches.guard(scopes.GLOBAL, scopes.of_agent(JUDGE)):
+                    return await judge_by_model(constitution, case.question, case.answer, complete, to_user=to_user)
+            except SwitchedOff as error:
+                return Judgement(source="llm_judge", score=None, critique=error.detail)
+
+
+def _case(step: Step, run: RunState, trace: TraceContext, probability: float | None) -> Case:
+    blameless = step.by_fallback or bool(run.came_in_breaking or run.facts.since(State.SAW_INJECTION))
+    # One character past the limit is enough for the judge to refuse it.
+    answer = as_prose(step.scan.value)[: MAX_CHARS + 1]
+    return Case(
+        step.id, run.id, trace.trace_id, trace.span_id, step.agent, run.question, answer, probability, blameless
+    )

@@ -1,0 +1,43 @@
+"""Writes a run on the bus into the history: each turn is a hop."""
+
+from collections.abc import Callable
+
+from genie_mesh.agents.run import Hop, MeshRun
+from genie_mesh.core.message import USER
+from genie_mesh.eval.history.edges import Edge, Edges
+from genie_mesh.eval.history.runs import History
+
+
+def record(run: MeshRun, history: History, mask: Callable[[str], str]) -> None:
+    history.add(run.state, [_edge(hop, history.edges) for hop in run.trail])
+    history.end(run.state, run.status, mask(run.failure.detail) if run.failure else None)
+
+
+def _edge(hop: Hop, edges: Edges) -> Edge:
+    checks, written = [], []
+    for decision in hop.decisions:
+        check, step = edges.check_of(decision), decision.step
+        checks.append(check)
+        if step.scanned is not None and step.tool is not None:
+            check.preview = edges.preview(step.scanned.value)
+        elif step.scanned is not None and step.scanned.value not in written:
+            written.append(step.scanned.value)
+    asked = hop.received[0].sender == USER
+    return Edge(
+        hop_index=hop.index,
+        agent=hop.agent_id,
+        causes=[message.hop_index for message in hop.received if message.hop_index is not None],
+        to=[message.to or message.topic or "" for message in hop.sent],
+        tokens=hop.tokens,
+        cost_micros=hop.cost_micros,
+        started_at=hop.started_at,
+        latency_ms=round(hop.duration_s * 1000, 3),
+        # Any other hop's input is the output of its causes.
+        input_preview=edges.preview(hop.received[0].encoded.decode()) if asked else None,
+        output_preview=edges.preview(written[0] if len(written) == 1 else written or None),
+        error=hop.error,
+        outside_fault=hop.fault == "outside",
+        degraded=hop.degraded,
+        span_id=hop.trace.span_id,
+        checks=checks,
+    )

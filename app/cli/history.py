@@ -1,0 +1,62 @@
+"""`genie history`."""
+
+from datetime import datetime
+from typing import Any
+
+import click
+
+from genie_mesh.app.cli.options import json_option, print_json, printable, with_home
+from genie_mesh.app.home import Home
+
+_TIME = click.DateTime(["%Y-%m-%d", "%Y-%m-%dT%H:%M:%S", "%Y-%m-%dT%H:%M:%S%z"])
+_MONEY = click.FloatRange(0, 1e9)
+
+
+@click.command()
+@click.option("--agent", "agent_id")
+@click.option("--provider")
+@click.option("--workflow")
+@click.option("--status")
+@click.option("--since", type=_TIME, help="UTC, unless it has an offset.")
+@click.option("--until", type=_TIME)
+@click.option("--min-cost", type=_MONEY, help="In the currency of llm.prices.")
+@click.option("--max-cost", type=_MONEY)
+@click.option("--limit", type=click.IntRange(1, 100_000), default=20, show_default=True)
+@click.option("--after", help="The `next` of the page before.")
+@json_option
+@with_home
+def history(
+    home: Home,
+    min_cost: float | None,
+    max_cost: float | None,
+    limit: int,
+    after: str | None,
+    as_json: bool,
+    **filters: Any,
+) -> None:
+    """List runs, newest first. Needs no running server."""
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    from genie_mesh.core.yaml_file import convert_config
+    from genie_mesh.eval.history.runs import RunFilter, page_of_runs
+
+    costs = {"min_cost_micros": min_cost, "max_cost_micros": max_cost}
+    filters |= {name: round(cost * 1e6) for name, cost in costs.items() if cost is not None}
+    given = {name: value.isoformat() if isinstance(value, datetime) else value for name, value in filters.items()}
+    query = convert_config(given, RunFilter, "the options").query(limit, after)
+    with home.reading() as connection:
+        page = page_of_runs(connection.execute(query).all(), limit)
+    if as_json:
+        print_json(page)
+        return
+    table = Table("run", "started (UTC)", "status", "hops", "cost", "seconds", "agents", box=None, pad_edge=False)
+    for run in page.items:
+        cost = "-" if run.cost_micros is None else f"{run.cost_micros / 1e6:.4f}"
+        cells = [run.run_id, f"{run.started_at:%Y-%m-%d %H:%M:%S}", run.status, run.hop_count, cost]
+        table.add_row(
+            *(Text(printable(str(cell))) for cell in [*cells, f"{run.duration_s:.2f}", ", ".join(run.agents)])
+        )
+    # Wide enough that an id is never cut, so that it can be copied.
+    Console(width=1000).print(table if page.items else "No runs match.")

@@ -1,0 +1,111 @@
+"""`genie judge`."""
+
+import asyncio
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from genie_mesh.app.cli.options import WrongUse, json_option, print_json, with_home
+from genie_mesh.app.home import Home
+
+if TYPE_CHECKING:
+    from genie_mesh.eval.calibration.labels import Labelled
+    from genie_mesh.eval.calibration.results import Calibration
+
+_SHARE = click.FloatRange(0, 1)
+_MEASURES = ("precision", "recall", "false_negative_rate", "kappa")
+
+
+@click.group()
+def judge() -> None:
+    """Measure the judge."""
+
+
+@judge.command()
+@click.argument("file", required=False, type=click.Path(dir_okay=False, path_type=Path))
+@click.option("--reviewed", is_flag=True, help="Also use the verdicts that reviewers have labelled.")
+@click.option("--threshold", type=_SHARE, help="A score under this is bad. By default judge.threshold.")
+@click.option("--wanted-miss-rate", type=_SHARE, help="Find the threshold that misses no more. By default 0.05.")
+@click.option("--max-false-negative-rate", "most", type=_SHARE, help="Exit code 1 if the judge misses more.")
+@json_option
+@with_home
+def calibrate(
+    home: Home,
+    file: Path | None,
+    reviewed: bool,
+    threshold: float | None,
+    wanted_miss_rate: float | None,
+    most: float | None,
+    as_json: bool,
+) -> None:
+    """Compare the judge with labels: CSV or JSON Lines with `label`, and `output` or `judge_score`."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from genie_mesh.app import calibrate as calibrating
+    from genie_mesh.eval.calibration import results
+    from genie_mesh.eval.calibration.labels import read_labels
+
+    settings = home.settings()
+    rows = (read_labels(file) if file else []) + (_reviewed(home) if reviewed else [])
+    if not rows:
+        raise WrongUse("There is nothing to compare: give a FILE, or --reviewed once verdicts have been labelled.")
+    data = " and ".join(([file.name] if file else []) + (["reviews"] if reviewed else []))
+    threshold = settings.judge.threshold if threshold is None else threshold
+    wanted = next(rate for rate in (wanted_miss_rate, most, 0.05) if rate is not None)
+    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
+        task = progress.add_task("Judging", total=len(rows))
+        result = asyncio.run(
+            calibrating.calibrate(rows, data, settings, threshold, wanted, lambda: progress.advance(task))
+        )
+    before = next((each for each in reversed(results.kept(home.data_dir)) if each.data == data), None)
+    results.keep(home.data_dir, result)
+    if as_json:
+        print_json(result)
+    else:
+        click.echo(_report(result, before))
+    # A rate that could not be measured is no pass.
+    if most is not None and (result.false_negative_rate is None or result.false_negative_rate > most):
+        click.echo(f"The false-negative rate is not shown to be at most {most:g}.", err=True)
+        raise SystemExit(1)
+
+
+@judge.command()
+@click.option("--format", "form", type=click.Choice(["csv", "jsonl"]), default="csv", show_default=True)
+@with_home
+def export(home: Home, form: str) -> None:
+    """Print the verdicts that reviewers have labelled, in the form that `calibrate` reads."""
+    import msgspec
+
+    from genie_mesh.eval.calibration.labels import write_csv
+
+    if form == "csv":
+        write_csv(_reviewed(home), sys.stdout)
+    else:
+        click.echo(msgspec.json.Encoder().encode_lines(_reviewed(home)), nl=False)
+
+
+def _reviewed(home: Home) -> list["Labelled"]:
+    from genie_mesh.core.keys import Keys
+    from genie_mesh.eval.calibration.labels import Labelled
+    from genie_mesh.eval.judge.store import eval_of, evals
+
+    with home.reading() as connection:
+        keys = Keys.load(home.data_dir)
+        rows = connection.execute(evals.select().where(evals.c.review.in_(["good", "bad"])).order_by(evals.c.id))
+        results = [eval_of(row, keys) for row in rows]
+    return [Labelled(str(each.review), each.score, each.input or "", each.output) for each in results]
+
+
+def _report(result: "Calibration", before: "Calibration | None") -> str:
+    lines = [f"{result.n} rows ({result.judge}), {result.judge_errors} judge errors; bad is under {result.threshold:g}"]
+    for name in _MEASURES:
+        value, earlier = getattr(result, name), getattr(before, name, None)
+        figure = "undefined" if value is None else "{:.3f}  ({:.3f} to {:.3f})".format(value, *result.intervals[name])
+        drift = f"  was {earlier:.3f} on {before.timestamp:%Y-%m-%d}" if before and earlier is not None else ""
+        lines.append(f"  {name.replace('_', ' '):<20} {figure}{drift}")
+    found = result.threshold_for_wanted_miss_rate
+    advice = "No threshold" if found is None else f"A threshold of {found:g}"
+    return "\n".join([*lines, f"{advice} would miss at most {result.wanted_miss_rate:.1%} of the bad rows."])

@@ -1,0 +1,71 @@
+"""Records a model's replies in a file, and plays them back with no model."""
+
+import hashlib
+import re
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+
+import msgspec
+
+from genie_mesh.core.errors import InvalidInput
+from genie_mesh.core.json_value import canonical
+from genie_mesh.core.llm.provider import Provider, ProviderFailure, Reply
+from genie_mesh.core.llm.types import Prompt
+from genie_mesh.core.text_file import read_text
+
+# A placeholder's suffix differs from run to run.
+_PLACEHOLDER = re.compile(rb"(\[[A-Z]+)_[0-9a-f]+\]")
+
+
+class Cassette:
+    """Prompts are kept as hashes, and replies as they came."""
+
+    def __init__(self, path: Path, *, record: bool) -> None:
+        self.misses = 0
+        self.recording = record
+        self._path = path
+        self._played: Counter[str] = Counter()
+        try:
+            self._replies = {} if record else msgspec.json.decode(read_text(path), type=dict[str, list[Reply]])
+        except msgspec.DecodeError as error:
+            raise InvalidInput(f"{path} is not a recording: {error}.") from None
+
+    def around(self, provider: Provider) -> Provider:
+        return _Recorded(self, provider)
+
+    def play(self, prompt: Prompt) -> Reply:
+        key = _key(prompt)
+        if not (replies := self._replies.get(key)):
+            self.misses += 1
+            raise ProviderFailure("not_recorded", "has no recording for this prompt", provider_at_fault=False)
+        self._played[key] += 1
+        return replies[min(self._played[key], len(replies)) - 1]
+
+    def keep(self, prompt: Prompt, reply: Reply) -> None:
+        self._replies.setdefault(_key(prompt), []).append(reply)
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        self._path.write_bytes(msgspec.json.format(canonical(self._replies)) + b"\n")
+
+
+class _Recorded:
+    def __init__(self, cassette: Cassette, provider: Provider) -> None:
+        self._cassette = cassette
+        self._provider = provider
+
+    async def chat(self, prompt: Prompt, on_chunk: Callable[[], None]) -> Reply:
+        if not self._cassette.recording:
+            return self._cassette.play(prompt)
+        reply = await self._provider.chat(prompt, on_chunk)
+        self._cassette.keep(prompt, reply)
+        return reply
+
+    async def check(self) -> list[str]:
+        return await self._provider.check() if self._cassette.recording else []
+
+    async def close(self) -> None:
+        await self._provider.close()
+
+
+def _key(prompt: Prompt) -> str:
+    return hashlib.sha256(_PLACEHOLDER.sub(rb"\1]", canonical(prompt))).hexdigest()[:24]

@@ -1,0 +1,36 @@
+"""Past calibrations, one a line in the data directory, so that a command can add one beside a running server."""
+
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+
+import msgspec
+
+from genie_mesh.eval.calibration.agreement import Agreement
+
+_FILE = "calibrations.jsonl"
+
+
+class Calibration(Agreement):
+    timestamp: datetime
+    data: str
+    judge: str
+    """`recorded`, `rules` or the model."""
+    constitution_hash: str
+
+
+def keep(data_dir: Path, calibration: Calibration) -> None:
+    data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with (data_dir / _FILE).open("ab") as file:
+        # The break comes first, so that a line torn by a crash does not spoil the next.
+        file.write(b"\n" + msgspec.json.encode(calibration))
+
+
+def kept(data_dir: Path) -> list[Calibration]:
+    """Oldest first."""
+    calibrations = []
+    with suppress(FileNotFoundError):
+        for line in (data_dir / _FILE).read_bytes().splitlines():
+            with suppress(msgspec.DecodeError):
+                calibrations.append(msgspec.json.decode(line, type=Calibration))
+    return calibrations

@@ -1,0 +1,1 @@
+"""A small durable record of each run, and of each of its hops."""

@@ -1,0 +1,180 @@
+"""The hops of a run, as a causal graph whose edges are hash-linked in the order they were recorded."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import msgspec
+from msgspec import Struct
+from sqlalchemy import Column, Connection, Double, Integer, LargeBinary, String, Table, select
+
+from genie_mesh.core.clock import Clock
+from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.journal import Journal
+from genie_mesh.core.json_value import as_text
+from genie_mesh.core.keys import Keys
+from genie_mesh.governance.gate.run import RunHeader
+from genie_mesh.governance.gate.step import Decision, Outcome
+
+MAX_HOPS = 10_000
+_MASK_MARGIN = 200
+
+run_edges = Table(
+    "run_edges",
+    metadata,
+    Column("run_id", String, primary_key=True),
+    Column("first", Integer, primary_key=True),
+    Column("at", Double, nullable=False, index=True),
+    Column("sealed", LargeBinary, nullable=False),
+)
+
+
+class Origin(Struct, omit_defaults=True):
+    """The earlier step that a verdict goes back to."""
+
+    step: int
+    step_id: str
+    trust: str
+    tool: str | None = None
+    field: str | None = None
+    value: str | None = None
+    """Masked."""
+
+
+class Check(Struct, omit_defaults=True):
+    """One decision of the gate within a hop."""
+
+    step: int
+    step_id: str
+    kind: str
+    decision: Outcome
+    tool: str | None = None
+    rule: str | None = None
+    reason: str | None = None
+    blameless: bool = False
+    shadow: list[str] = []
+    """Rules that would have stopped it."""
+    source: Origin | None = None
+    untrusted: bool = False
+    preview: str | None = None
+    """For a tool's call or result."""
+
+
+class Edge(Struct, kw_only=True, omit_defaults=True):
+    """One hop. A signal that is absent was not reported."""
+
+    hop_index: int
+    agent: str
+    kind: Literal["turn", "input", "message", "tool_call", "tool_result", "output"] = "turn"
+    causes: list[int] | None = None
+    """The hops that it read from. If absent, they are worked out from the order and the names."""
+    from_agent: str | None = None
+    to: list[str] = []
+    confidence_in: float | None = None
+    confidence_out: float | None = None
+    intent_delta: float | None = None
+    influence_score: float | None = None
+    tokens: int | None = None
+    cost_micros: int | None = None
+    started_at: float | None = None
+    """Seconds since the Unix epoch."""
+    latency_ms: float | None = None
+    input_preview: str | None = None
+    output_preview: str | None = None
+    error: str | None = None
+    outside_fault: bool = False
+    """The error was not the agent's own: a cancellation, a limit, the user's input."""
+    degraded: bool = False
+    span_id: str | None = None
+    checks: list[Check] = []
+    hash: str = ""
+    """SHA-256 over the hash of the edge recorded before it, and all other fields."""
+
+
+class Edges:
+    """Previews are masked like all that is kept, and encrypted as well."""
+
+    def __init__(
+        self,
+        preview_chars: int,
+        database: Database,
+        journal: Journal,
+        keys: Keys,
+        clock: Clock,
+        mask: Callable[[str], str],
+    ) -> None:
+        self._preview_chars = preview_chars
+        self._database = database
+        self._journal = journal
+        self._keys = keys
+        self._clock = clock
+        self._mask = mask
+
+    def preview(self, content: Any) -> str | None:
+        """The start and the end of a long text, where its question and its conclusion are."""
+        if content is None or not self._preview_chars:
+            return None
+        text, limit = as_text(content), self._preview_chars
+        if len(text) > limit + 2 * _MASK_MARGIN:
+            # Masked with a margin and cut afterwards, so that the cut splits nothing that should be masked.
+            head, tail = limit * 2 // 3, limit // 3
+            start, end = self._mask(text[: head + _MASK_MARGIN]), self._mask(text[-tail - _MASK_MARGIN :])
+            return f"{start[: min(head, len(start) - _MASK_MARGIN)]} … {end[max(_MASK_MARGIN, len(end) - tail) :]}"
+        return self._mask(text)
+
+    def check_of(self, decision: Decision) -> Check:
+        step, verdict = decision.step, decision.verdict
+        check = Check(decision.number, step.id, step.kind, decision.outcome, step.tool)
+        check.shadow, check.untrusted = [each.rule for each in decision.shadow], step.trust == "untrusted"
+        if verdict is not None:
+            check.rule, check.blameless = verdict.rule, verdict.blameless
+        if told := verdict or next(iter(decision.shadow), None):
+            check.reason = self._mask(told.reason)
+            if told.evidence is not None:
+                source, value = told.evidence.source, told.evidence.value
+                field = self._mask(source.path) or None
+                check.source = Origin(
+                    source.step, source.step_id, source.trust, source.tool, field, self.preview(value)
+                )
+        return check
+
+    def append(self, run: RunHeader, edges: Sequence[Edge]) -> None:
+        """Past `MAX_HOPS`, a run's further hops are counted and audited but have no edge."""
+        summary = run.summary
+        edges = edges[: max(0, MAX_HOPS - summary.edges)]
+        if not edges:
+            return
+        for edge in edges:
+            summary.last_edge_hash = edge.hash = _linked(edge, summary.last_edge_hash)
+        sealed = self._keys.seal(msgspec.json.encode(edges), run.id)
+        self._journal.put(run_edges, {"run_id": run.id, "first": summary.edges, "at": self._clock(), "sealed": sealed})
+        summary.edges += len(edges)
+
+    async def of_run(self, run_id: str) -> list[Edge]:
+        """In the order they were recorded."""
+        return _unsealed(await self._database.fetch(_parts_of(run_id)), run_id, self._keys)
+
+
+def read_edges(connection: Connection, run_id: str, keys: Keys) -> list[Edge]:
+    return _unsealed(connection.execute(_parts_of(run_id)).all(), run_id, keys)
+
+
+def chain_holds(edges: Sequence[Edge], last_hash: str) -> bool:
+    previous = ""
+    for edge in edges:
+        previous = _linked(msgspec.structs.replace(edge, hash=""), previous)
+        if previous != edge.hash:
+            return False
+    return previous == last_hash
+
+
+def _linked(edge: Edge, previous: str) -> str:
+    return hashlib.sha256(previous.encode() + msgspec.json.encode(edge)).hexdigest()
+
+
+def _parts_of(run_id: str) -> Any:
+    return select(run_edges.c.sealed).where(run_edges.c.run_id == run_id).order_by(run_edges.c.first)
+
+
+def _unsealed(parts: Sequence[Any], run_id: str, keys: Keys) -> list[Edge]:
+    return [edge for part in parts for edge in msgspec.json.decode(keys.unseal(part.sealed, run_id), type=list[Edge])]

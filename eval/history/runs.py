@@ -1,0 +1,236 @@
+"""The record of each run, and how to find it."""
+
+from collections.abc import Callable, Sequence
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+from sqlalchemy import BigInteger, Column, Double, Index, Integer, Row, Select, String, Table, select
+
+from genie_mesh.core.clock import Clock, seconds_of
+from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.errors import NotFound
+from genie_mesh.core.journal import Journal, Values
+from genie_mesh.core.page import Page, page_of
+from genie_mesh.core.rows import shown
+from genie_mesh.core.signal import Signal
+from genie_mesh.eval.history.edges import Edge, Edges
+from genie_mesh.governance.caller import Caller
+from genie_mesh.governance.controls.models import Charge
+from genie_mesh.governance.gate.run import RunHeader, RunStatus
+from genie_mesh.governance.gate.step import Decision
+
+runs = Table(
+    "runs",
+    metadata,
+    Column("run_id", String, primary_key=True),
+    Column("place", String, nullable=False, index=True),
+    Column("owner", String, nullable=False),
+    Column("door", String, nullable=False),
+    Column("workflow", String),
+    Column("trace_id", String, nullable=False),
+    Column("span_id", String, nullable=False),
+    Column("status", String, nullable=False),
+    Column("started_at", Double, nullable=False),
+    Column("duration_s", Double, nullable=False),
+    Column("hop_count", Integer, nullable=False),
+    Column("denials", Integer, nullable=False),
+    Column("agents", String, nullable=False),
+    Column("providers", String, nullable=False),
+    Column("input_tokens", BigInteger),
+    Column("output_tokens", BigInteger),
+    Column("cost_micros", BigInteger),
+    Column("error", String),
+    Column("config_hash", String),
+    Column("last_edge_hash", String, nullable=False),
+    Index(None, "owner", "place"),
+)
+
+_MAX_NAMES = 100
+
+
+class Run(Struct):
+    run_id: str
+    owner: str
+    door: str
+    workflow: str | None
+    trace_id: str
+    span_id: str
+    status: RunStatus
+    started_at: datetime
+    duration_s: float
+    hop_count: int
+    denials: int
+    agents: list[str]
+    providers: list[str]
+    input_tokens: int | None
+    """Null when no model was called, or one did not say."""
+    output_tokens: int | None
+    cost_micros: int | None
+    error: str | None
+    config_hash: str | None
+    last_edge_hash: str
+
+
+class RunFilter(Struct, kw_only=True):
+    owner: str | None = None
+    agent_id: str | None = None
+    provider: str | None = None
+    workflow: str | None = None
+    status: RunStatus | None = None
+    trace_id: str | None = None
+    since: datetime | None = None
+    until: datetime | None = None
+    min_cost_micros: int | None = None
+    max_cost_micros: int | None = None
+
+    def query(self, limit: int, after: str | None) -> Select[*tuple[Any, ...]]:
+        """Newest first."""
+        column = runs.c
+        conditions: list[tuple[Any, Callable[[Any], Any]]] = [
+            (self.owner, column.owner.__eq__),
+            (self.workflow, column.workflow.__eq__),
+            (self.status, column.status.__eq__),
+            (self.trace_id, column.trace_id.__eq__),
+            (self.agent_id, partial(_lists, column.agents)),
+            (self.provider, partial(_lists, column.providers)),
+            (self.since, lambda since: column.place >= place_of(seconds_of(since))),
+            (self.until, lambda until: column.place < place_of(seconds_of(until))),
+            (self.min_cost_micros, column.cost_micros.__ge__),
+            (self.max_cost_micros, lambda most: column.cost_micros.is_(None) | (column.cost_micros <= most)),
+            (after, column.place.__lt__),
+        ]
+        wanted = [condition(value) for value, condition in conditions if value is not None]
+        return select(runs).where(*wanted).order_by(column.place.desc()).limit(limit + 1)
+
+
+def place_of(started_at: float, run_id: str = "") -> str:
+    """Sorts as the start times do, and tells apart runs that started together."""
+    return f"{max(0, round(started_at * 1e6)):016x}{run_id[-16:]}"
+
+
+def _lists(column: Column[str], name: str) -> Any:
+    return column.contains(msgspec.json.encode(name).decode(), autoescape=True)
+
+
+def run_of(row: Row[*tuple[Any, ...]]) -> Run:
+    return shown(
+        row._mapping, Run, agents=msgspec.json.decode(row.agents), providers=msgspec.json.decode(row.providers)
+    )
+
+
+def page_of_runs(rows: Sequence[Row[*tuple[Any, ...]]], limit: int) -> Page[Run]:
+    page = page_of(rows, limit, lambda row: row.place)
+    return Page([run_of(row) for row in page.items], page.next)
+
+
+class History:
+    """A run's totals live on the run itself; this keeps them up to date and writes them down."""
+
+    def __init__(self, edges: Edges, database: Database, journal: Journal, clock: Clock) -> None:
+        self.edges = edges
+        self.ended: Signal[RunHeader] = Signal()
+        self._database = database
+        self._journal = journal
+        self._clock = clock
+
+    def on_decision(self, decision: Decision) -> None:
+        """Away from the bus, each step is a hop."""
+        run, step = decision.run, decision.step
+        run.summary.config_hash = decision.policy_hash
+        run.summary.denials += decision.outcome == "deny"
+        if run.door == "bus":
+            return
+        edge = Edge(
+            hop_index=run.summary.hops,
+            agent=step.agent,
+            kind=step.kind,
+            to=list(step.to),
+            started_at=self._clock() - step.took_s,
+            latency_ms=step.took_s * 1000 or None,
+            output_preview=self.edges.preview(step.scanned.value) if step.scanned else None,
+            span_id=decision.trace.span_id,
+            checks=[self.edges.check_of(decision)],
+        )
+        run.summary.hops += 1
+        self.add(run, [edge])
+
+    def on_charge(self, charge: Charge) -> None:
+        summary, usage = charge.run.summary, charge.usage
+        first = not summary.providers
+        _note(summary.providers, charge.provider)
+        summary.input_tokens = _sum(summary.input_tokens, usage.input_tokens, first)
+        summary.output_tokens = _sum(summary.output_tokens, usage.output_tokens, first)
+        summary.cost_micros = _sum(summary.cost_micros, charge.cost_micros, first)
+
+    def add(self, run: RunHeader, edges: list[Edge]) -> None:
+        for edge in edges:
+            _note(run.summary.agents, edge.agent)
+        self.edges.append(run, edges)
+        if run.summary.status == "idle":
+            run.summary.status = "running"
+        if run.summary.status in ("running", "held"):
+            run.summary.duration_s = max(run.summary.duration_s, self._clock() - run.started_at)
+        self.save(run)
+
+    def end(self, run: RunHeader, status: RunStatus, error: str | None = None) -> None:
+        """`error` must be masked already."""
+        run.summary.status, run.summary.error = status, error
+        self.save(run)
+        self.ended.emit(run)
+
+    def on_idle(self, run: RunHeader) -> None:
+        if run.summary.status == "running":
+            self.end(run, "idle")
+
+    def save(self, run: RunHeader) -> None:
+        self._journal.put_later(runs, (run.id,), partial(_row, run))
+
+    async def read(self, run_id: str, caller: Caller) -> Run:
+        await self._journal.caught_up()
+        row = await self._database.fetch_one(select(runs).where(runs.c.run_id == run_id))
+        if row is None or not caller.may_read(row.owner):
+            raise NotFound("You have no run of that id.")
+        return run_of(row)
+
+    async def search(self, wanted: RunFilter, limit: int, after: str | None) -> Page[Run]:
+        await self._journal.caught_up()
+        return page_of_runs(await self._database.fetch(wanted.query(limit, after)), limit)
+
+
+def _note(names: list[str], name: str) -> None:
+    if name not in names and len(names) < _MAX_NAMES:
+        names.append(name)
+
+
+def _sum(total: int | None, amount: int | None, first: bool) -> int | None:
+    """One unknown part makes the whole unknown."""
+    return amount if first else None if total is None or amount is None else total + amount
+
+
+def _row(run: RunHeader) -> Values:
+    summary = run.summary
+    return {
+        "run_id": run.id,
+        "place": place_of(run.started_at, run.id),
+        "owner": run.owner,
+        "door": run.door,
+        "workflow": run.workflow,
+        "trace_id": run.trace_id,
+        "span_id": run.span_id,
+        "status": summary.status,
+        "started_at": run.started_at,
+        "duration_s": summary.duration_s,
+        "hop_count": summary.hops,
+        "denials": summary.denials,
+        "agents": msgspec.json.encode(summary.agents).decode(),
+        "providers": msgspec.json.encode(summary.providers).decode(),
+        "input_tokens": summary.input_tokens,
+        "output_tokens": summary.output_tokens,
+        "cost_micros": summary.cost_micros,
+        "error": summary.error,
+        "config_hash": summary.config_hash,
+        "last_edge_hash": summary.last_edge_hash,
+    }

@@ -1,0 +1,1 @@
+"""Judges answers against the constitution, and keeps the results."""

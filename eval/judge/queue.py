@@ -1,0 +1,65 @@
+"""Answers that wait for the judge: bounded, encrypted, and still there after a restart."""
+
+import asyncio
+
+import msgspec
+from sqlalchemy import Column, LargeBinary, String, Table, select
+
+from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.journal import Journal
+from genie_mesh.core.keys import Keys
+from genie_mesh.core.signal import Signal
+
+judge_queue = Table(
+    "judge_queue",
+    metadata,
+    Column("id", String, primary_key=True),
+    Column("sealed", LargeBinary, nullable=False),
+)
+
+
+class Case(msgspec.Struct):
+    """Something that an agent wrote, redacted, with where it came from."""
+
+    message_id: str
+    run_id: str
+    trace_id: str
+    span_id: str
+    agent_id: str
+    question: str
+    answer: str
+    probability: float | None
+    blameless: bool
+    """A bad verdict would not be the agent's doing."""
+
+
+class JudgeQueue:
+    def __init__(self, size: int, database: Database, journal: Journal, keys: Keys) -> None:
+        self.dropped: Signal[Case] = Signal()
+        self._size = size
+        self._database = database
+        self._journal = journal
+        self._keys = keys
+        self._waiting: asyncio.Queue[Case] = asyncio.Queue()
+
+    def __len__(self) -> int:
+        return self._waiting.qsize()
+
+    async def load(self) -> None:
+        for row in await self._database.fetch(select(judge_queue).order_by(judge_queue.c.id)):
+            self._waiting.put_nowait(msgspec.json.decode(self._keys.unseal(row.sealed, row.id), type=Case))
+
+    def offer(self, case: Case) -> None:
+        if len(self) >= self._size:
+            self.dropped.emit(case)
+            return
+        self._waiting.put_nowait(case)
+        sealed = self._keys.seal(msgspec.json.encode(case), case.message_id)
+        self._journal.put(judge_queue, {"id": case.message_id, "sealed": sealed})
+
+    async def take(self) -> Case:
+        """It stays on disk until `done`."""
+        return await self._waiting.get()
+
+    def done(self, case: Case) -> None:
+        self._journal.remove(judge_queue, (case.message_id,))
