@@ -189,6 +189,19 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("id"),
     )
     op.create_table(
+        "otlp_traces",
+        sa.Column("owner", sa.String(), nullable=False),
+        sa.Column("trace_id", sa.String(), nullable=False),
+        sa.Column("last_seen", sa.Double(), nullable=False),
+        sa.Column("due_at", sa.Double(), nullable=True),
+        sa.Column("size", sa.Integer(), nullable=False),
+        sa.Column("sealed", sa.LargeBinary(), nullable=False),
+        sa.PrimaryKeyConstraint("owner", "trace_id"),
+    )
+    op.create_index("ix_otlp_traces_due_at", "otlp_traces", ["due_at"])
+    op.create_index("ix_otlp_traces_last_seen", "otlp_traces", ["last_seen"])
+    op.create_index("ix_otlp_traces_owner_last_seen_size", "otlp_traces", ["owner", "last_seen", "size"])
+    op.create_table(
         "revocations",
         sa.Column("kind", sa.String(), nullable=False),
         sa.Column("name", sa.String(), nullable=False),

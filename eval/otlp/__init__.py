@@ -1,0 +1,1 @@
+"""Traces that agents elsewhere export, read as runs."""
