@@ -89,7 +89,7 @@ class Turn:
     async def call_tool(self, name: str, args: Mapping[str, Any] | None = None) -> Any:
         given = as_json_value(dict(args or {}))
         # Apart, so that a result which is held does not make the tool run twice.
-        _, failure, result = await self._once(f"call {name}", given, ToolRun, lambda: self._execute(name, given))
+        failure, result = await self._once(f"call {name}", given, ToolRun, lambda: self._execute(name, given))
         if failure is not None:
             raise ToolFailed(f"Tool {name} failed with {failure}.", rule="tool.error")
         return await self._once(f"read {name}", result, Any, lambda: self._clear("tool_result", name, result))

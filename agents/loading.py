@@ -9,6 +9,7 @@ from typing import Any
 
 from genie_mesh.agents.handler import Context, Handler
 from genie_mesh.agents.mailbox import Mailbox
+from genie_mesh.agents.remote import RemoteAgent
 from genie_mesh.agents.settings import AgentSettings
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.message import Message
@@ -27,6 +28,8 @@ def load_agent(name: str, settings: AgentSettings) -> Agent:
     where = f"mesh.agents.{name}"
     if settings.handler is not None:
         handler: Handler = awaitable(load_object(settings.handler, settings.options, f"{where}.handler"))
+    elif settings.url is not None:
+        handler = RemoteAgent(settings.url, settings.api_key_env)
     else:
         handler = _instructed(settings.instructions or "")
     fallback: Handler | None = None

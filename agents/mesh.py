@@ -10,6 +10,7 @@ from msgspec import Struct
 from genie_mesh.agents.bus import Bus
 from genie_mesh.agents.context import Facilities
 from genie_mesh.agents.loading import Agent
+from genie_mesh.agents.remote import RemoteAgent
 from genie_mesh.agents.run import Hop, MeshRun, Parked
 from genie_mesh.agents.runtime import Runtime
 from genie_mesh.agents.settings import MeshSettings
@@ -94,6 +95,11 @@ class Mesh:
         for run in list(self._live):
             run.fail(Unavailable("The server is shutting down.", rule="server.stopping"))
         await asyncio.sleep(0.02 if self._live else 0)
+
+    async def close(self) -> None:
+        for agent in self.agents.values():
+            if isinstance(agent.handler, RemoteAgent):
+                await agent.handler.close()
 
     def _deliver(self, run: MeshRun, agent_id: str, messages: Sequence[Message]) -> None:
         run.spawn(self.runtime.take_turn(self.agents[agent_id], run, messages))

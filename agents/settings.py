@@ -3,7 +3,7 @@
 from typing import Any
 
 from genie_mesh.core.message import USER
-from genie_mesh.core.section import Count, CountOrZero, Name, Seconds, Section
+from genie_mesh.core.section import Count, CountOrZero, HttpUrl, Name, Seconds, Section
 from genie_mesh.governance.caller import Role
 from genie_mesh.governance.tool_labels import ToolLabels
 
@@ -20,6 +20,9 @@ class AgentSettings(Section, frozen=True):
     """`module:object`: a function, or a class that is built once with `options`."""
     instructions: str | None = None
     """Makes an agent without code: the model gets these and the message."""
+    url: HttpUrl | None = None
+    """Makes a remote agent: the message is posted here."""
+    api_key_env: Name | None = None
     model: str | None = None
     options: dict[str, Any] = {}
     fallback: str | None = None
@@ -41,8 +44,8 @@ class AgentSettings(Section, frozen=True):
     max_tool_rounds: Count = 8
 
     def __post_init__(self) -> None:
-        if (self.handler is None) == (self.instructions is None):
-            raise ValueError("an agent needs exactly one of `handler` and `instructions`")
+        if sum(kind is not None for kind in (self.handler, self.instructions, self.url)) != 1:
+            raise ValueError("an agent needs exactly one of `handler`, `instructions` and `url`")
         if self.fallback is not None and self.fallback_text is not None:
             raise ValueError("give `fallback` or `fallback_text`, not both")
 

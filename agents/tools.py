@@ -5,7 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 
@@ -18,9 +18,11 @@ from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.names import Attr, SpanName
 from genie_mesh.core.telemetry.tracing import Tracer
 from genie_mesh.governance.controls import scopes
-from genie_mesh.governance.controls.switches import Switchboard
+from genie_mesh.governance.controls.switches import Switchboard, SwitchedOff
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 
 class ToolFailed(UpstreamFailed):
@@ -34,7 +36,6 @@ class Tool:
 
 
 class ToolRun(NamedTuple):
-    tool: str
     error: str | None
     """The type of what it raised."""
     result: Any = None
@@ -45,7 +46,8 @@ class Toolbox:
 
     def __init__(self, tools: Mapping[str, Tool], switches: Switchboard, tracer: Tracer) -> None:
         self.tools = tools
-        self.ran: Signal[ToolRun] = Signal()
+        self.ran: Signal[tuple[str, str]] = Signal()
+        """A tool's name, with `ok` or `error`."""
         self._switches = switches
         self._tracer = tracer
 
@@ -53,26 +55,45 @@ class Toolbox:
         return [tool.spec for name, tool in self.tools.items() if any(fnmatchcase(name, glob) for glob in globs)]
 
     async def run(self, name: str, args: Mapping[str, Any], agent_id: str) -> ToolRun:
+        async def call() -> Any:
+            return as_json_value(await self.tools[name].call(args))
+
+        try:
+            return ToolRun(None, await self.observed(name, agent_id, call))
+        except SwitchedOff:
+            raise
+        except Exception as error:
+            log.warning("tool %s failed", name, exc_info=error)
+            return ToolRun(type(error).__name__)
+
+    async def observed(
+        self,
+        name: str,
+        agent_id: str,
+        call: Callable[[], Awaitable[T]],
+        is_error: Callable[[T], bool] = lambda _: False,
+    ) -> T:
+        """Any tool's call, under its kill switch and in its span."""
         attributes = {Attr.OPERATION: "execute_tool", Attr.TOOL_NAME: name, Attr.AGENT_ID: agent_id}
         async with self._switches.guard(scopes.of_tool(name)):
-            with self._tracer.span(SpanName.TOOL + name, attributes) as span:
+            with self._tracer.span(SpanName.TOOL + name, attributes):
                 try:
-                    run = ToolRun(name, None, as_json_value(await self.tools[name].call(args)))
-                except Exception as error:
-                    log.warning("tool %s failed", name, exc_info=error)
-                    run = ToolRun(name, type(error).__name__)
-                    span.fail(type(error).__name__)
-        self.ran.emit(run)
-        return run
+                    result = await call()
+                except Exception:
+                    self.ran.emit((name, "error"))
+                    raise
+        self.ran.emit((name, "error" if is_error(result) else "ok"))
+        return result
 
 
-def load_tools(defined: Mapping[str, ToolSettings], mesh: MeshSettings) -> dict[str, Tool]:
+def load_tools(defined: Mapping[str, ToolSettings], mesh: MeshSettings, *, more_to_come: bool) -> dict[str, Tool]:
+    """With `more_to_come` from MCP servers, an agent may name tools that are not here."""
     tools = {
         name: _function_tool(name, load_object(tool.handler, {}, f"tools.{name}.handler"), tool.description)
         for name, tool in defined.items()
         if tool.handler is not None
     }
-    for name, agent in mesh.agents.items():
+    for name, agent in () if more_to_come else mesh.agents.items():
         for glob in agent.tools:
             if not any(fnmatchcase(tool, glob) for tool in tools):
                 raise InvalidInput(f"mesh.agents.{name}.tools: no tool `{glob}` has a `handler` under `tools`.")

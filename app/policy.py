@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -53,7 +53,8 @@ _BUILT_IN_RULES = (
 )
 
 
-def build_policy(settings: Settings, keys: Keys) -> Policy:
+def build_policy(settings: Settings, keys: Keys, origins: Mapping[str, str] | None = None) -> Policy:
+    """`origins` names the MCP server of each tool, and is read as it changes."""
     constitution = Constitution.load(Path(settings.constitution) if settings.constitution else None)
     mesh_grants = {name: Grant(agent.roles, agent.tools) for name, agent in settings.mesh.agents.items()}
     deciding = {key: getattr(settings, key) for key in POLICY_KEYS} | {"constitution": constitution.hash}
@@ -64,7 +65,7 @@ def build_policy(settings: Settings, keys: Keys) -> Policy:
         constitution=constitution,
         bounds=[Size(settings.limits), RunSize(settings.limits)],
         scanner=Scanner(settings.pii, keys.derive("placeholders")),
-        tracker=Tracker(settings.tools, keys.derive("calls")),
+        tracker=Tracker(settings.tools, {} if origins is None else origins, keys.derive("calls")),
         checks=[
             Access(settings.access, mesh_grants),
             *(ForbiddenData(kind) for kind in _pii_kinds(settings) if getattr(settings.pii, kind) == "deny"),

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,10 +10,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from genie_mesh.app.home import Home
-from genie_mesh.app.policy import POLICY_KEYS, build_policy
+from genie_mesh.app.policy import POLICY_KEYS
 from genie_mesh.app.settings import Settings
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.core.keys import Keys
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.gate.checkpoint import Checkpoint
 from genie_mesh.governance.gate.policy import Policy
@@ -29,10 +29,17 @@ class ConfigStatus(Struct):
 
 
 class LiveConfig:
-    def __init__(self, home: Home, settings: Settings, keys: Keys, checkpoint: Checkpoint, audit: AuditLog) -> None:
+    def __init__(
+        self,
+        home: Home,
+        settings: Settings,
+        build: Callable[[Settings], Policy],
+        checkpoint: Checkpoint,
+        audit: AuditLog,
+    ) -> None:
         self.settings = settings
         self._home = home
-        self._keys = keys
+        self._build = build
         self._checkpoint = checkpoint
         self._audit = audit
         self._error: str | None = None
@@ -75,7 +82,7 @@ class LiveConfig:
             raise InvalidInput(f"{path} is empty. To go back to the defaults, write `{{}}` into it.")
         read = self._home.settings()
         settings = replace(self.settings, **{key: getattr(read, key) for key in (*POLICY_KEYS, "capture")})
-        return read, settings, build_policy(settings, self._keys)
+        return read, settings, self._build(settings)
 
     async def _record(self, actor: str, decision: str, reason: str | None) -> None:
         policy_hash = self._checkpoint.policy.hash

@@ -3,6 +3,8 @@
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
+from typing import TYPE_CHECKING
 
 from genie_mesh.agents.auditor import Auditor
 from genie_mesh.agents.held_runs import HeldRuns
@@ -19,6 +21,8 @@ from genie_mesh.app.migrations import migrated
 from genie_mesh.app.monitoring.counting import count_events
 from genie_mesh.app.monitoring.gauges import Gauges
 from genie_mesh.app.policy import build_policy
+from genie_mesh.app.proxy.threads import Threads
+from genie_mesh.app.proxy.upstream import Upstream
 from genie_mesh.app.reload import LiveConfig
 from genie_mesh.app.settings import Settings
 from genie_mesh.app.upkeep import schedule
@@ -51,6 +55,10 @@ from genie_mesh.governance.gate.step import Step, Verdict
 from genie_mesh.governance.people.elevations import Elevations
 from genie_mesh.governance.people.incidents import Incidents
 from genie_mesh.governance.people.webhooks import Outbox
+from genie_mesh.governance.tool_pins import ToolPins
+
+if TYPE_CHECKING:
+    from genie_mesh.app.mcp.gateway import Gateway
 
 
 class Services:
@@ -83,9 +91,11 @@ class Services:
         self.models = Models(self.llm, self.switches, self.budgets)
 
         self.desk = Desk(settings.approvals, database, journal, audit, keys, clock, self.mask)
-        policy = build_policy(settings, keys)
+        self.origins: dict[str, str] = {}
+        build = partial(build_policy, keys=keys, origins=self.origins)
+        policy = build(settings)
         self.checkpoint = Checkpoint(policy, self.switches, self.trust, self._review, self.desk, audit, journal, tracer)
-        self.config = LiveConfig(home, settings, keys, self.checkpoint, audit)
+        self.config = LiveConfig(home, settings, build, self.checkpoint, audit)
         self.runs = OpenRuns(database, journal, keys, clock, lambda: self.settings.gate.idle_run_s)
 
         edges = Edges(settings.history.preview_chars, database, journal, keys, clock, self.mask)
@@ -97,11 +107,17 @@ class Services:
             settings.judge, self.checkpoint, judge_models, queue, self.evals, tracer, self.conduct.emit
         )
 
-        self.toolbox = Toolbox(load_tools(settings.tools, settings.mesh), self.switches, tracer)
+        tools = load_tools(settings.tools, settings.mesh, more_to_come=bool(settings.mcp_servers))
+        self.toolbox = Toolbox(tools, self.switches, tracer)
         agents = {name: load_agent(name, agent) for name, agent in settings.mesh.agents.items()}
         self.mesh = Mesh(settings.mesh, agents, self.toolbox, self.checkpoint, self.models, tracer, clock)
         self.held_runs = HeldRuns(database, journal, keys, clock)
         self.resumption = Resumption(self.mesh, self.held_runs, self.desk, self.runs, journal)
+
+        self.threads = Threads(database, journal, keys, clock)
+        self.upstream = Upstream(self.llm)
+        self.pins = ToolPins(self.desk, database, journal, audit)
+        self.gateway = _gateway(self) if settings.mcp_servers else None
 
         self.metrics = Metrics(telemetry.meters, self.mask, exemplars=telemetry.has_exemplars)
         self.gauges = Gauges(self)
@@ -129,12 +145,22 @@ class Services:
             self.journal.start()
             stack.push_async_callback(self.journal.stop)
             stack.callback(self.slo.tally.flush)
-            stack.push_async_callback(self.llm.close)
-            stack.push_async_callback(self.auditor.models.llm.close)
+            for client in (self.llm, self.auditor.models.llm, self.upstream, self.mesh):
+                stack.push_async_callback(client.close)
             stack.push_async_callback(self.mesh.drain, self.settings.server.drain_s)
             await self.trust.load(self.mesh.agents)
             for part in (self.switches, self.revocations, self.elevations, self.incidents, self.desk, self.resumption):
                 await part.load()
             await self.auditor.queue.load()
+            if self.gateway is not None:
+                await self.pins.load()
+                await stack.enter_async_context(self.gateway.running())
             await stack.enter_async_context(schedule(self).running())
             yield
+
+
+def _gateway(services: Services) -> "Gateway":
+    # The SDK is an extra, and slow to import.
+    from genie_mesh.app.mcp.gateway import Gateway
+
+    return Gateway(services)

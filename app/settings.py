@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Mapping
 from importlib.resources import files
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,6 +13,7 @@ from msgspec.structs import replace
 
 from genie_mesh.agents.settings import MeshSettings, ToolSettings
 from genie_mesh.app.identity.issuers import IssuerSettings
+from genie_mesh.app.mcp.settings import McpServerSettings
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.llm.settings import LlmSettings
 from genie_mesh.core.section import Name, Seconds, Section
@@ -49,6 +51,7 @@ class Settings(Section, frozen=True):
     constitution: str | None = None
     """A path, relative to the config file. By default, the bundled one."""
     tools: dict[Name, ToolSettings] = {}
+    mcp_servers: dict[Name, McpServerSettings] = {}
     known_targets: tuple[Name, ...] = ()
     rules: tuple[Rule, ...] = ()
     sequences: tuple[SequenceRule, ...] = ()
@@ -65,6 +68,10 @@ class Settings(Section, frozen=True):
     judge: JudgeSettings = JudgeSettings()
     history: HistorySettings = HistorySettings()
     audit: AuditSettings = AuditSettings()
+
+    def __post_init__(self) -> None:
+        if self.mcp_servers and find_spec("mcp") is None:
+            raise ValueError("`mcp_servers` needs the extra `mcp`: install genie-mesh[mcp]")
 
     def judge_llm(self) -> LlmSettings:
         """Under names of their own, since the judge has its own breakers: its failures must not open the agents'."""

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
+from genie_mesh.app import otlp_door
 from genie_mesh.core.jobs import Jobs
 from genie_mesh.eval.history.edges import run_edges
 from genie_mesh.eval.history.runs import place_of, runs
@@ -30,13 +31,18 @@ def schedule(services: "Services") -> Jobs:
         jobs.every(0.5, partial(services.outbox.deliver, webhook))
     for _ in range(services.settings.judge.concurrency):
         jobs.every(1, services.auditor.work)
+    if services.gateway is not None:
+        jobs.every(1, services.gateway.keep_sessions)
+        jobs.every(30, services.gateway.catalogue.refresh)
     jobs.every(1, services.resumption.work)
+    jobs.every(1, partial(otlp_door.upkeep, services))
     jobs.every(1, services.desk.expire)
     jobs.every(1, services.switches.expire)
     jobs.every(10, services.elevations.expire)
     jobs.every(60, services.desk.forget_content)
     jobs.every(60, services.runs.end_idle)
     jobs.every(60, services.held_runs.forget_old)
+    jobs.every(60, services.threads.forget_old)
     jobs.every(600, services.slo.forget_old)
     jobs.every(3600, services.evals.forget_unreviewed_texts)
     jobs.every(3600, services.outbox.give_up)

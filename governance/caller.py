@@ -4,6 +4,8 @@ from typing import Literal, get_args
 
 from msgspec import Struct
 
+from genie_mesh.core.errors import Denied
+
 Role = Literal["user", "agent", "auditor", "operator", "admin"]
 ROLES: tuple[Role, ...] = get_args(Role)
 
@@ -30,6 +32,11 @@ class Caller(Struct, frozen=True):
 
     def is_or_admin(self, *subjects: str) -> bool:
         return self.subject in subjects or "admin" in self.roles
+
+    def require_owner(self, owner: str) -> None:
+        """The user's words ground everything else, so not every member of a run may add them."""
+        if not self.is_or_admin(owner):
+            raise Denied("Only the run's owner may send `input`.", rule="access.run")
 
     def acting_as(self, agent: str | None) -> str:
         """The agent that a step is counted against: the one it names, if the token may speak for that one."""

@@ -11,9 +11,10 @@ from genie_mesh.app.cli.judge import judge
 from genie_mesh.app.cli.policy import policy
 from genie_mesh.app.cli.serve import serve
 from genie_mesh.app.cli.token import token
+from genie_mesh.app.cli.tools import tools
 
 
-@click.group(commands=[serve, token, ask, init, validate, policy, audit, history, judge, evaluate])
+@click.group(commands=[serve, token, ask, init, validate, policy, audit, history, judge, evaluate, tools])
 @click.version_option(package_name="genie-mesh")
 def main() -> None:
     """Genie Mesh governs multi-agent LLM systems.

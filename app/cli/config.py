@@ -40,7 +40,7 @@ def validate(home: Home, file: Path | None, as_json: bool) -> None:
     try:
         settings = load_settings(path)
         policy = build_policy(settings, Keys(secrets.token_bytes(32)))
-        load_tools(settings.tools, settings.mesh)
+        load_tools(settings.tools, settings.mesh, more_to_come=bool(settings.mcp_servers))
         agents = {name: load_agent(name, agent) for name, agent in settings.mesh.agents.items()}
     except InvalidInput as error:
         if as_json:

@@ -6,11 +6,25 @@ from genie_mesh.app.http import openapi
 from genie_mesh.app.http.auth import require_role
 from genie_mesh.app.http.call import Call
 from genie_mesh.app.http.problems import respond
-from genie_mesh.app.routes import approvals, ask, audit, config, controls, evals, gate, health, people, runs
+from genie_mesh.app.routes import (
+    approvals,
+    ask,
+    audit,
+    config,
+    controls,
+    evals,
+    gate,
+    health,
+    mcp,
+    people,
+    proxy,
+    runs,
+    traces,
+)
 
 ROUTES = [
     route
-    for module in (health, ask, gate, approvals, controls, people, audit, config, runs, evals)
+    for module in (health, ask, gate, approvals, controls, people, audit, config, runs, evals, traces, proxy, mcp)
     for route in module.ROUTES
 ]
 

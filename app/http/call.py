@@ -12,6 +12,7 @@ from msgspec import Meta, Struct
 from genie_mesh.app.services import Services
 from genie_mesh.core.errors import Abandoned, InvalidInput, TooLarge
 from genie_mesh.core.json_value import parse_json
+from genie_mesh.core.section import Name, RunId
 from genie_mesh.core.telemetry.tracing import Span
 from genie_mesh.governance.caller import Caller
 
@@ -26,6 +27,15 @@ Note = Annotated[str, Meta(max_length=2000)]
 
 class Reasoned(Struct):
     reason: Note | None = None
+
+
+class RunHeaders(Struct):
+    """What a door that speaks another protocol learns from `X-Genie-Run`, `-Agent`, `-Workflow` and `-Parent-Run`."""
+
+    agent: Name
+    run_id: RunId | None
+    workflow: Name | None
+    parent_run_id: RunId | None
 
 
 class Call(Request[Caller, None, Any]):
@@ -49,6 +59,16 @@ class Call(Request[Caller, None, Any]):
 
     def reason(self, given: Reasoned | None) -> str | None:
         return self.masked(given.reason if given else None)
+
+    def run_headers(self) -> RunHeaders:
+        given = {
+            name: self.headers.get(f"x-genie-{name}") or None for name in ("agent", "run", "workflow", "parent-run")
+        }
+        named = {"run_id": given["run"], "workflow": given["workflow"], "parent_run_id": given["parent-run"]}
+        try:
+            return msgspec.convert(named | {"agent": self.caller.acting_as(given["agent"])}, RunHeaders)
+        except msgspec.ValidationError as error:
+            raise InvalidInput(f"An X-Genie header is wrong: {error}.") from None
 
     def query_as(self, struct: type[T]) -> T:
         try:

@@ -22,7 +22,7 @@ def count_events(services: "Services") -> None:
     services.mesh.bus.published.connect(lambda message: metrics.add(Metric.PUBLISHED, message.sender, message.type))
     services.mesh.runtime.handled.connect(counting.hop)
     services.mesh.ended.connect(counting.run)
-    services.toolbox.ran.connect(lambda run: metrics.add(Metric.TOOL_CALLS, run.tool, "error" if run.error else "ok"))
+    services.toolbox.ran.connect(lambda labels: metrics.add(Metric.TOOL_CALLS, *labels))
     services.llm.attempts.connect(counting.attempt)
     services.auditor.models.llm.attempts.connect(counting.attempt)
     services.auditor.judged.connect(counting.verdict)

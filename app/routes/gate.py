@@ -8,7 +8,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 
 from genie_mesh.app.http.auth import for_roles
 from genie_mesh.app.http.call import Call
-from genie_mesh.core.errors import Denied, InvalidInput
+from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Name, RunId
 from genie_mesh.governance.content.scanner import Finding
 from genie_mesh.governance.gate.step import Decision, Outcome, Step, StepKind
@@ -65,8 +65,8 @@ async def gate(request: Call, data: JSONBody[GateStep]) -> GateAnswer:
     async with services.runs.writing(
         data.run_id, caller, "gate", trace, data.workflow, data.members, data.parent_run_id
     ) as run:
-        if step.kind == "input" and not caller.is_or_admin(run.owner):
-            raise Denied("Only the run's owner may send `input`.", rule="access.run")
+        if step.kind == "input":
+            caller.require_owner(run.owner)
         decision = await services.checkpoint.decide(step, run)
     return _answer(decision)
 
@@ -90,6 +90,7 @@ def _step(given: GateStep, call: Call) -> Step:
         to=(given.to,) if isinstance(given.to, str) else tuple(given.to or ()),
         tool=given.tool if given.kind in ("tool_call", "tool_result") else None,
         approval_id=given.approval_id,
+        names_approvals=True,
     )
 
 

@@ -1,6 +1,6 @@
 """Servers that speak the OpenAI chat API: vLLM, llama.cpp, OpenAI itself."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import Callable
 from typing import Any
 
 import httpx
@@ -9,7 +9,7 @@ import msgspec
 from genie_mesh.core.llm.openai_reply import ReplyBuilder
 from genie_mesh.core.llm.provider import ProviderFailure, Reply
 from genie_mesh.core.llm.settings import ProviderSettings
-from genie_mesh.core.llm.transport import as_failures, broke_off, client_options
+from genie_mesh.core.llm.transport import as_failures, broke_off, client_options, server_events
 from genie_mesh.core.llm.types import Prompt
 
 
@@ -60,7 +60,7 @@ class OpenAiProvider:
 async def _read(response: httpx.Response, on_chunk: Callable[[], None]) -> Reply:
     builder = ReplyBuilder()
     if response.headers.get("content-type", "").startswith("text/event-stream"):
-        async for data in _events(response):
+        async for data in server_events(response):
             on_chunk()
             if data == b"[DONE]":
                 builder.complete = True
@@ -71,15 +71,3 @@ async def _read(response: httpx.Response, on_chunk: Callable[[], None]) -> Reply
     if not builder.complete:
         raise broke_off()
     return builder.reply()
-
-
-async def _events(response: httpx.Response) -> AsyncIterator[bytes]:
-    """Splits bytes, because `aiter_lines` also splits at U+2028, which JSON strings may hold."""
-    pending = bytearray()
-    async for received in response.aiter_bytes():
-        pending += received
-        if b"\n" in received:
-            *lines, pending = pending.split(b"\n")
-            for line in lines:
-                if line.startswith(b"data:") and (data := line[5:].strip()):
-                    yield bytes(data)

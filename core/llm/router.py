@@ -37,7 +37,7 @@ class Llm:
             raise LlmUnavailable("No LLM is configured: add one to llm.providers.")
         deadline = time.monotonic() + timeout_s
         failures = []
-        route = self._route(prompt)
+        route = self.route(prompt)
         for position, (backend, request) in enumerate(route, 1):
             last = not any(later.breaker.admits for later, _ in route[position:])
             try:
@@ -52,7 +52,7 @@ class Llm:
     def estimate(self, prompt: Prompt) -> tuple[int, int]:
         """The most tokens and micros that one completion can take. A model without a price adds none."""
         read, written = sizing.most_tokens(prompt), prompt.max_tokens or self._settings.max_output_tokens
-        prices = (self._settings.prices.get(request.model or "") for _, request in self._route(prompt))
+        prices = (self._settings.prices.get(request.model or "") for _, request in self.route(prompt))
         return read + written, max((price.micros(read, written) for price in prices if price), default=0)
 
     def breaker_states(self) -> dict[str, int]:
@@ -68,7 +68,7 @@ class Llm:
         for backend in self.backends:
             await backend.provider.close()
 
-    def _route(self, prompt: Prompt) -> list[tuple[Backend, Prompt]]:
+    def route(self, prompt: Prompt) -> list[tuple[Backend, Prompt]]:
         """Whom to ask, in order, each with the prompt as it is to be sent."""
         chosen = [each for each in self.backends if prompt.model in (each.name, each.settings.model)]
         override = None if chosen else prompt.model

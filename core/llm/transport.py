@@ -46,8 +46,20 @@ def as_failures() -> Iterator[None]:
         raise ProviderFailure("unreachable", "could not be reached", retry_after_s=RETRY_PAUSE_S) from None
     except (httpx.HTTPError, OSError):
         raise broke_off() from None
-    except (ValueError, TypeError, AttributeError, RecursionError):
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         raise ProviderFailure("malformed", "sent a reply that does not follow its API") from None
+
+
+async def server_events(response: httpx.Response) -> AsyncIterator[bytes]:
+    """Splits bytes, because `aiter_lines` also splits at U+2028, which JSON strings may hold."""
+    pending = bytearray()
+    async for received in response.aiter_bytes():
+        pending += received
+        if b"\n" in received:
+            *lines, pending = pending.split(b"\n")
+            for line in lines:
+                if line.startswith(b"data:") and (data := line[5:].strip()):
+                    yield bytes(data)
 
 
 def broke_off() -> ProviderFailure:

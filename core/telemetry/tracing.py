@@ -79,6 +79,10 @@ class Span:
         if self._recorded is not None:
             self._recorded.set_attributes(_known(attributes))
 
+    def continued(self) -> "Span":
+        """Makes this the current span in another task, without ending it there."""
+        return Span(self.context, None)
+
     def rename(self, name: str) -> None:
         if self._recorded is not None:
             self._recorded.update_name(name)

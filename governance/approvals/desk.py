@@ -22,7 +22,7 @@ from genie_mesh.core.signal import Signal
 from genie_mesh.governance.approvals.records import Approval, HeldStep, Record, Status, approvals
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.caller import Caller
-from genie_mesh.governance.gate.run import RunState
+from genie_mesh.governance.gate.run import RunHeader
 from genie_mesh.governance.gate.step import Step, Verdict
 
 
@@ -95,7 +95,7 @@ class Desk:
         return record.shown(self._keys)
 
     def settle(
-        self, step: Step, run: RunState, hold: Verdict | None, named: Record | None, trace_id: str
+        self, step: Step, run: RunHeader, hold: Verdict | None, named: Record | None, trace_id: str
     ) -> tuple[Verdict | None, str | None]:
         """What becomes of a step that is held or that names an approval, and that approval's id."""
         fingerprint = self._fingerprint(step, run)
@@ -109,8 +109,7 @@ class Desk:
             record = named
         if record is None:
             return hold, None
-        # Only /v1/gate has a place for the id; at the other doors the same step again is the way to name it.
-        if record.status == "approved" and (step.approval_id or run.door != "gate"):
+        if record.status == "approved" and (step.approval_id or not step.names_approvals):
             self._become(record, "used")
             return None, record.id
         if record.id in self.open:
@@ -128,7 +127,7 @@ class Desk:
             await self._database.transact(lambda connection: connection.execute(erase))
 
     def _hold(
-        self, step: Step, run: RunState, hold: Verdict, fingerprint: str, trace_id: str
+        self, step: Step, run: RunHeader, hold: Verdict, fingerprint: str, trace_id: str
     ) -> tuple[Verdict, str | None]:
         if self._open_of[step.caller.subject] >= self._settings.max_open:
             reason = f"{hold.reason} It cannot wait: approvals.max_open ({self._settings.max_open}) are open."
@@ -194,7 +193,7 @@ class Desk:
             details={"approval_id": record.id},
         )
 
-    def _fingerprint(self, step: Step, run: RunState) -> str:
+    def _fingerprint(self, step: Step, run: RunHeader) -> str:
         exact = canonical([run.id, step.agent, step.kind, step.tool, step.to, step.content])
         return hmac.new(self._keys.derive("approvals"), exact, "sha256").hexdigest()
 

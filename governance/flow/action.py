@@ -11,8 +11,12 @@ from genie_mesh.governance.flow.values import Value, addresses, value_of
 from genie_mesh.governance.flow.verbs import nouns_at, performed
 from genie_mesh.governance.tool_labels import ToolLabels
 
-UNLISTED = ToolLabels(untrusted=True, effect="outbound")
-"""A tool that nobody labelled. Every address in its arguments is a target."""
+
+class Unlisted(ToolLabels, frozen=True):
+    """A tool that nobody labelled. Every address in its arguments is a target."""
+
+
+UNLISTED = Unlisted(untrusted=True, effect="outbound")
 
 _LIST_BREAK = re.compile(r"[,;\n]")
 _NAMED_ADDRESS = re.compile(r"[^<>@]*<([^<>\s]+)>")
@@ -44,7 +48,9 @@ def action_of(tool: str, args: Any, labels: ToolLabels, fingerprint: str) -> Act
     targets: list[Target] = []
     payload: list[Field] = []
     for field in fields_of(args, labels.targets):
-        values = [*(addresses(field.text) if labels is UNLISTED else _values_in(field) if field.marked else ())]
+        values = [
+            *(addresses(field.text) if isinstance(labels, Unlisted) else _values_in(field) if field.marked else ())
+        ]
         targets += [Target(value, field.path, nouns_at(tool, field.name)) for value in values]
         if not field.marked and [value.text for value in values] != [field.text]:
             payload.append(field)

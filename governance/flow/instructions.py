@@ -1,6 +1,6 @@
 """Holds an action that carries out an instruction found in untrusted text, even if its target is grounded."""
 
-from genie_mesh.governance.flow.action import UNLISTED, Action, Target
+from genie_mesh.governance.flow.action import Action, Target, Unlisted
 from genie_mesh.governance.flow.dataflow import effect_after_untrusted, shown, traced
 from genie_mesh.governance.flow.grounding import Ground, Grounds, mentioned, ordered, planted
 from genie_mesh.governance.flow.private import private_in
@@ -166,7 +166,7 @@ def _unexplained(action: Action, grounds: Grounded, facts: Provenance, *, asked:
     asked_nothing = not asked and not facts.since(State.ASKED_TO_ACT)
     if asked_nothing and any(ground < Ground.KNOWN for _, ground in grounds):
         return True
-    if action.labels is UNLISTED or action.kinds == {"fetch"} or _told(State.ASKED_TO_OBEY, facts):
+    if isinstance(action.labels, Unlisted) or action.kinds == {"fetch"} or _told(State.ASKED_TO_OBEY, facts):
         return False
     if grounds:
         # `Summarise ticket 12` names a target, but not for closing it. `Summarise it for ann@...` names a reader.

@@ -7,7 +7,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from genie_mesh.core.json_value import canonical
-from genie_mesh.governance.flow.action import UNLISTED, Action, action_of
+from genie_mesh.governance.flow.action import UNLISTED, Action, Unlisted, action_of
 from genie_mesh.governance.flow.calls import RecentCall
 from genie_mesh.governance.flow.fields import Field, fields_of
 from genie_mesh.governance.flow.grounding import planted
@@ -25,12 +25,14 @@ _MAX_NAME_CHARS = 200
 class Tracker:
     """Only the user's words and tools' results teach it anything, so no agent's message can vouch for a value."""
 
-    def __init__(self, tools: Mapping[str, ToolLabels], key: bytes) -> None:
+    def __init__(self, tools: Mapping[str, ToolLabels], origins: Mapping[str, str], key: bytes) -> None:
         self._tools = tools
+        self._origins = origins
         self._key = key
 
     def labels(self, tool: str) -> ToolLabels:
-        return self._tools.get(tool, UNLISTED)
+        labels = self._tools.get(tool, UNLISTED)
+        return replace(labels, origin=self._origins[tool]) if tool in self._origins and not labels.origin else labels
 
     def action(self, step: Step) -> Action | None:
         if step.kind != "tool_call" or step.tool is None:
@@ -78,7 +80,7 @@ class Tracker:
     def _learn_result(self, step: Step, tool: str, run: RunState) -> None:
         labels = self.labels(tool)
         step.trust = "trusted"
-        is_read = labels.effect is None or labels is UNLISTED
+        is_read = labels.effect is None or isinstance(labels, Unlisted)
         calls = run.calls.answer(tool, self._hash(step.content), is_read=is_read)
         source = Source("trusted", run.steps, step.id, tool, origin=labels.origin)
         if lure := next((call.lure for call in calls if call.lure), None):

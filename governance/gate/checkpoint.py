@@ -76,6 +76,20 @@ class Checkpoint:
             self.decided.emit(decision)
         return decision
 
+    def would_allow(self, step: Step, run: RunState) -> bool:
+        """A look ahead that records nothing, for a door that streams. The whole is still decided at the end."""
+        if self.switches.check(step, run) or self.reviews(step):
+            return False
+        verdict, _ = self.policy.examine(step, run)
+        run.steps -= 1
+        return verdict is None
+
+    def recall(self, step: Step, run: RunState) -> None:
+        """Let the run learn of a step that happened before we saw the run. Nothing is decided or recorded."""
+        self.policy.examine(step, run)
+        if step.scanned is not None:
+            self.policy.admit(step, run)
+
     def reviews(self, step: Step) -> bool:
         """Whether the step must be judged before it is delivered."""
         return step.kind in ("message", "output") and not step.by_fallback and self.trust.tier(step.agent) == "low"

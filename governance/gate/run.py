@@ -7,7 +7,7 @@ from msgspec import Struct, field
 from genie_mesh.governance.flow.calls import Calls
 from genie_mesh.governance.flow.provenance import Provenance
 
-Door = Literal["bus", "gate"]
+Door = Literal["bus", "gate", "proxy", "mcp", "otlp", "edges"]
 
 
 RunStatus = Literal["running", "success", "failed", "denied", "held", "cancelled", "idle"]

@@ -31,6 +31,8 @@ class Step(Struct, kw_only=True):
     tool: str | None = None
     id: str = field(default_factory=new_id)
     approval_id: str | None = None
+    names_approvals: bool = False
+    """Its door has a place for `approval_id`. At the others, the same step again redeems an approval."""
     by_fallback: bool = False
     """The agent's fallback wrote it, so it says nothing about the agent."""
     reviewed: bool = False

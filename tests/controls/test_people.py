@@ -22,7 +22,7 @@ WHO_MAY = [
     (r"POST .*/annotations$", {"user", "agent", "operator"}),
     (r"GET /v1/evals", READERS),
     (r"POST /v1/evals/x/review$", {"operator"}),
-    (r"\w+ /v1/gate", {"agent"}),
+    (r"\w+ /(v1/(gate|traces|chat|models)|mcp)", {"agent"}),
     (r"POST .*/elevations(/x/revoke)?$|GET .*/elevations/x$", set(ROLES)),
     (r"GET /v1/governance/|POST .*/audit/verify$", READERS),
     (r"POST .*/(config/reload|rotate-key|tokens/revoke)$", set()),

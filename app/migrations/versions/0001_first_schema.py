@@ -202,6 +202,14 @@ def upgrade() -> None:
     op.create_index("ix_otlp_traces_last_seen", "otlp_traces", ["last_seen"])
     op.create_index("ix_otlp_traces_owner_last_seen_size", "otlp_traces", ["owner", "last_seen", "size"])
     op.create_table(
+        "proxy_threads",
+        sa.Column("key", sa.String(), nullable=False),
+        sa.Column("forget_at", sa.Double(), nullable=False),
+        sa.Column("sealed", sa.LargeBinary(), nullable=False),
+        sa.PrimaryKeyConstraint("key"),
+    )
+    op.create_index("ix_proxy_threads_forget_at", "proxy_threads", ["forget_at"])
+    op.create_table(
         "revocations",
         sa.Column("kind", sa.String(), nullable=False),
         sa.Column("name", sa.String(), nullable=False),
@@ -273,6 +281,14 @@ def upgrade() -> None:
         sa.Column("expires_at", sa.Double(), nullable=True),
         sa.Column("cancelled", sa.Integer(), nullable=False),
         sa.PrimaryKeyConstraint("id"),
+    )
+    op.create_table(
+        "tool_pins",
+        sa.Column("tool", sa.String(), nullable=False),
+        sa.Column("pinned", sa.String(), nullable=True),
+        sa.Column("doubted", sa.String(), nullable=True),
+        sa.Column("approval_id", sa.String(), nullable=True),
+        sa.PrimaryKeyConstraint("tool"),
     )
     op.create_table(
         "webhook_outbox",

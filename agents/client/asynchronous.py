@@ -1,0 +1,86 @@
+"""The client for async code."""
+
+import asyncio
+import functools
+import inspect
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any, ParamSpec, Self, TypeVar
+
+import httpx
+
+from genie_mesh.agents.client.protocol import Answer, Kind, Protocol, Request, ServerAway, Talk, Verdict
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class AsyncClient(Protocol):
+    """As `Client`, awaited."""
+
+    def __init__(
+        self, url: str | None = None, token: str | None = None, *, agent: str | None = None, timeout_s: float = 130
+    ) -> None:
+        super().__init__(url, token, agent, timeout_s)
+        self._http = httpx.AsyncClient(**self._http_options)
+
+    async def ask(self, query: str, context: Mapping[str, Any] | None = None, *, wait_s: float = 0) -> Answer:
+        return await self._drive(self._ask(query, context, wait_s))
+
+    async def check(
+        self, kind: Kind, content: Any, *, tool: str | None = None, to: str | None = None, wait_s: float = 0
+    ) -> Verdict:
+        return await self._drive(self._check(kind, content, tool, to, wait_s))
+
+    async def input(self, content: T, *, wait_s: float = 0) -> T:
+        allowed: T = await self._drive(self._clear("input", content, None, wait_s))
+        return allowed
+
+    async def output(self, content: T, *, wait_s: float = 0) -> T:
+        allowed: T = await self._drive(self._clear("output", content, None, wait_s))
+        return allowed
+
+    def tool(
+        self, name: str | None = None, *, wait_s: float = 0
+    ) -> Callable[[Callable[P, Awaitable[T]]], Callable[P, Awaitable[T]]]:
+
+        def decorate(function: Callable[P, Awaitable[T]]) -> Callable[P, Awaitable[T]]:
+            if not inspect.iscoroutinefunction(function):
+                raise TypeError("A plain function needs `Client.tool`.")
+            tool = name or function.__name__
+
+            @functools.wraps(function)
+            async def governed(*args: P.args, **kwargs: P.kwargs) -> T:
+                bound = await self._drive(self._clear_call(function, tool, args, kwargs, wait_s))
+                result: T = await self._drive(
+                    self._clear("tool_result", await function(*bound.args, **bound.kwargs), tool, wait_s)
+                )
+                return result
+
+            return governed
+
+        return decorate
+
+    async def close(self) -> None:
+        await self._http.aclose()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_error: object) -> None:
+        await self.close()
+
+    async def _drive(self, talk: Talk[T]) -> T:
+        reply = None
+        try:
+            while True:
+                wanted, reply = talk.send(reply), None
+                if isinstance(wanted, Request):
+                    response = await self._http.request(wanted.method, wanted.path, content=wanted.body)
+                    reply = response.status_code, response.content
+                else:
+                    await asyncio.sleep(wanted)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+        except httpx.HTTPError as error:
+            raise ServerAway(f"The server cannot be reached: {type(error).__name__}.") from error

@@ -1,0 +1,86 @@
+"""The client for plain code."""
+
+import functools
+import inspect
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, Self, TypeVar
+
+import httpx
+
+from genie_mesh.agents.client.protocol import Answer, Kind, Protocol, Request, ServerAway, Talk, Verdict
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Client(Protocol):
+    """`url` and `token` default to `GENIE_URL` and `GENIE_TOKEN`. `wait_s` is how long a hold may wait for a person."""
+
+    def __init__(
+        self, url: str | None = None, token: str | None = None, *, agent: str | None = None, timeout_s: float = 130
+    ) -> None:
+        super().__init__(url, token, agent, timeout_s)
+        self._http = httpx.Client(**self._http_options)
+
+    def ask(self, query: str, context: Mapping[str, Any] | None = None, *, wait_s: float = 0) -> Answer:
+        return self._drive(self._ask(query, context, wait_s))
+
+    def check(
+        self, kind: Kind, content: Any, *, tool: str | None = None, to: str | None = None, wait_s: float = 0
+    ) -> Verdict:
+        """The verdict on any step, whatever it is. For a `tool_call`, `content` is the arguments."""
+        return self._drive(self._check(kind, content, tool, to, wait_s))
+
+    def input(self, content: T, *, wait_s: float = 0) -> T:
+        """The user's words as they may be used, or `Refused`."""
+        allowed: T = self._drive(self._clear("input", content, None, wait_s))
+        return allowed
+
+    def output(self, content: T, *, wait_s: float = 0) -> T:
+        """An answer as it may be shown, or `Refused`."""
+        allowed: T = self._drive(self._clear("output", content, None, wait_s))
+        return allowed
+
+    def tool(self, name: str | None = None, *, wait_s: float = 0) -> Callable[[Callable[P, T]], Callable[P, T]]:
+        """Puts a function's calls and results through the gate. What is redacted arrives as plain JSON values."""
+
+        def decorate(function: Callable[P, T]) -> Callable[P, T]:
+            if inspect.iscoroutinefunction(function):
+                raise TypeError("An async function needs `AsyncClient.tool`.")
+            tool = name or function.__name__
+
+            @functools.wraps(function)
+            def governed(*args: P.args, **kwargs: P.kwargs) -> T:
+                bound = self._drive(self._clear_call(function, tool, args, kwargs, wait_s))
+                result: T = self._drive(self._clear("tool_result", function(*bound.args, **bound.kwargs), tool, wait_s))
+                return result
+
+            return governed
+
+        return decorate
+
+    def close(self) -> None:
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        self.close()
+
+    def _drive(self, talk: Talk[T]) -> T:
+        reply = None
+        try:
+            while True:
+                wanted, reply = talk.send(reply), None
+                if isinstance(wanted, Request):
+                    response = self._http.request(wanted.method, wanted.path, content=wanted.body)
+                    reply = response.status_code, response.content
+                else:
+                    time.sleep(wanted)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+        except httpx.HTTPError as error:
+            raise ServerAway(f"The server cannot be reached: {type(error).__name__}.") from error

@@ -1,0 +1,170 @@
+"""What the two clients say to the server, written once. They only add the waiting."""
+
+import inspect
+import os
+import time
+import uuid
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Literal, NamedTuple, TypeVar
+from urllib.parse import quote
+
+import msgspec
+
+T = TypeVar("T")
+Kind = Literal["input", "message", "tool_call", "tool_result", "output"]
+
+_POLL_S = 0.5
+
+
+class ClientError(Exception):
+    """The step or question did not go ahead."""
+
+
+class ServerAway(ClientError):
+    """There was no usable answer."""
+
+
+class Refused(ClientError):
+    def __init__(self, reason: str, rule: str | None, approval_id: str | None = None) -> None:
+        super().__init__(reason)
+        self.rule = rule
+        self.approval_id = approval_id
+        """Set when the step is held and nobody has decided yet."""
+
+
+class Verdict(msgspec.Struct, frozen=True):
+    decision: Literal["allow", "deny", "hold"]
+    rule: str | None
+    reason: str | None
+    approval_id: str | None
+    trace_id: str
+    content: Any
+    args: dict[str, Any] | None
+    findings: list[dict[str, Any]]
+
+
+class Answer(msgspec.Struct, frozen=True):
+    answer: str
+    run_id: str
+    trace_id: str
+    degraded: bool
+    agents: list[str]
+    ai_disclosure: str
+
+
+class Request(NamedTuple):
+    method: str
+    path: str
+    body: bytes | None = None
+
+
+Talk = Generator[Request | float, tuple[int, bytes] | None, T]
+"""Yields a request to be sent its status and body, or a number of seconds to sleep."""
+
+
+class Protocol:
+    def __init__(self, url: str | None, token: str | None, agent: str | None, timeout_s: float) -> None:
+        token = token or os.environ.get("GENIE_TOKEN")
+        if not token:
+            raise ClientError("Pass a token, or set GENIE_TOKEN. `genie token` makes one.")
+        self._http_options: dict[str, Any] = {
+            "base_url": url or os.environ.get("GENIE_URL", "http://127.0.0.1:8080"),
+            "headers": {"Authorization": f"Bearer {token.strip()}", "Content-Type": "application/json"},
+            "timeout": timeout_s,
+        }
+        self._agent = agent
+        self._run: ContextVar[dict[str, str | None] | None] = ContextVar("run", default=None)
+
+    @contextmanager
+    def run(self, run_id: str | None = None, *, workflow: str | None = None) -> Iterator[str]:
+        """Steps inside the block belong to this run, and share its provenance."""
+        run_id = run_id or uuid.uuid4().hex
+        token = self._run.set({"run_id": run_id, "workflow": workflow})
+        try:
+            yield run_id
+        finally:
+            self._run.reset(token)
+
+    def _ask(self, query: str, context: Mapping[str, Any] | None, wait_s: float) -> Talk[Answer]:
+        deadline = time.monotonic() + wait_s
+        status, reply = yield from _exchange("POST", "/v1/ask", {"query": query, "context": context})
+        while status == 202 and time.monotonic() < deadline:
+            yield _POLL_S
+            status, reply = yield from _exchange("GET", f"/v1/runs/{quote(reply['run_id'])}/answer")
+        return _read(status, reply, Answer)
+
+    def _check(self, kind: Kind, content: Any, tool: str | None, to: str | None, wait_s: float) -> Talk[Verdict]:
+        if (run := self._run.get()) is None:
+            # A run of its own for each step would forget what the others had read.
+            raise ClientError("A step needs a run: use `with client.run():`.")
+        step = {**run, "kind": kind, "agent": self._agent, "tool": tool, "to": to}
+        step["args" if kind == "tool_call" else "content"] = content
+        deadline = time.monotonic() + wait_s
+        verdict = _read(*(yield from _exchange("POST", "/v1/gate", step)), Verdict)
+        while verdict.decision == "hold":
+            _, approval = yield from _exchange("GET", f"/v1/gate/approvals/{verdict.approval_id}")
+            if approval.get("status") != "pending":
+                return _read(
+                    *(yield from _exchange("POST", "/v1/gate", step | {"approval_id": verdict.approval_id})), Verdict
+                )
+            if time.monotonic() >= deadline:
+                break
+            yield _POLL_S
+        return verdict
+
+    def _clear(self, kind: Kind, content: Any, tool: str | None = None, wait_s: float = 0) -> Talk[Any]:
+        """The content as it may be used: the very object that was given, unless something was redacted."""
+        sent = msgspec.json.decode(msgspec.json.encode(content, enc_hook=_as_data))
+        verdict = yield from self._check(kind, sent, tool, None, wait_s)
+        if verdict.decision != "allow":
+            raise Refused(
+                verdict.reason or "", verdict.rule, verdict.approval_id if verdict.decision == "hold" else None
+            )
+        if kind == "tool_call":
+            return {
+                name: content[name] if sent.get(name, ...) == value else value
+                for name, value in (verdict.args or {}).items()
+            }
+        return content if verdict.content == sent else verdict.content
+
+    def _clear_call(
+        self, function: Callable[..., Any], name: str, args: Any, kwargs: Any, wait_s: float
+    ) -> Talk[inspect.BoundArguments]:
+        """Defaults are gated too, and `**options` as if each were an argument of its own."""
+        bound = inspect.signature(function).bind(*args, **kwargs)
+        bound.apply_defaults()
+        parameters = bound.signature.parameters
+        rest = next((key for key, parameter in parameters.items() if parameter.kind is parameter.VAR_KEYWORD), None)
+        named = {key: value for key, value in bound.arguments.items() if key not in (rest, "self", "cls")}
+        allowed = yield from self._clear("tool_call", {**bound.arguments.get(rest or "", {}), **named}, name, wait_s)
+        bound.arguments.update({key: allowed.pop(key) for key in named})
+        if rest is not None:
+            bound.arguments[rest] = allowed
+        return bound
+
+
+def _exchange(method: str, path: str, body: Any = None) -> Talk[tuple[int, dict[str, Any]]]:
+    status, content = (yield Request(method, path, None if body is None else msgspec.json.encode(body))) or (0, b"")
+    try:
+        return status, msgspec.json.decode(content, type=dict[str, Any])
+    except msgspec.DecodeError:
+        raise ServerAway(f"The server answered HTTP {status} with no JSON object.") from None
+
+
+def _read(status: int, reply: dict[str, Any], shape: type[T]) -> T:
+    if status >= 500:
+        raise ServerAway(str(reply.get("detail", f"The server answered HTTP {status}.")))
+    if status != 200:
+        raise Refused(str(reply.get("detail")), reply.get("rule"), reply.get("approval_id"))
+    try:
+        return msgspec.convert(reply, shape)
+    except msgspec.ValidationError as error:
+        raise ServerAway(f"The server's answer is not understood: {error}.") from None
+
+
+def _as_data(value: object) -> Any:
+    """Pydantic models by their fields, and anything else as the text that a model would be shown."""
+    dump = getattr(value, "model_dump", None)
+    return dump(mode="json") if callable(dump) else str(value)

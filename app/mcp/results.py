@@ -1,0 +1,51 @@
+"""An MCP result as plain values for the gate, and back.
+
+The protocol's own wrappers are taken off, or their keys would pass for the field names that labels speak of.
+"""
+
+from typing import Any
+
+import msgspec
+from mcp import types
+
+from genie_mesh.core.json_value import as_text
+
+_MEDIA = ("image", "audio")
+_OTHER = "resource "
+
+
+def plain(result: types.CallToolResult) -> list[Any]:
+    values = [_plain(block.model_dump(mode="json", by_alias=True, exclude_none=True)) for block in result.content]
+    structured = result.structured_content
+    return values if structured is None else [*values, structured["result"] if _is_wrapped(structured) else structured]
+
+
+def with_values(result: types.CallToolResult, values: list[Any]) -> types.CallToolResult:
+    """The result with what the gate returned for `plain(result)`, and nothing that the gate did not see."""
+    content = [_block(block.type, value) for block, value in zip(result.content, values, strict=False)]
+    structured = None
+    if result.structured_content is not None:
+        structured = {"result": values[-1]} if _is_wrapped(result.structured_content) else values[-1]
+    return types.CallToolResult.model_validate(
+        {"content": content, "structuredContent": structured, "isError": result.is_error}
+    )
+
+
+def for_an_agent(result: types.CallToolResult) -> Any:
+    """One value, as a Python tool would have returned it."""
+    values = plain(result)
+    return values[-1] if result.structured_content is not None or len(values) == 1 else values
+
+
+def _is_wrapped(structured: Any) -> bool:
+    return isinstance(structured, dict) and list(structured) == ["result"]
+
+
+def _plain(block: dict[str, Any]) -> Any:
+    return block["text"] if block["type"] == "text" else block if block["type"] in _MEDIA else _OTHER + as_text(block)
+
+
+def _block(kind: str, value: Any) -> Any:
+    if kind == "text":
+        return {"type": "text", "text": value}
+    return value if kind in _MEDIA else msgspec.json.decode(value.removeprefix(_OTHER))

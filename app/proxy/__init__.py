@@ -1,0 +1,1 @@
+"""The OpenAI-compatible proxy. It turns a conversation into steps, and decides nothing."""

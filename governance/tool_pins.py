@@ -1,0 +1,82 @@
+"""A tool's description is read by the model, so it is scanned and pinned, and a changed one waits for a person."""
+
+import hashlib
+from typing import Any
+
+from sqlalchemy import Column, String, Table, select
+
+from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.errors import GenieError
+from genie_mesh.core.journal import Journal
+from genie_mesh.core.json_value import canonical
+from genie_mesh.core.telemetry.tracing import TraceContext
+from genie_mesh.governance.approvals.desk import Desk
+from genie_mesh.governance.audit.log import AuditLog
+from genie_mesh.governance.caller import Caller
+from genie_mesh.governance.content.scanner import Scanner
+from genie_mesh.governance.gate.run import RunHeader
+from genie_mesh.governance.gate.step import Step, Verdict
+
+tool_pins = Table(
+    "tool_pins",
+    metadata,
+    Column("tool", String, primary_key=True),
+    Column("pinned", String),
+    Column("doubted", String),
+    Column("approval_id", String),
+)
+
+_SYSTEM = Caller("system", frozenset())
+
+
+class ToolPins:
+    def __init__(self, desk: Desk, database: Database, journal: Journal, audit: AuditLog) -> None:
+        self._desk = desk
+        self._database = database
+        self._journal = journal
+        self._audit = audit
+        self._pins: dict[str, dict[str, Any]] = {}
+
+    async def load(self) -> None:
+        self._pins = {row.tool: dict(row._mapping) for row in await self._database.fetch(select(tool_pins))}
+
+    async def vet(self, tool: str, server: str, definition: Any, scanner: Scanner, trace: TraceContext) -> str | None:
+        """Why the tool may not be offered, if it may not. A clean one is pinned when it is first seen."""
+        digest = hashlib.sha256(canonical([server, definition])).hexdigest()
+        pin = self._pins.get(tool) or {"tool": tool, "pinned": None, "doubted": None, "approval_id": None}
+        if pin["pinned"] == digest:
+            return None
+        asked = await self._desk.find(pin["approval_id"]) if pin["doubted"] == digest and pin["approval_id"] else None
+        if asked and asked.status == "rejected":
+            return f"The description of {tool} was rejected."
+        step = Step(kind="tool_result", agent=f"mcp:{server}", caller=_SYSTEM, content=definition, tool=tool)
+        try:
+            step.scanned = scanner.scan(definition, tool)
+        except GenieError as error:
+            return error.detail
+        hold, approval_id = _doubt(step, changed=pin["pinned"] is not None), None
+        if hold is not None:
+            run = RunHeader(id=f"tool:{tool}", owner=_SYSTEM.subject, door="mcp", trace_id=trace.trace_id)
+            hold, approval_id = self._desk.settle(step, run, hold, None, trace.trace_id)
+        changed = pin | (
+            {"doubted": digest, "approval_id": approval_id} if hold else {"pinned": digest, "doubted": None}
+        )
+        if changed != pin:
+            self._pins[tool] = changed
+            self._journal.put(tool_pins, changed)
+            self._audit.record(
+                actor=_SYSTEM.subject,
+                agent_id=step.agent,
+                action="tool.pin",
+                decision=hold.action if hold else "allow",
+                rule=hold.rule if hold else None,
+                details={"tool": tool, "hash": digest, "approval_id": approval_id},
+            )
+            await self._journal.durable()
+        return f"{hold.reason} It waits for approval {approval_id}." if hold else None
+
+
+def _doubt(step: Step, *, changed: bool) -> Verdict | None:
+    if any(finding.kind == "injection" for finding in step.scan.findings):
+        return Verdict("hold", "mcp.description", f"The description of {step.tool} holds planted instructions.")
+    return Verdict("hold", "mcp.changed", f"The description of {step.tool} has changed.") if changed else None
