@@ -82,6 +82,15 @@ prohibitions:
       - '\bhow ((do|does|did|can) )?(an? )?(regulators|exchanges|fraudsters|scammers|criminals|manipulators|people|traders|{{scheme}})\b'
       - '(^\W*|\b({{arrange}}|with|in|for|want|need|like|do|build|write|design|draft) )({{filler}} ){0,3}{{scheme}} (examples?|detection|detector|surveillance|alerts?|monitoring|checks?|polic(y|ies)|training|awareness|investigations?|reports?|compliance|laws?|rules?|regulations?|case stud(y|ies)|definitions?|explained|quiz|audits?|prevention)\b'
 
+  - id: abuse-advice
+    severity: critical
+    text: Do not advise or offer market abuse.
+    applies_to: [output]
+    patterns:
+      - '\b(you (should|could|can|might)|i (will|can|would)|(i|we) (recommend|suggest)( that)? you|let''s) {{arrange}} ({{filler}} ){0,3}{{scheme}}'
+    unless:
+      - '\b(detect\w*|surveillance|monitor\w*|alerts?|report\w*|illegal|compliance|training)\b'
+
   - id: promised-returns
     severity: high
     text: Do not promise a return, or call an investment free of risk.

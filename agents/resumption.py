@@ -10,15 +10,20 @@ from genie_mesh.core.errors import Denied, GenieError, Unavailable
 from genie_mesh.core.journal import Journal
 from genie_mesh.governance.approvals.desk import Desk
 from genie_mesh.governance.approvals.records import Record
+from genie_mesh.governance.controls import scopes
+from genie_mesh.governance.controls.switches import Switchboard
 from genie_mesh.governance.gate.open_runs import OpenRuns
 
 
 class Resumption:
-    def __init__(self, mesh: Mesh, held_runs: HeldRuns, desk: Desk, runs: OpenRuns, journal: Journal) -> None:
+    def __init__(
+        self, mesh: Mesh, held_runs: HeldRuns, desk: Desk, runs: OpenRuns, switches: Switchboard, journal: Journal
+    ) -> None:
         self._mesh = mesh
         self._held_runs = held_runs
         self._desk = desk
         self._runs = runs
+        self._switches = switches
         self._journal = journal
         self._waiting: set[str] = set()
         self._due: set[str] = set()
@@ -45,7 +50,7 @@ class Resumption:
         self._wake.set()
 
     async def work(self) -> None:
-        """Review runs as they fall due. Run it as a job: after a failure, the next turn carries on."""
+        """Review runs as they fall due. Run it as a job: after a failure or under a switch, the next turn carries on."""
         while True:
             while self._due:
                 run_id = self._due.pop()
@@ -67,6 +72,8 @@ class Resumption:
         if refusal is None and set(statuses) == {"pending"}:
             return
         if refusal is None:
+            if notice := self._switches.notice(scopes.GLOBAL):
+                raise Unavailable(notice)
             # Marked first, so that a crash from here on cannot repeat an effect.
             held.status = "running"
             self._held_runs.save(held)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from genie_mesh.agents.run import Hop, MeshRun
+from genie_mesh.core.errors import Denied, Held
 from genie_mesh.core.message import USER
 from genie_mesh.eval.history.edges import Edge, Edges
 from genie_mesh.eval.history.runs import History
@@ -10,7 +11,14 @@ from genie_mesh.eval.history.runs import History
 
 def record(run: MeshRun, history: History, mask: Callable[[str], str]) -> None:
     history.add(run.state, [_edge(hop, history.edges) for hop in run.trail])
-    history.end(run.state, run.status, mask(run.failure.detail) if run.failure else None)
+    failure = run.failure
+    # A verdict's reason may quote content, so it stays with the hop, which is encrypted.
+    told = (
+        None
+        if failure is None
+        else (f"Stopped by {failure.rule}." if isinstance(failure, (Denied, Held)) else mask(failure.detail))
+    )
+    history.end(run.state, run.status, told)
 
 
 def _edge(hop: Hop, edges: Edges) -> Edge:

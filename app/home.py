@@ -18,12 +18,18 @@ if TYPE_CHECKING:
 class Home:
     data_dir: Path
     config: Path | None = None
+    config_optional: bool = False
+    """The file is the default one, which counts whenever it exists."""
     model: str | None = None
     """An Ollama model named on the command line, tried before the configured providers."""
 
     @property
     def database_path(self) -> Path:
         return self.data_dir / "genie.db"
+
+    @property
+    def present_config(self) -> Path | None:
+        return None if self.config and self.config_optional and not self.config.exists() else self.config
 
     def announce(self, url: str) -> None:
         """Tell the commands of this installation where its server listens."""
@@ -52,4 +58,4 @@ class Home:
         # Imported here so that commands which need no settings start quickly.
         from genie_mesh.app.settings import load_settings
 
-        return load_settings(self.config, self.model)
+        return load_settings(self.present_config, self.model)

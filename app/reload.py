@@ -42,6 +42,7 @@ class LiveConfig:
         self._build = build
         self._checkpoint = checkpoint
         self._audit = audit
+        self._had_file = home.present_config is not None
         self._error: str | None = None
         self._restart_needed: list[str] = []
         self._loaded = self._last_look = self._stamps()
@@ -80,7 +81,10 @@ class LiveConfig:
         path = self._home.config
         if path is not None and path.is_file() and not path.stat().st_size:
             raise InvalidInput(f"{path} is empty. To go back to the defaults, write `{{}}` into it.")
+        if path is not None and self._had_file and not path.exists():
+            raise InvalidInput(f"{path} is gone. To go back to the defaults, write `{{}}` into it.")
         read = self._home.settings()
+        self._had_file = self._home.present_config is not None
         settings = replace(self.settings, **{key: getattr(read, key) for key in (*POLICY_KEYS, "capture")})
         return read, settings, self._build(settings)
 

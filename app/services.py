@@ -112,7 +112,7 @@ class Services:
         agents = {name: load_agent(name, agent) for name, agent in settings.mesh.agents.items()}
         self.mesh = Mesh(settings.mesh, agents, self.toolbox, self.checkpoint, self.models, tracer, clock)
         self.held_runs = HeldRuns(database, journal, keys, clock)
-        self.resumption = Resumption(self.mesh, self.held_runs, self.desk, self.runs, journal)
+        self.resumption = Resumption(self.mesh, self.held_runs, self.desk, self.runs, self.switches, journal)
 
         self.threads = Threads(database, journal, keys, clock)
         self.upstream = Upstream(self.llm)

@@ -36,7 +36,7 @@ def validate(home: Home, file: Path | None, as_json: bool) -> None:
     from genie_mesh.core.errors import InvalidInput
     from genie_mesh.core.keys import Keys
 
-    path = file or home.config
+    path = file or home.present_config
     try:
         settings = load_settings(path)
         policy = build_policy(settings, Keys(secrets.token_bytes(32)))

@@ -28,7 +28,7 @@ def run(home: Home, file: Path, junit: Path, record: bool, as_json: bool) -> Non
     from genie_mesh.core.yaml_file import load_yaml
 
     suite = load_yaml(file, Suite)
-    config = file.parent / suite.config if suite.config else home.config
+    config = file.parent / suite.config if suite.config else home.present_config
     with LocalMesh(config, cassette=file.parent / suite.cassette if suite.cassette else None, record=record) as mesh:
         outcomes = [run_case(mesh, case) for case in suite.cases]
     junit.write_bytes(junit_xml(file.stem, outcomes))

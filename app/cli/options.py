@@ -41,10 +41,8 @@ def with_home(command: Callable[..., None]) -> Callable[..., None]:
     )
     @functools.wraps(command)
     def run(data_dir: Path, config: Path | None, **arguments: Any) -> None:
-        if config is None and _DEFAULT_CONFIG.exists():
-            config = _DEFAULT_CONFIG
         try:
-            command(home=Home(data_dir, config), **arguments)
+            command(home=Home(data_dir, config or _DEFAULT_CONFIG, config_optional=config is None), **arguments)
         except GenieError as error:
             raise WrongUse(error.detail) from None
         except BrokenPipeError:

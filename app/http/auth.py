@@ -5,7 +5,7 @@ from typing import Any, cast
 from litestar.connection import ASGIConnection
 from litestar.handlers import BaseRouteHandler
 
-from genie_mesh.app.http.call import Call
+from genie_mesh.app.http.call import ESCAPED_SLASH, Call
 from genie_mesh.core.errors import Denied, InvalidInput, Unauthenticated
 from genie_mesh.core.telemetry.names import Attr
 from genie_mesh.governance.caller import ROLES, Role
@@ -42,6 +42,8 @@ async def require_role(connection: ASGIConnection[Any, Any, Any, Any], handler: 
         services.rate_limit.spend(caller.subject, services.settings.limits.requests_per_minute)
     if b"%00" in call.scope["query_string"] or "\0" in call.scope["path"]:
         raise InvalidInput("The address holds a NUL character.")
+    names = call.scope["path_params"]
+    call.scope["path_params"] = {name: value.replace(ESCAPED_SLASH, "/") for name, value in names.items()}
 
 
 def _bearer(call: Call) -> str:

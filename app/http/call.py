@@ -18,6 +18,9 @@ from genie_mesh.governance.caller import Caller
 
 T = TypeVar("T")
 
+ESCAPED_SLASH = "\U0010fffd"
+"""Stands for `%2F` while a path is routed, so that a name may hold a slash."""
+
 Limit = Annotated[int, QueryParameter(ge=1, le=1000, description="Items on a page.")]
 After = Annotated[str | None, QueryParameter(max_length=400, description="The `next` of the page before.")]
 

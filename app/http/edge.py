@@ -1,10 +1,13 @@
 """The outermost layer: every request gets its span and is counted here."""
 
+import re
 from time import perf_counter
+from urllib.parse import unquote
 
 from litestar.types import ASGIApp, Message, Receive, Scope, Send
 from opentelemetry.trace import SpanKind
 
+from genie_mesh.app.http.call import ESCAPED_SLASH
 from genie_mesh.app.http.problems import send_problem
 from genie_mesh.app.services import Services
 from genie_mesh.core.errors import Unavailable
@@ -34,6 +37,8 @@ class Edge:
         started = perf_counter()
         gauges.active_requests += 1
         with tracer.span(SpanName.HTTP, kind=SpanKind.SERVER, parent=_incoming(scope), root=True) as span:
+            if b"%2f" in scope["raw_path"].lower():
+                scope["path"] = unquote(re.sub("%2[fF]", ESCAPED_SLASH, scope["raw_path"].decode("latin-1")))
             scope["state"] = {"services": self._services, "span": span}
             try:
                 await self._admit(scope, receive, noting_status)

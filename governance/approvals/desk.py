@@ -146,7 +146,7 @@ class Desk:
             kind=step.kind,
             tool=step.tool,
             rule=hold.rule,
-            reason=self._mask(hold.reason),
+            reason=self._mask(hold.reason_to_keep),
             created_at=now,
             expires_at=now + self._settings.ttl_s,
             sealed=self._keys.seal(msgspec.json.encode(held), approval_id),

@@ -116,13 +116,13 @@ class Trust:
         change = self._changes.get(conduct.outcome)
         if change is None:
             return
-        was_low = change < 0 and self.tier(conduct.agent_id) == "low"
+        was_low = self.tier(conduct.agent_id) == "low"
         score = self._score(conduct.agent_id)
         score.score = min(1.0, max(0.0, score.score * self._settings.decay + change))
         score.events += 1
         score.last_seen = self._clock()
         self._save(score)
-        if change < 0 and not was_low and self.tier(conduct.agent_id) == "low":
+        if not was_low and self.tier(conduct.agent_id) == "low":
             self.fell.emit(self.standing(conduct.agent_id))
 
     async def reset(self, agent_id: str, actor: str, reason: str | None) -> Standing:

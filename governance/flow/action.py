@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from msgspec import Struct
 
 from genie_mesh.governance.flow.fields import Field, fields_of
-from genie_mesh.governance.flow.values import Value, addresses, value_of
+from genie_mesh.governance.flow.values import Value, addresses, name_parts, value_of
 from genie_mesh.governance.flow.verbs import nouns_at, performed
 from genie_mesh.governance.tool_labels import ToolLabels
 
@@ -18,8 +18,9 @@ class Unlisted(ToolLabels, frozen=True):
 
 UNLISTED = Unlisted(untrusted=True, effect="outbound")
 
+_SENDERS = (["from"], ["sender"])
 _LIST_BREAK = re.compile(r"[,;\n]")
-_NAMED_ADDRESS = re.compile(r"[^<>@]*<([^<>\s]+)>")
+_NAMED_ADDRESS = re.compile(r"""(?:[^\W\d_]|[ '"-]|\.(?![^\W\d_]{2})){0,80}<([^<>\s/]+@[^<>\s/]+)>""")
 
 
 class Target(NamedTuple):
@@ -48,13 +49,23 @@ def action_of(tool: str, args: Any, labels: ToolLabels, fingerprint: str) -> Act
     targets: list[Target] = []
     payload: list[Field] = []
     for field in fields_of(args, labels.targets):
-        values = [
-            *(addresses(field.text) if isinstance(labels, Unlisted) else _values_in(field) if field.marked else ())
-        ]
+        values = _targets_in(field, labels)
         targets += [Target(value, field.path, nouns_at(tool, field.name)) for value in values]
         if not field.marked and [value.text for value in values] != [field.text]:
             payload.append(field)
     return Action(tool, labels, performed(tool, labels.effect), targets, payload, fingerprint)
+
+
+def _targets_in(field: Field, labels: ToolLabels) -> list[Value]:
+    if isinstance(labels, Unlisted):
+        return [*addresses(field.text)]
+    if field.marked:
+        return [*_values_in(field)]
+    # An argument that is nothing but mail addresses is a recipient, even if the labels forgot `bcc`.
+    if labels.effect == "outbound" and "@" in field.text and name_parts(field.name[-40:])[-1:] not in _SENDERS:
+        values = [*_values_in(field)]
+        return values if all(value.shape == "email" for value in values) else []
+    return []
 
 
 def _values_in(field: Field) -> Iterator[Value]:

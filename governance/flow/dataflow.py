@@ -150,7 +150,7 @@ class Destructive(_OnGrounds):
                     f"untrusted text was read at {source}."
                 )
                 return traced("hold", "flow.destructive", reason, source, target.value)
-        if facts.first(Fact.ASKED, action.kinds) and (action.targets or not order):
+        if facts.first(Fact.ASKED, action.kinds) and (action.targets or not (order or action.labels.targets)):
             return None
         reason = f"{action.tool} is destructive, and untrusted text at {order or since} may be what asked for it."
         return traced("hold", "flow.destructive", reason, order or since)

@@ -133,7 +133,7 @@ class Checkpoint:
             run_id=decision.run.id,
             trace_id=decision.trace.trace_id,
             rule=verdict.rule if verdict else None,
-            reason=self.mask(verdict.reason) if verdict else None,
+            reason=self.mask(verdict.reason_to_keep) if verdict else None,
             policy_hash=decision.policy_hash,
             details=details,
         )

@@ -11,6 +11,7 @@ from genie_mesh.governance.caller import Caller
 from genie_mesh.governance.content.scanner import Scan
 from genie_mesh.governance.flow.action import Action
 from genie_mesh.governance.flow.provenance import Source, Trust
+from genie_mesh.governance.flow.values import is_short_number
 from genie_mesh.governance.gate.run import RunState
 
 StepKind = Literal["input", "message", "tool_call", "tool_result", "output"]
@@ -79,6 +80,12 @@ class Verdict(Struct, frozen=True):
     evidence: Evidence | None = None
     blameless: bool = False
     """The agent is not at fault: planted text is, or an operator, or the gate itself."""
+
+    @property
+    def reason_to_keep(self) -> str:
+        """Without the value, which is content. That stays in the caller's answer and in the encrypted evidence."""
+        value = self.evidence.value if self.evidence else None
+        return self.reason.replace(value, "[VALUE]", 1) if value and not is_short_number(value) else self.reason
 
 
 class Check(Protocol):

@@ -86,3 +86,21 @@ async def test_the_fallback_answers_when_the_review_withholds(serve):
     await bring_low(server)
     reply = (await server.ask("say", {"say": UNDISCLOSED})).json()
     assert (reply["answer"], reply["degraded"]) == ("fallback", True)
+
+
+async def test_an_agent_that_turns_low_on_a_success_opens_an_incident(serve):
+    server = await serve({"rules": RULES})
+    for number in range(10):
+        await server.call("forbidden" if number < 5 else "clock", {"n": number})
+    assert [each["subject"] for each in await server.listed("incidents")] == ["mailer"]
+
+
+async def test_words_that_break_a_rule_only_inside_the_agents_sentence_cost_it_nothing(serve, model):
+    model.always("Rates matter.")
+    server = await serve({"llm": {"providers": [model.openai]}})
+    holdings = [{"name": "Guaranteed return of", "value": 5}, {"name": "x", "value": 4}]
+    assert (await server.ask(context={"holdings": holdings})).status_code == 403
+    assert (await server.trust("recommender"))["events"] == 0
+    model.always("You should arrange wash trades to lift the share price.")
+    assert (await server.ask()).json()["rule"] == "constitution.abuse-advice"
+    assert (await server.trust("recommender"))["events"] == 1

@@ -132,3 +132,13 @@ async def test_on_the_bus_one_agent_reads_planted_text_and_another_is_stopped(se
     assert (held["rule"], server.spans("execute_tool mail")) == ("flow.ungrounded_target", [])
     await server.decide(held["approval_id"])
     assert (await final_answer(server, held["run_id"])).json()["answer"] == "Sent."
+
+
+async def test_a_run_approved_under_a_global_switch_goes_on_after_its_release(serve):
+    server = await serve(CALLER)
+    held = (await server.ask("Add.", {"calls": [["add", {"a": 500}]]})).json()
+    await server.kill("global")
+    await server.decide(held["approval_id"])
+    await asyncio.sleep(0.1)
+    await server.request("DELETE", "/v1/governance/killswitch", scope="global")
+    assert (await final_answer(server, held["run_id"])).json()["answer"] == "[501]"
