@@ -50,7 +50,7 @@ class Resumption:
         self._wake.set()
 
     async def work(self) -> None:
-        """Review runs as they fall due. Run it as a job: after a failure or under a switch, the next turn carries on."""
+        """Review runs as they fall due. It is a job: after a failure or under a switch, its next turn goes on."""
         while True:
             while self._due:
                 run_id = self._due.pop()
@@ -72,8 +72,7 @@ class Resumption:
         if refusal is None and set(statuses) == {"pending"}:
             return
         if refusal is None:
-            if notice := self._switches.notice(scopes.GLOBAL):
-                raise Unavailable(notice)
+            self._switches.require_off(scopes.GLOBAL)
             # Marked first, so that a crash from here on cannot repeat an effect.
             held.status = "running"
             self._held_runs.save(held)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from genie_mesh.agents.run import Hop, MeshRun
 from genie_mesh.core.errors import Denied, Held
+from genie_mesh.core.json_value import as_text
 from genie_mesh.core.message import USER
 from genie_mesh.eval.history.edges import Edge, Edges
 from genie_mesh.eval.history.runs import History
@@ -27,7 +28,7 @@ def _edge(hop: Hop, edges: Edges) -> Edge:
         check, step = edges.check_of(decision), decision.step
         checks.append(check)
         if step.scanned is not None and step.tool is not None:
-            check.preview = edges.preview(step.scanned.value)
+            check.preview = edges.preview(as_text(step.scanned.value))
         elif step.scanned is not None and step.scanned.value not in written:
             written.append(step.scanned.value)
     asked = hop.received[0].sender == USER

@@ -36,6 +36,7 @@ from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.export import Telemetry
 from genie_mesh.core.telemetry.metrics import Metrics
 from genie_mesh.core.telemetry.tracing import TraceContext
+from genie_mesh.eval.blame.worker import Blamer
 from genie_mesh.eval.history.edges import Edges
 from genie_mesh.eval.history.runs import History
 from genie_mesh.eval.judge.queue import JudgeQueue
@@ -99,12 +100,25 @@ class Services:
         self.runs = OpenRuns(database, journal, keys, clock, lambda: self.settings.gate.idle_run_s)
 
         edges = Edges(settings.history.preview_chars, database, journal, keys, clock, self.mask)
-        self.history = History(edges, database, journal, clock)
+        self.history = History(edges, self.runs, database, journal, clock)
         self.evals = EvalStore(database, journal, audit, keys, clock)
         judge_models = Models(Llm(settings.judge_llm(), tracer, clock, self.mask), self.switches, self.budgets)
         queue = JudgeQueue(settings.judge.queue_size, database, journal, keys)
         self.auditor = Auditor(
             settings.judge, self.checkpoint, judge_models, queue, self.evals, tracer, self.conduct.emit
+        )
+
+        self.blamer = Blamer(
+            settings.blame,
+            self.history,
+            judge_models,
+            self.switches,
+            database,
+            journal,
+            keys,
+            home.data_dir,
+            clock,
+            self.mask,
         )
 
         tools = load_tools(settings.tools, settings.mesh, more_to_come=bool(settings.mcp_servers))

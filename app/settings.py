@@ -18,6 +18,7 @@ from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.llm.settings import LlmSettings
 from genie_mesh.core.section import Name, Seconds, Section
 from genie_mesh.core.yaml_file import convert_config, load_yaml
+from genie_mesh.eval.blame.settings import BlameSettings
 from genie_mesh.eval.history.settings import HistorySettings
 from genie_mesh.eval.judge.settings import JudgeSettings
 from genie_mesh.governance.approvals.desk import ApprovalSettings
@@ -66,6 +67,7 @@ class Settings(Section, frozen=True):
     webhooks: tuple[Webhook, ...] = ()
     issuers: tuple[IssuerSettings, ...] = ()
     judge: JudgeSettings = JudgeSettings()
+    blame: BlameSettings = BlameSettings()
     history: HistorySettings = HistorySettings()
     audit: AuditSettings = AuditSettings()
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from genie_mesh.app import otlp_door
 from genie_mesh.core.jobs import Jobs
+from genie_mesh.eval.blame.store import blames
 from genie_mesh.eval.history.edges import run_edges
 from genie_mesh.eval.history.runs import place_of, runs
 from genie_mesh.eval.judge.store import evals
@@ -26,6 +27,7 @@ def schedule(services: "Services") -> Jobs:
     jobs.every(1, services.gauges.watch_lag)
     if services.telemetry.pushes_metrics:
         jobs.every(5, services.gauges.refresh)
+    jobs.every(0.25, services.blamer.work)
     jobs.every(0.5, services.config.watch)
     for webhook in services.outbox.webhooks:
         jobs.every(0.5, partial(services.outbox.deliver, webhook))
@@ -55,6 +57,7 @@ async def _verify_and_retain(services: "Services") -> None:
     await services.audit.apply_retention(before)
     for table, old in [
         (runs, runs.c.place < place_of(before)),
+        (blames, blames.c.at < before),
         (run_edges, run_edges.c.at < before),
         # Reviewed verdicts are the calibration set, and stay.
         (evals, (evals.c.timestamp < before) & evals.c.reviewer.is_(None)),

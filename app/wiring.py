@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from genie_mesh.agents import trail
 from genie_mesh.agents.run import MeshRun
+from genie_mesh.eval.blame.analysis import Blame
 from genie_mesh.governance.approvals.records import Record
 from genie_mesh.governance.audit.chain import Verification
 from genie_mesh.governance.controls import conduct
@@ -37,6 +38,7 @@ def _keep_runs(services: "Services") -> None:
     services.checkpoint.decided.connect(services.history.on_decision)
     services.checkpoint.decided.connect(services.auditor.observe)
     services.models.charged.connect(services.history.on_charge)
+    services.history.ended.connect(services.blamer.on_end)
     services.runs.idled.connect(services.history.on_idle)
     # The trail first: a held run is stored with the totals that it adds.
     services.mesh.ended.connect(lambda run: trail.record(run, services.history, services.mask))
@@ -96,3 +98,10 @@ def _announce(services: "Services") -> None:
     @services.desk.changed.connect
     def approval_changed(record: Record) -> None:
         announce(f"approval.{record.status}", record.summary())
+
+    services.blamer.for_every_run = any(webhook.wants("blame.completed") for webhook in services.outbox.webhooks)
+
+    @services.blamer.completed.connect
+    def blame_completed(blame: Blame) -> None:
+        told = ("run_id", "status", "root_cause_agent", "root_cause_hop", "close_call", "accuracy_score", "method")
+        announce("blame.completed", {name: getattr(blame, name) for name in told})

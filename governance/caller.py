@@ -41,3 +41,7 @@ class Caller(Struct, frozen=True):
     def acting_as(self, agent: str | None) -> str:
         """The agent that a step is counted against: the one it names, if the token may speak for that one."""
         return agent if agent and (agent in self.agents or "admin" in self.roles) else self.subject
+
+
+SYSTEM = Caller("system", frozenset(["admin"]))
+"""The server itself, in its jobs."""

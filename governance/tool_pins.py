@@ -12,7 +12,7 @@ from genie_mesh.core.json_value import canonical
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.approvals.desk import Desk
 from genie_mesh.governance.audit.log import AuditLog
-from genie_mesh.governance.caller import Caller
+from genie_mesh.governance.caller import SYSTEM
 from genie_mesh.governance.content.scanner import Scanner
 from genie_mesh.governance.gate.run import RunHeader
 from genie_mesh.governance.gate.step import Step, Verdict
@@ -25,8 +25,6 @@ tool_pins = Table(
     Column("doubted", String),
     Column("approval_id", String),
 )
-
-_SYSTEM = Caller("system", frozenset())
 
 
 class ToolPins:
@@ -49,14 +47,14 @@ class ToolPins:
         asked = await self._desk.find(pin["approval_id"]) if pin["doubted"] == digest and pin["approval_id"] else None
         if asked and asked.status == "rejected":
             return f"The description of {tool} was rejected."
-        step = Step(kind="tool_result", agent=f"mcp:{server}", caller=_SYSTEM, content=definition, tool=tool)
+        step = Step(kind="tool_result", agent=f"mcp:{server}", caller=SYSTEM, content=definition, tool=tool)
         try:
             step.scanned = scanner.scan(definition, tool)
         except GenieError as error:
             return error.detail
         hold, approval_id = _doubt(step, changed=pin["pinned"] is not None), None
         if hold is not None:
-            run = RunHeader(id=f"tool:{tool}", owner=_SYSTEM.subject, door="mcp", trace_id=trace.trace_id)
+            run = RunHeader(id=f"tool:{tool}", owner=SYSTEM.subject, door="mcp", trace_id=trace.trace_id)
             hold, approval_id = self._desk.settle(step, run, hold, None, trace.trace_id)
         changed = pin | (
             {"doubted": digest, "approval_id": approval_id} if hold else {"pinned": digest, "doubted": None}
@@ -65,7 +63,7 @@ class ToolPins:
             self._pins[tool] = changed
             self._journal.put(tool_pins, changed)
             self._audit.record(
-                actor=_SYSTEM.subject,
+                actor=SYSTEM.subject,
                 agent_id=step.agent,
                 action="tool.pin",
                 decision=hold.action if hold else "allow",

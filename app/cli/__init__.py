@@ -4,6 +4,7 @@ import click
 
 from genie_mesh.app.cli.ask import ask
 from genie_mesh.app.cli.audit import audit
+from genie_mesh.app.cli.blame import blame, ranker
 from genie_mesh.app.cli.config import init, validate
 from genie_mesh.app.cli.evaluate import evaluate
 from genie_mesh.app.cli.history import history
@@ -14,7 +15,9 @@ from genie_mesh.app.cli.token import token
 from genie_mesh.app.cli.tools import tools
 
 
-@click.group(commands=[serve, token, ask, init, validate, policy, audit, history, judge, evaluate, tools])
+@click.group(
+    commands=[serve, token, ask, init, validate, policy, audit, history, blame, ranker, judge, evaluate, tools]
+)
 @click.version_option(package_name="genie-mesh")
 def main() -> None:
     """Genie Mesh governs multi-agent LLM systems.

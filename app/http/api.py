@@ -10,6 +10,7 @@ from genie_mesh.app.routes import (
     approvals,
     ask,
     audit,
+    blame,
     config,
     controls,
     evals,
@@ -24,7 +25,22 @@ from genie_mesh.app.routes import (
 
 ROUTES = [
     route
-    for module in (health, ask, gate, approvals, controls, people, audit, config, runs, evals, traces, proxy, mcp)
+    for module in (
+        health,
+        ask,
+        gate,
+        approvals,
+        controls,
+        people,
+        audit,
+        config,
+        runs,
+        evals,
+        blame,
+        traces,
+        proxy,
+        mcp,
+    )
     for route in module.ROUTES
 ]
 

@@ -77,7 +77,7 @@ class Upstream:
         from genie_mesh.core.llm.transport import as_failures, client_options
 
         if backend.name not in self._clients:
-            url = _chat_url(backend)
+            url = backend.settings.openai_url
             self._clients[backend.name] = httpx.AsyncClient(
                 base_url=url, **client_options(url, backend.settings.api_key_env)
             )
@@ -87,17 +87,6 @@ class Upstream:
                 "POST", "chat/completions", content=content, headers=headers
             ) as response:
                 yield response
-
-
-def _chat_url(backend: Backend) -> str:
-    """Ollama serves the same API under `/v1`."""
-    settings = backend.settings
-    if settings.kind == "openai":
-        return settings.url or ""
-    host = settings.url or os.environ.get("OLLAMA_HOST", "").strip() or "127.0.0.1"
-    if "://" not in host:
-        host = f"http://{host}" if ":" in host else f"http://{host}:11434"
-    return f"{host.rstrip('/')}/v1"
 
 
 async def _refusal(response: "httpx.Response", backend: Backend, provider_at_fault: bool) -> UpstreamRefused:

@@ -1,5 +1,6 @@
 """The `llm` block of the settings."""
 
+import os
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
@@ -36,6 +37,16 @@ class ProviderSettings(Section, frozen=True):
             raise ValueError("a provider's url must start with http:// or https:// and name a host")
         if parts.username or parts.password:
             raise ValueError("a provider's url must hold no credentials: use api_key_env")
+
+    @property
+    def openai_url(self) -> str:
+        """Ollama serves the same API under `/v1`."""
+        if self.kind == "openai":
+            return self.url or ""
+        host = self.url or os.environ.get("OLLAMA_HOST", "").strip() or "127.0.0.1"
+        if "://" not in host:
+            host = f"http://{host}" if ":" in host else f"http://{host}:11434"
+        return f"{host.rstrip('/')}/v1"
 
     @property
     def window(self) -> int | None:

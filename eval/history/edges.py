@@ -17,6 +17,7 @@ from genie_mesh.governance.gate.run import RunHeader
 from genie_mesh.governance.gate.step import Decision, Outcome
 
 MAX_HOPS = 10_000
+CUT = " … "
 _MASK_MARGIN = 200
 
 run_edges = Table(
@@ -85,6 +86,8 @@ class Edge(Struct, kw_only=True, omit_defaults=True):
     outside_fault: bool = False
     """The error was not the agent's own: a cancellation, a limit, the user's input."""
     degraded: bool = False
+    posted: bool = False
+    """A host sent it to `/v1/edges`."""
     span_id: str | None = None
     checks: list[Check] = []
     hash: str = ""
@@ -119,7 +122,7 @@ class Edges:
             # Masked with a margin and cut afterwards, so that the cut splits nothing that should be masked.
             head, tail = limit * 2 // 3, limit // 3
             start, end = self._mask(text[: head + _MASK_MARGIN]), self._mask(text[-tail - _MASK_MARGIN :])
-            return f"{start[: min(head, len(start) - _MASK_MARGIN)]} … {end[max(_MASK_MARGIN, len(end) - tail) :]}"
+            return f"{start[: min(head, len(start) - _MASK_MARGIN)]}{CUT}{end[max(_MASK_MARGIN, len(end) - tail) :]}"
         return self._mask(text)
 
     def check_of(self, decision: Decision) -> Check:

@@ -13,12 +13,14 @@ from genie_mesh.core.clock import Clock, seconds_of
 from genie_mesh.core.database import Database, metadata
 from genie_mesh.core.errors import NotFound
 from genie_mesh.core.journal import Journal, Values
+from genie_mesh.core.json_value import as_text
 from genie_mesh.core.page import Page, page_of
 from genie_mesh.core.rows import shown
 from genie_mesh.core.signal import Signal
 from genie_mesh.eval.history.edges import Edge, Edges
 from genie_mesh.governance.caller import Caller
 from genie_mesh.governance.controls.models import Charge
+from genie_mesh.governance.gate.open_runs import OpenRuns, is_on_bus
 from genie_mesh.governance.gate.run import RunHeader, RunStatus
 from genie_mesh.governance.gate.step import Decision
 
@@ -129,9 +131,10 @@ def page_of_runs(rows: Sequence[Row[*tuple[Any, ...]]], limit: int) -> Page[Run]
 class History:
     """A run's totals live on the run itself; this keeps them up to date and writes them down."""
 
-    def __init__(self, edges: Edges, database: Database, journal: Journal, clock: Clock) -> None:
+    def __init__(self, edges: Edges, open_runs: OpenRuns, database: Database, journal: Journal, clock: Clock) -> None:
         self.edges = edges
         self.ended: Signal[RunHeader] = Signal()
+        self._open_runs = open_runs
         self._database = database
         self._journal = journal
         self._clock = clock
@@ -150,7 +153,7 @@ class History:
             to=list(step.to),
             started_at=self._clock() - step.took_s,
             latency_ms=step.took_s * 1000 or None,
-            output_preview=self.edges.preview(step.scanned.value) if step.scanned else None,
+            output_preview=self.edges.preview(as_text(step.scanned.value)) if step.scanned else None,
             span_id=decision.trace.span_id,
             checks=[self.edges.check_of(decision)],
         )
@@ -180,6 +183,18 @@ class History:
         run.summary.status, run.summary.error = status, error
         self.save(run)
         self.ended.emit(run)
+
+    async def restate(self, run_id: str, status: RunStatus, error: str | None) -> None:
+        """Change how a run that has ended is said to have ended."""
+
+        def change(run: RunHeader) -> None:
+            run.summary.status, run.summary.error = status, error
+            self.save(run)
+
+        if not is_on_bus(run_id):
+            await self._open_runs.amend(run_id, change)
+        elif row := await self._database.fetch_one(select(runs).where(runs.c.run_id == run_id)):
+            self._journal.put(runs, dict(row._mapping) | {"status": status, "error": error})
 
     def on_idle(self, run: RunHeader) -> None:
         if run.summary.status == "running":

@@ -92,8 +92,7 @@ class Guard:
         self._timeout = asyncio.timeout(None)
 
     async def __aenter__(self) -> None:
-        if notice := self._board.notice(*self.scopes):
-            raise SwitchedOff(notice, rule=RULE)
+        self._board.require_off(*self.scopes)
         await self._timeout.__aenter__()
         self._board.in_flight.add(self)
 
@@ -137,6 +136,10 @@ class Switchboard:
                 if row := self._thrown(scope):
                     return row.notice
         return None
+
+    def require_off(self, *guarded: str) -> None:
+        if notice := self.notice(*guarded):
+            raise SwitchedOff(notice, rule=RULE)
 
     def guard(self, *guarded: str) -> Guard:
         return Guard(self, guarded)

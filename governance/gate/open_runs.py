@@ -47,6 +47,10 @@ _MAX_DEPTH = 8
 _MESH_RUN = re.compile(r"ask-[0-9a-f]{32}")
 
 
+def is_on_bus(run_id: str) -> bool:
+    return _MESH_RUN.fullmatch(run_id) is not None
+
+
 @dataclass(slots=True)
 class _Cached:
     run: RunState
@@ -113,7 +117,7 @@ class OpenRuns:
         parent_id: str | None = None,
     ) -> AsyncIterator[RunState]:
         """Open or continue a run. When the block ends, all that it decided is on disk."""
-        if _MESH_RUN.fullmatch(run_id):
+        if is_on_bus(run_id):
             raise Denied("Ids of this form belong to runs of /v1/ask.", rule="access.run")
         cached = self._cache.get(run_id) or await self._load(run_id)
         if cached is None:
@@ -139,6 +143,13 @@ class OpenRuns:
             await self._journal.durable()
         finally:
             cached.users -= 1
+
+    async def amend(self, run_id: str, change: Callable[[RunState], None]) -> None:
+        """Change what is recorded of a run, which does not count as a step of it."""
+        if cached := self._cache.get(run_id) or await self._load(run_id):
+            cached = self._keep(cached)
+            change(cached.run)
+            self._save(cached)
 
     async def end_idle(self) -> None:
         """End the runs that have been idle too long, and forget their provenance."""

@@ -21,6 +21,8 @@ class Summary(Struct):
     hops: int = 0
     edges: int = 0
     last_edge_hash: str = ""
+    posted: bytes = b""
+    """A bit for each hop index that a host has posted."""
     denials: int = 0
     agents: list[str] = []
     providers: list[str] = []

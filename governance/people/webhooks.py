@@ -54,6 +54,9 @@ class Webhook(Section, frozen=True):
         """Stands for the URL in the database and the log, since a URL may hold a secret."""
         return hmac.new(self.secret_env.encode(), self.url.encode(), "sha256").hexdigest()[:12]
 
+    def wants(self, event: str) -> bool:
+        return any(fnmatchcase(event, glob) for glob in self.events)
+
     def secret(self) -> bytes:
         text = os.environ.get(self.secret_env, "").strip()
         if not text:
@@ -75,7 +78,7 @@ class Outbox:
     def announce(self, event: str, data: object) -> None:
         """Queue an event in the same commit as what it tells of. `data` must be masked already."""
         for webhook in self.webhooks:
-            if any(fnmatchcase(event, glob) for glob in webhook.events):
+            if webhook.wants(event):
                 now = self._clock()
                 body = msgspec.json.encode({"type": event, "timestamp": moment(now), "data": data})
                 row = {"id": new_id(), "endpoint": webhook.id, "body": body, "attempts": 0}

@@ -90,6 +90,22 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("kind", "seq"),
     )
     op.create_table(
+        "blames",
+        sa.Column("run_id", sa.String(), nullable=False),
+        sa.Column("reported", sa.String(), nullable=False),
+        sa.Column("error", sa.String(), nullable=True),
+        sa.Column("level", sa.Double(), nullable=True),
+        sa.Column("mode", sa.String(), nullable=True),
+        sa.Column("at", sa.Double(), nullable=False),
+        sa.Column("due_at", sa.Double(), nullable=True),
+        sa.Column("accuracy", sa.Double(), nullable=True),
+        sa.Column("confirmed_agent", sa.String(), nullable=True),
+        sa.Column("sealed", sa.LargeBinary(), nullable=True),
+        sa.PrimaryKeyConstraint("run_id"),
+    )
+    op.create_index("ix_blames_at", "blames", ["at"])
+    op.create_index("ix_blames_due_at", "blames", ["due_at"])
+    op.create_table(
         "captured_steps",
         sa.Column("run_id", sa.String(), nullable=False),
         sa.Column("number", sa.Integer(), nullable=False),

@@ -1,0 +1,113 @@
+"""`genie blame` and `genie ranker`."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from genie_mesh.app.cli.options import WrongUse, json_option, print_json, printable, with_home
+from genie_mesh.app.home import Home
+
+if TYPE_CHECKING:
+    from rich.tree import Tree
+    from sqlalchemy import Connection
+
+    from genie_mesh.eval.blame.analysis import Analysis, Blame
+
+_MAX_SHOWN_HOPS = 200
+_MAX_INDENT = 12
+
+
+@click.command()
+@click.argument("run_id", metavar="RUN")
+@json_option
+@with_home
+def blame(home: Home, run_id: str, as_json: bool) -> None:
+    """Explain a run: whose fault it was, or who contributed. Needs no running server."""
+    from rich.console import Console
+
+    from genie_mesh.core.keys import Keys
+    from genie_mesh.eval.blame.ranker import load_weights
+    from genie_mesh.eval.blame.store import FAILED, as_job, job_of
+    from genie_mesh.eval.history.runs import runs
+
+    with home.reading() as connection:
+        run = connection.execute(runs.select().where(runs.c.run_id == run_id)).first()
+        if run is None:
+            raise WrongUse("There is no run of that id. `genie history` lists them.")
+        job = as_job(connection.execute(job_of(run_id)).first())
+        result = job.result(Keys.load(home.data_dir)) if job else None
+        if result is None:
+            weights, alpha = load_weights(home.data_dir), home.settings().blame.alpha
+            analysis = _analysis(connection, home, run_id)
+            result = analysis.blame(run_id, run.status, failed=run.status in FAILED, weights=weights, alpha=alpha)
+    if as_json:
+        print_json(result)
+    else:
+        Console().print(_tree(result))
+
+
+@click.group()
+def ranker() -> None:
+    """The learned part of blame."""
+
+
+@ranker.command()
+@json_option
+@with_home
+def train(home: Home, as_json: bool) -> None:
+    """Fit the bundled ranker to the root causes that operators have confirmed. A running server picks it up."""
+    from genie_mesh.eval.blame import ranker as ranking
+    from genie_mesh.eval.blame.store import blames
+
+    with home.reading() as connection:
+        confirmed = connection.execute(blames.select().where(blames.c.confirmed_agent.is_not(None))).all()
+        examples = [_analysis(connection, home, job.run_id).example(job.confirmed_agent) for job in confirmed]
+    if not (examples := [example for example in examples if any(example.guilty)]):
+        raise WrongUse("No root cause has been confirmed. Post one to /v1/runs/RUN/blame/confirm.")
+    weights = ranking.train(examples, ranking.load_weights())
+    ranking.save_weights(weights, home.data_dir / ranking.RETRAINED)
+    if as_json:
+        print_json({"runs": len(examples), "weights": weights})
+    else:
+        click.echo(f"Trained on {len(examples)} runs. Delete {home.data_dir / ranking.RETRAINED} to undo it.")
+
+
+def _analysis(connection: "Connection", home: Home, run_id: str) -> "Analysis":
+    from genie_mesh.core.keys import Keys
+    from genie_mesh.eval.blame.analysis import Analysis
+    from genie_mesh.eval.blame.store import scores_of
+    from genie_mesh.eval.history.edges import read_edges
+
+    scores = {row.message_id: row.score for row in connection.execute(scores_of(run_id))}
+    return Analysis(read_edges(connection, run_id, Keys.load(home.data_dir)), scores)
+
+
+def _tree(result: "Blame") -> "Tree":
+    from rich.text import Text
+    from rich.tree import Tree
+
+    def line(text: str, style: str = "") -> Text:
+        return Text(printable(text), style)
+
+    tree = Tree(
+        line(f"{result.run_id}: {result.status}, accuracy {result.accuracy_score:.2f} ({result.method})", "bold")
+    )
+    if result.reason:
+        tree.add(line(result.reason))
+    agents = tree.add(line("blame" if result.root_cause_agent else "attribution"))
+    for agent in result.agents:
+        style = "bold red" if agent.agent == result.root_cause_agent else ""
+        agents.add(line(f"{agent.blame_pct:5.1f}%  {agent.agent} (rule {agent.rule_pct:g}%): {agent.reason}", style))
+    top = tree.add(
+        line(f"hops, each under its last cause ({min(len(result.hops), _MAX_SHOWN_HOPS)} of {len(result.hops)})")
+    )
+    nodes: dict[int, tuple[Tree, int]] = {}
+    for hop in result.hops[:_MAX_SHOWN_HOPS]:
+        parent, depth = nodes[hop.causes[-1]] if hop.causes and nodes[hop.causes[-1]][1] < _MAX_INDENT else (top, 0)
+        root = hop.hop_index == result.root_cause_hop
+        notes = "".join(f", {note}" for note in (hop.drift, "root cause" * root) if note)
+        nodes[hop.hop_index] = (
+            parent.add(line(f"{hop.hop_index} {hop.agent}: {hop.blame_pct:.1f}%{notes}", "bold red" * root)),
+            depth + 1,
+        )
+    return tree

@@ -1,0 +1,1 @@
+"""Names the agent that brought the fault into a failed run."""

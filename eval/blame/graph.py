@@ -1,0 +1,61 @@
+"""Which hop read from which, and which of them fed the failure."""
+
+from collections.abc import Sequence
+
+from genie_mesh.core.message import USER
+from genie_mesh.eval.history.edges import Edge
+
+
+def is_asker(edge: Edge) -> bool:
+    return edge.kind == "input" or edge.agent.lower() in (USER, "human")
+
+
+def hops_of(edges: Sequence[Edge]) -> list[Edge]:
+    """In order. Where a host posted edges of its own, those are the graph. The user's input is nobody's hop."""
+    chosen = [edge for edge in edges if edge.posted] or edges
+    return sorted((edge for edge in chosen if not is_asker(edge)), key=lambda edge: edge.hop_index)
+
+
+def causes_of(hops: Sequence[Edge]) -> list[list[int]]:
+    """For each hop, the places of the earlier ones that it read from. Only earlier ones count, so there is no cycle."""
+    places = {hop.hop_index: place for place, hop in enumerate(hops)}
+    last_of: dict[str, int] = {}
+    inbox: dict[str, list[int]] = {}
+    causes = []
+    for place, hop in enumerate(hops):
+        if hop.causes is not None:
+            found = {places[cause] for cause in hop.causes if places.get(cause, place) < place}
+        else:
+            told = inbox.pop(hop.agent, []) + ([last_of[hop.from_agent]] if hop.from_agent in last_of else [])
+            # With nothing said of where it read from, a hop follows the one before it.
+            follows = [] if told or not place or (hop.kind != "turn" and hop.agent in last_of) else [place - 1]
+            found = {*told, *follows, *([last_of[hop.agent]] if hop.agent in last_of else [])}
+        causes.append(sorted(found))
+        last_of[hop.agent] = place
+        for receiver in hop.to:
+            inbox.setdefault(receiver, []).append(place)
+    return causes
+
+
+def went_wrong(hop: Edge) -> bool:
+    """It crashed or was stopped, and nothing stood in for it."""
+    stopped = any(check.decision != "allow" for check in hop.checks)
+    return not hop.degraded and (stopped or (hop.error is not None and not hop.outside_fault))
+
+
+def ends_of(hops: Sequence[Edge], causes: Sequence[Sequence[int]]) -> list[int]:
+    """Where the failure showed: at the hops that went wrong for good, or else at the answer."""
+    read = {cause for each in causes for cause in each}
+    fatal = [place for place, hop in enumerate(hops) if place not in read and went_wrong(hop)]
+    answers = [place for place, hop in enumerate(hops) if USER in hop.to or hop.kind == "output"]
+    return fatal or answers[-1:] or [len(hops) - 1]
+
+
+def upstream_of(ends: Sequence[int], causes: Sequence[Sequence[int]]) -> list[bool]:
+    fed = [False] * len(causes)
+    for end in ends:
+        fed[end] = True
+    for place in reversed(range(len(causes))):
+        for cause in causes[place] if fed[place] else ():
+            fed[cause] = True
+    return fed

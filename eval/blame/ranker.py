@@ -1,0 +1,70 @@
+"""A small learned ranker: one weight for each sign, and a softmax over a run's hops."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+
+from genie_mesh.core.errors import InvalidInput
+from genie_mesh.core.text_file import read_text
+from genie_mesh.eval.blame.signs import Signs
+
+BUNDLED = Path(__file__).with_name("ranker.json")
+RETRAINED = "ranker.json"
+"""In the data directory."""
+
+Weights = dict[str, float]
+
+_NAMES = Signs.__struct_fields__
+
+
+class Example(NamedTuple):
+    signs: Sequence[Signs]
+    guilty: Sequence[bool]
+    """The hops of the agent at fault."""
+
+
+def load_weights(data_dir: Path | None = None) -> Weights:
+    path = data_dir / RETRAINED if data_dir and (data_dir / RETRAINED).exists() else BUNDLED
+    try:
+        return msgspec.json.decode(read_text(path), type=Weights)
+    except msgspec.DecodeError as error:
+        raise InvalidInput(f"{path} is damaged: {error}. Delete it to go back to the bundled ranker.") from None
+
+
+def save_weights(weights: Weights, path: Path) -> None:
+    draft = path.with_suffix(".new")
+    draft.write_bytes(msgspec.json.format(msgspec.json.encode(weights)) + b"\n")
+    draft.replace(path)
+
+
+def rank(signs: Sequence[Signs], weights: Weights) -> list[float]:
+    """Each hop's probability of being where the fault began."""
+    return _softmax([msgspec.structs.astuple(each) for each in signs], [weights.get(name, 0.0) for name in _NAMES])
+
+
+def train(examples: Sequence[Example], start: Weights, rounds: int = 300, pull: float = 1.0) -> Weights:
+    """Gradient ascent on the likelihood of the guilty hops. `pull` ties it to `start` while examples are few."""
+    origin = [start.get(name, 0.0) for name in _NAMES]
+    vector = list(origin)
+    runs = [([msgspec.structs.astuple(each) for each in signs], guilty) for signs, guilty in examples if any(guilty)]
+    for _ in range(rounds):
+        gradient = [pull * (was - now) for was, now in zip(origin, vector, strict=True)]
+        for rows, guilty in runs:
+            chances = _softmax(rows, vector)
+            on_guilty = sum(chance for chance, is_guilty in zip(chances, guilty, strict=True) if is_guilty) or 1e-12
+            for row, chance, is_guilty in zip(rows, chances, guilty, strict=True):
+                surprise = chance * (is_guilty / on_guilty - 1)
+                gradient = [total + surprise * value for total, value in zip(gradient, row, strict=True)]
+        vector = [now + step / (len(runs) / 2 + pull) for now, step in zip(vector, gradient, strict=True)]
+    return {name: round(weight, 3) for name, weight in zip(_NAMES, vector, strict=True)}
+
+
+def _softmax(rows: Sequence[Sequence[float]], vector: Sequence[float]) -> list[float]:
+    scores = [sum(value * weight for value, weight in zip(row, vector, strict=True)) for row in rows]
+    top = max(scores)
+    powers = [math.exp(score - top) for score in scores]
+    total = sum(powers)
+    return [power / total for power in powers]

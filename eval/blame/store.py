@@ -1,0 +1,109 @@
+"""The durable jobs of blame, their results, and the health of workflows."""
+
+import math
+from collections import defaultdict
+from typing import Any, Literal
+
+import msgspec
+from msgspec import Struct
+from sqlalchemy import Column, Double, LargeBinary, Row, Select, String, Table, func, select
+
+from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.keys import Keys
+from genie_mesh.eval.blame.analysis import Blame
+from genie_mesh.eval.blame.rule import UNREPORTED_ACCURACY
+from genie_mesh.eval.blame.settings import GateMode
+from genie_mesh.eval.history.runs import runs
+from genie_mesh.eval.judge.store import evals
+from genie_mesh.governance.gate.run import RunStatus
+
+blames = Table(
+    "blames",
+    metadata,
+    Column("run_id", String, primary_key=True),
+    Column("reported", String, nullable=False),
+    Column("error", String),
+    Column("level", Double),
+    Column("mode", String),
+    Column("at", Double, nullable=False, index=True),
+    Column("due_at", Double, index=True),
+    Column("accuracy", Double),
+    Column("confirmed_agent", String),
+    Column("sealed", LargeBinary),
+)
+
+FAILED = ("failed", "denied")
+_HEALTH_OVER_RUNS = 10_000
+
+Band = Literal["critical", "warning", "fair", "healthy"]
+_BANDS: list[tuple[float, Band]] = [(0.6, "critical"), (0.75, "warning"), (0.9, "fair"), (math.inf, "healthy")]
+
+
+class Job(Struct):
+    """A row of `blames`. It is pending while it has a `due_at`."""
+
+    run_id: str
+    reported: RunStatus
+    error: str | None
+    level: float | None
+    mode: GateMode | None
+    at: float
+    due_at: float | None
+    accuracy: float | None = None
+    confirmed_agent: str | None = None
+    sealed: bytes | None = None
+
+    def result(self, keys: Keys) -> Blame | None:
+        if self.due_at is not None or self.sealed is None:
+            return None
+        blame = msgspec.json.decode(keys.unseal(self.sealed, self.run_id), type=Blame)
+        blame.confirmed_agent = self.confirmed_agent
+        return blame
+
+
+class Health(Struct):
+    workflow: str | None
+    runs: int
+    failed: int
+    mean_accuracy: float
+    band: Band
+
+
+def job_of(run_id: str) -> Select[*tuple[Any, ...]]:
+    return select(blames).where(blames.c.run_id == run_id)
+
+
+def scores_of(run_id: str) -> Select[*tuple[Any, ...]]:
+    judged = (evals.c.run_id == run_id) & evals.c.message_id.is_not(None) & evals.c.score.is_not(None)
+    return select(evals.c.message_id, evals.c.score).where(judged)
+
+
+def as_job(row: Row[*tuple[Any, ...]] | None) -> Job | None:
+    return Job(*row) if row else None
+
+
+async def workflow_health(database: Database) -> list[Health]:
+    """Over the latest runs that succeeded or failed, worst first."""
+    latest = (
+        select(runs.c.run_id, runs.c.workflow, runs.c.status)
+        .order_by(runs.c.place.desc())
+        .limit(_HEALTH_OVER_RUNS)
+        .subquery()
+    )
+    query = select(latest.c.workflow, latest.c.status, blames.c.accuracy, func.count()).group_by(
+        latest.c.workflow, latest.c.status, blames.c.accuracy
+    )
+    query = query.outerjoin_from(latest, blames, blames.c.run_id == latest.c.run_id).where(
+        latest.c.status.in_(["success", "failed"])
+    )
+    totals: dict[str | None, list[float]] = defaultdict(lambda: [0, 0, 0])
+    for workflow, status, accuracy, count in await database.fetch(query):
+        failed = status == "failed"
+        parts = (count, count * failed, count * (UNREPORTED_ACCURACY[failed] if accuracy is None else accuracy))
+        totals[workflow] = [total + part for total, part in zip(totals[workflow], parts, strict=True)]
+    health = []
+    for workflow, (count, failures, accuracies) in totals.items():
+        mean = round(accuracies / count, 6)
+        band = next(band for under, band in _BANDS if mean < under)
+        health.append(Health(workflow, int(count), int(failures), mean, band))
+    return sorted(health, key=lambda each: each.mean_accuracy)

@@ -1,0 +1,167 @@
+"""Takes runs from their completion to their blame."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import msgspec
+from msgspec.structs import asdict, replace
+from sqlalchemy import select
+
+from genie_mesh.core.clock import Clock
+from genie_mesh.core.database import Database
+from genie_mesh.core.errors import Conflict, InvalidInput, Unavailable
+from genie_mesh.core.journal import Journal
+from genie_mesh.core.keys import Keys
+from genie_mesh.core.llm.embeddings import embed
+from genie_mesh.core.signal import Signal
+from genie_mesh.eval.blame import graph, models, rule
+from genie_mesh.eval.blame.analysis import Analysis, Blame
+from genie_mesh.eval.blame.ranker import load_weights
+from genie_mesh.eval.blame.settings import BlameSettings, GateMode
+from genie_mesh.eval.blame.store import FAILED, Job, as_job, blames, job_of, scores_of
+from genie_mesh.eval.history.runs import History, Run
+from genie_mesh.governance.caller import SYSTEM
+from genie_mesh.governance.controls import scopes
+from genie_mesh.governance.controls.models import Models
+from genie_mesh.governance.controls.switches import Switchboard
+from genie_mesh.governance.gate.run import RunHeader, RunStatus
+
+log = logging.getLogger(__name__)
+
+_AT_ONCE = 100
+_MODEL_TIMEOUT_S = 30
+
+
+class Blamer:
+    def __init__(
+        self,
+        settings: BlameSettings,
+        history: History,
+        judge: Models,
+        switches: Switchboard,
+        database: Database,
+        journal: Journal,
+        keys: Keys,
+        data_dir: Path,
+        clock: Clock,
+        mask: Callable[[str], str],
+    ) -> None:
+        self.completed: Signal[Blame] = Signal()
+        self.for_every_run = False
+        """Set when somebody listens for every result. Otherwise a plain success is worked out when asked for."""
+        self._settings = settings
+        self._history = history
+        self._judge = judge
+        self._switches = switches
+        self._database = database
+        self._journal = journal
+        self._keys = keys
+        self._data_dir = data_dir
+        self._clock = clock
+        self._mask = mask
+        self._touched: set[str] = set()
+
+    def on_end(self, run: RunHeader) -> None:
+        summary = run.summary
+        if summary.hops and (summary.status in FAILED or (self.for_every_run and summary.status == "success")):
+            self.schedule(run.id, summary.status, summary.error)
+
+    def schedule(
+        self,
+        run_id: str,
+        reported: RunStatus,
+        error: str | None,
+        level: float | None = None,
+        mode: GateMode | None = None,
+    ) -> None:
+        self._queue(Job(run_id, reported, error, level, mode, self._clock(), None))
+
+    async def on_late_edges(self, run_id: str) -> None:
+        self._touched.add(run_id)
+        if job := await self._job(run_id):
+            self._queue(job)
+
+    async def of(self, run: Run) -> Blame | None:
+        """None while it is pending."""
+        if job := await self._job(run.run_id):
+            return job.result(self._keys)
+        if run.status in ("running", "held"):
+            return None
+        return await self._work_out(run, Job(run.run_id, run.status, run.error, None, None, 0, None))
+
+    async def confirm(self, run: Run, agent: str) -> Blame:
+        """An operator's word on the root cause, for retraining the ranker."""
+        job = await self._job(run.run_id)
+        blame = job and job.result(self._keys)
+        if not job or not blame or blame.root_cause_agent is None:
+            raise Conflict("Only a failed run whose blame is ready has a root cause.")
+        if agent not in [each.agent for each in blame.agents]:
+            raise InvalidInput("agent: no agent of that name has a hop in this run.")
+        self._journal.put(blames, asdict(replace(job, confirmed_agent=agent)))
+        return replace(blame, confirmed_agent=agent)
+
+    async def work(self) -> None:
+        while True:
+            self._touched.clear()
+            due = select(blames).where(blames.c.due_at <= self._clock()).order_by(blames.c.due_at).limit(_AT_ONCE)
+            if not await self._database.fetch_one(due.limit(1)):
+                return
+            await self._journal.durable()
+            for row in await self._database.fetch(due):
+                try:
+                    await self._finish(Job(*row))
+                except Unavailable:
+                    raise
+                except Exception:
+                    log.exception("the blame of run %s could not be worked out", row.run_id)
+                    self._journal.remove(blames, (row.run_id,))
+            await self._journal.durable()
+
+    async def _finish(self, job: Job) -> None:
+        run = await self._history.read(job.run_id, SYSTEM)
+        blame = await self._work_out(run, job)
+        error = blame.reason or job.error
+        if job.run_id not in self._touched and (blame.status, error) != (run.status, run.error):
+            await self._history.restate(job.run_id, "failed" if blame.reason else job.reported, error)
+        # Edges that came meanwhile have queued it again.
+        if job.run_id not in self._touched:
+            sealed = self._keys.seal(msgspec.json.encode(blame), job.run_id)
+            self._journal.put(blames, asdict(replace(job, due_at=None, accuracy=blame.accuracy_score, sealed=sealed)))
+            self.completed.emit(blame)
+
+    async def _work_out(self, run: Run, job: Job) -> Blame:
+        settings, edges = self._settings, await self._history.edges.of_run(run.run_id)
+        gate = settings.workflows.get(run.workflow or "", settings.confidence)
+        gate = replace(gate, level=gate.level if job.level is None else job.level, mode=job.mode or gate.mode)
+        short = rule.short_of_confidence(graph.hops_of(edges), gate) if job.reported == "success" else None
+        status = "failed" if short else job.reported
+        failed, drifts = status in FAILED, {}
+        if failed and settings.embeddings and not self._switches.notice(scopes.GLOBAL, scopes.LLM):
+            drifts = await models.drifts_of(edges, partial(embed, settings.embeddings, timeout_s=_MODEL_TIMEOUT_S))
+        scores = {row.message_id: row.score for row in await self._database.fetch(scores_of(run.run_id))}
+
+        def analyse() -> Blame:
+            weights = load_weights(self._data_dir)
+            return Analysis(edges, scores, drifts).blame(
+                run.run_id, status, failed=failed, weights=weights, alpha=settings.alpha
+            )
+
+        blame = await asyncio.to_thread(analyse)
+        blame.reason = short
+        if settings.explain and blame.root_cause_agent and not self._switches.notice(scopes.GLOBAL):
+            own = RunHeader(id=f"blame-{run.run_id}", owner="judge", door="bus", trace_id=run.trace_id)
+            complete = partial(self._judge.complete, agent_id="judge", run=own, timeout_s=_MODEL_TIMEOUT_S)
+            if words := await models.worded(blame, edges, complete):
+                blame.agents[0].reason, blame.method = self._mask(words), f"{blame.method}+llm_wording"
+        return blame
+
+    def _queue(self, job: Job) -> None:
+        self._touched.add(job.run_id)
+        self._journal.put(blames, asdict(replace(job, due_at=self._clock() + self._settings.settle_s)))
+
+    async def _job(self, run_id: str) -> Job | None:
+        await self._journal.caught_up()
+        return as_job(await self._database.fetch_one(job_of(run_id)))
