@@ -16,6 +16,7 @@ from genie_mesh.app.home import Home
 from genie_mesh.app.http.rate_limit import RateLimit
 from genie_mesh.app.identity.authenticator import Authenticator
 from genie_mesh.app.identity.revocations import Revocations
+from genie_mesh.app.identity.sessions import Sessions
 from genie_mesh.app.identity.tokens import Tokens
 from genie_mesh.app.migrations import migrated
 from genie_mesh.app.monitoring.counting import count_events
@@ -37,6 +38,7 @@ from genie_mesh.core.telemetry.export import Telemetry
 from genie_mesh.core.telemetry.metrics import Metrics
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.eval.blame.worker import Blamer
+from genie_mesh.eval.history.activity import Activity
 from genie_mesh.eval.history.edges import Edges
 from genie_mesh.eval.history.runs import History
 from genie_mesh.eval.judge.queue import JudgeQueue
@@ -79,6 +81,7 @@ class Services:
         self.revocations = Revocations(database, journal, audit, clock)
         self.elevations = Elevations(database, journal, audit, clock)
         self.authenticator = Authenticator(self.tokens, settings.issuers, self.revocations, self.elevations, clock)
+        self.sessions = Sessions(keys, self.tokens, clock)
         self.rate_limit = RateLimit(clock)
 
         self.conduct: Signal[Conduct] = Signal()
@@ -101,6 +104,7 @@ class Services:
 
         edges = Edges(settings.history.preview_chars, database, journal, keys, clock, self.mask)
         self.history = History(edges, self.runs, database, journal, clock)
+        self.activity = Activity(database, journal, clock)
         self.evals = EvalStore(database, journal, audit, keys, clock)
         judge_models = Models(Llm(settings.judge_llm(), tracer, clock, self.mask), self.switches, self.budgets)
         queue = JudgeQueue(settings.judge.queue_size, database, journal, keys)
@@ -159,6 +163,7 @@ class Services:
             self.journal.start()
             stack.push_async_callback(self.journal.stop)
             stack.callback(self.slo.tally.flush)
+            stack.callback(self.activity.tally.flush)
             for client in (self.llm, self.auditor.models.llm, self.upstream, self.mesh):
                 stack.push_async_callback(client.close)
             stack.push_async_callback(self.mesh.drain, self.settings.server.drain_s)

@@ -37,6 +37,9 @@ def _count_conduct(services: "Services") -> None:
 def _keep_runs(services: "Services") -> None:
     services.checkpoint.decided.connect(services.history.on_decision)
     services.checkpoint.decided.connect(services.auditor.observe)
+    services.checkpoint.decided.connect(services.activity.on_decision)
+    for llm in (services.llm, services.auditor.models.llm):
+        llm.attempts.connect(services.activity.on_attempt)
     services.models.charged.connect(services.history.on_charge)
     services.history.ended.connect(services.blamer.on_end)
     services.runs.idled.connect(services.history.on_idle)

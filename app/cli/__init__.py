@@ -6,6 +6,7 @@ from genie_mesh.app.cli.ask import ask
 from genie_mesh.app.cli.audit import audit
 from genie_mesh.app.cli.blame import blame, ranker
 from genie_mesh.app.cli.config import init, validate
+from genie_mesh.app.cli.demo import demo
 from genie_mesh.app.cli.evaluate import evaluate
 from genie_mesh.app.cli.history import history
 from genie_mesh.app.cli.judge import judge
@@ -16,7 +17,7 @@ from genie_mesh.app.cli.tools import tools
 
 
 @click.group(
-    commands=[serve, token, ask, init, validate, policy, audit, history, blame, ranker, judge, evaluate, tools]
+    commands=[serve, demo, token, ask, init, validate, policy, audit, history, blame, ranker, judge, evaluate, tools]
 )
 @click.version_option(package_name="genie-mesh")
 def main() -> None:

@@ -41,9 +41,7 @@ async def _serve(home: Home, host: str, port: int, metrics_port: int) -> None:
     from genie_mesh.core.telemetry.logs import log_as_json
 
     settings = home.settings()
-    stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    stop = stop_signal()
     with listen(host, port) as listener, listen(host, metrics_port) as metrics, closing(Telemetry()) as telemetry:
         services = Services(home, settings, telemetry)
         log_as_json(settings.server.log_level, services.checkpoint.mask)
@@ -51,10 +49,18 @@ async def _serve(home: Home, host: str, port: int, metrics_port: int) -> None:
             # What exists now lives for ever, so the collector need not look at it again.
             gc.freeze()
             click.echo(_welcome(url_of(listener), url_of(metrics), services.tokens.issue("you", ["user"], 3600)))
+            click.echo(f"Open the console (this link works once): {url_of(listener)}{services.sessions.sign_in_path()}")
             for warning in await services.llm.preflight():
                 log.warning("%s", warning)
             await stop.wait()
             log.info("draining")
+
+
+def stop_signal() -> asyncio.Event:
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
 
 
 def _welcome(url: str, metrics_url: str, token: str) -> str:

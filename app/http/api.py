@@ -1,7 +1,10 @@
 """The Litestar application."""
 
-from litestar import Litestar
+from typing import Any
 
+from litestar import Litestar, Request, Response
+
+from genie_mesh.app.console import entrance, pages
 from genie_mesh.app.http import openapi
 from genie_mesh.app.http.auth import require_role
 from genie_mesh.app.http.call import Call
@@ -40,6 +43,8 @@ ROUTES = [
         traces,
         proxy,
         mcp,
+        entrance,
+        pages,
     )
     for route in module.ROUTES
 ]
@@ -50,8 +55,14 @@ def create_api() -> Litestar:
         [*ROUTES, openapi.describing(ROUTES)],
         guards=[require_role],
         request_class=Call,
-        exception_handlers={Exception: respond},
+        exception_handlers={Exception: _on_error},
         logging_config=None,
         # Litestar's own documentation pages load scripts from a CDN.
         openapi_config=None,
     )
+
+
+def _on_error(call: Request[Any, Any, Any], error: Exception) -> Response[Any]:
+    path = call.scope["path"]
+    is_page = path.startswith("/console") and path != "/console/sign-out"
+    return entrance.error_page(Call(call.scope), error) if is_page else respond(call, error)

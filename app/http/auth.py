@@ -1,14 +1,16 @@
 """Who may call which route. A route that says nothing is for admins alone."""
 
+import hmac
 from typing import Any, cast
 
 from litestar.connection import ASGIConnection
 from litestar.handlers import BaseRouteHandler
 
 from genie_mesh.app.http.call import ESCAPED_SLASH, Call
+from genie_mesh.app.identity.sessions import COOKIE
 from genie_mesh.core.errors import Denied, InvalidInput, Unauthenticated
 from genie_mesh.core.telemetry.names import Attr
-from genie_mesh.governance.caller import ROLES, Role
+from genie_mesh.governance.caller import ROLES, Caller, Role
 
 PUBLIC = {"public": True}
 
@@ -30,7 +32,7 @@ async def require_role(connection: ASGIConnection[Any, Any, Any, Any], handler: 
         return
     call = cast(Call, connection)
     services = call.services
-    caller = call.scope["user"] = await services.authenticator.caller(_bearer(call))
+    caller = await identify(call)
     if call.span.recording:
         subject = services.checkpoint.mask(caller.subject)
         call.span.set({Attr.USER_ID: subject, Attr.USER_ROLE: ",".join(sorted(caller.roles))})
@@ -46,10 +48,24 @@ async def require_role(connection: ASGIConnection[Any, Any, Any, Any], handler: 
     call.scope["path_params"] = {name: value.replace(ESCAPED_SLASH, "/") for name, value in names.items()}
 
 
+async def identify(call: Call) -> Caller:
+    caller = call.scope["user"] = await call.services.authenticator.caller(_bearer(call))
+    return caller
+
+
 def _bearer(call: Call) -> str:
     for name, value in call.scope["headers"]:
         if name == b"authorization":
             scheme, _, token = value.decode("latin-1").partition(" ")
             if scheme.lower() == "bearer" and token.strip():
                 return token.strip()
+    if cookie := call.cookies.get(COOKIE):
+        sessions = call.services.sessions
+        # A browser sends the cookie by itself, so a write must also show that it came from our page.
+        shown = call.headers.get("x-csrf-token", "").encode()
+        if call.method != "GET" and not hmac.compare_digest(shown, sessions.csrf_token(cookie).encode()):
+            raise Denied("A write from the console needs its X-CSRF-Token.", rule="csrf")
+        return sessions.token_of(cookie)
+    if call.scope["path"].startswith("/console"):
+        raise Unauthenticated("Sign in to see that page.")
     raise Unauthenticated("Send `Authorization: Bearer TOKEN`. `genie token` makes one.")

@@ -75,7 +75,9 @@ class Call(Request[Caller, None, Any]):
 
     def query_as(self, struct: type[T]) -> T:
         try:
-            return msgspec.convert(dict(self.query_params), struct, strict=False)
+            return msgspec.convert(
+                {name: value for name, value in self.query_params.items() if value}, struct, strict=False
+            )
         except msgspec.ValidationError as error:
             raise InvalidInput(f"{error}.") from None
 

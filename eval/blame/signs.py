@@ -124,7 +124,8 @@ def _note_text(
     signs: Signs, hop: Edge, output: Text, told: Text, results: list[Text], goal: Text, seen: set[object]
 ) -> None:
     given = joined([told, *results])
-    signs.came_up_empty = float(any(result.empty for result in results) or (output.empty and not told.empty))
+    said_nothing = output.empty and not told.empty and hop.kind != "tool_call"
+    signs.came_up_empty = float(said_nothing or any(result.empty for result in results))
     # What a tool says, and the terse arguments of a call, are not the agent's prose.
     if hop.kind in ("tool_call", "tool_result"):
         return

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 from msgspec.structs import asdict
-from sqlalchemy import BigInteger, Column, Double, String, Table, select
+from sqlalchemy import BigInteger, Column, Double, LargeBinary, String, Table, select
 
 from genie_mesh.core.clock import Clock, moment
 from genie_mesh.core.database import Database, metadata
@@ -27,9 +27,11 @@ agent_trust = Table(
     Column("score", Double, nullable=False),
     Column("events", BigInteger, nullable=False),
     Column("last_seen", Double),
+    Column("trend", LargeBinary, nullable=False),
 )
 
 MAX_AGENTS = 100_000
+_TREND_EVENTS = 40
 _LIVE_S = 15 * 60
 _IDLE_S = 7 * 86400
 
@@ -62,6 +64,8 @@ class Standing(Struct):
     events: int
     last_seen: datetime | None
     status: Literal["live", "idle", "offline"]
+    trend: list[float]
+    """The score after each of the last events, to two digits."""
 
 
 class _Score(Struct):
@@ -69,6 +73,7 @@ class _Score(Struct):
     score: float
     events: int = 0
     last_seen: float | None = None
+    trend: bytes = b""
 
 
 class Trust:
@@ -121,6 +126,7 @@ class Trust:
         score.score = min(1.0, max(0.0, score.score * self._settings.decay + change))
         score.events += 1
         score.last_seen = self._clock()
+        score.trend = score.trend[1 - _TREND_EVENTS :] + bytes([round(score.score * 100)])
         self._save(score)
         if not was_low and self.tier(conduct.agent_id) == "low":
             self.fell.emit(self.standing(conduct.agent_id))
@@ -146,6 +152,7 @@ class Trust:
             score.events,
             None if score.last_seen is None else moment(score.last_seen),
             "live" if quiet_s <= _LIVE_S else "idle" if quiet_s <= _IDLE_S else "offline",
+            [percent / 100 for percent in score.trend],
         )
 
     def page(self, limit: int, after: str | None) -> Page[Standing]:

@@ -22,11 +22,19 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("scope"),
     )
     op.create_table(
+        "activity",
+        sa.Column("minute", sa.BigInteger(), nullable=False),
+        sa.Column("series", sa.String(), nullable=False),
+        sa.Column("amount", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("minute", "series"),
+    )
+    op.create_table(
         "agent_trust",
         sa.Column("agent_id", sa.String(), nullable=False),
         sa.Column("score", sa.Double(), nullable=False),
         sa.Column("events", sa.BigInteger(), nullable=False),
         sa.Column("last_seen", sa.Double(), nullable=True),
+        sa.Column("trend", sa.LargeBinary(), nullable=False),
         sa.PrimaryKeyConstraint("agent_id"),
     )
     op.create_table(

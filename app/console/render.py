@@ -1,0 +1,92 @@
+"""Turns a template into a page. All that users wrote is escaped, and the browser may run nothing but our own file."""
+
+from datetime import datetime
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import quote
+
+import msgspec
+from litestar import Response
+
+from genie_mesh.app.http.call import Call
+from genie_mesh.app.identity.sessions import COOKIE
+from genie_mesh.core.json_value import as_text
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
+
+FOLDER = Path(__file__).parent
+HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+    "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+
+
+def page(call: Call, template: str, status: int = 200, **values: Any) -> Response[str]:
+    services, cookie = call.services, call.cookies.get(COOKIE)
+    caller = call.scope.get("user")
+    reads_all = bool(caller and caller.reads_all)
+    shared = {
+        "caller": caller,
+        "operates": bool(caller and caller.has_any(frozenset(["operator"]))),
+        "csrf": services.sessions.csrf_token(cookie) if cookie else "",
+        "path": call.scope["path"],
+        "query": dict(call.query_params),
+        "now": services.clock(),
+        "switches_on": services.switches.active() if reads_all else [],
+        "pending": sum(record.status == "pending" for record in services.desk.open.values()) if reads_all else 0,
+        "open_incidents": services.incidents.open_count if reads_all else 0,
+    }
+    html = _templates().get_template(f"{template}.html").render(shared | values)
+    return Response(html, status_code=status, media_type="text/html", headers=HEADERS)
+
+
+@cache
+def _templates() -> "Environment":
+    from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+    templates = Environment(
+        loader=FileSystemLoader(FOLDER / "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+    templates.filters |= {
+        "segment": lambda text: quote(text, safe=""),
+        "count": lambda number: "unknown" if number is None else f"{number:,}",
+        "money": lambda micros: "unknown" if micros is None else f"{micros / 1e6:,.{2 if micros >= 1e6 else 4}f}",
+        "percent": lambda share, digits=0: f"{share:.{digits}%}",
+        "duration": _duration,
+        "ago": _ago,
+        "readable": _readable,
+    }
+    return templates
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds:.1f} s" if seconds >= 1 else f"{seconds * 1000:.{int(seconds < 0.01)}f} ms"
+
+
+def _ago(when: datetime, now: float) -> str:
+    seconds = now - when.timestamp()
+    if abs(seconds) < 60:
+        return "just now" if seconds > -1 else "in under a minute"
+    return f"{_duration(seconds)} ago" if seconds > 0 else f"in {_duration(-seconds)}"
+
+
+def _readable(value: Any) -> str:
+    """JSON with line breaks, and any other text as it is."""
+    text = as_text(value)
+    try:
+        return msgspec.json.format(text) if text[:1] in ("{", "[") else text
+    except (msgspec.DecodeError, RecursionError):
+        return text

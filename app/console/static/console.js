@@ -1,0 +1,108 @@
+// Forms call the API. Whatever comes back is shown with textContent, never as markup.
+"use strict";
+
+const REFRESH_MS = 3000;
+const csrf = document.querySelector("meta[name=csrf]").content;
+
+async function callApi(method, path, body) {
+  const headers = { "Content-Type": "application/json", "X-CSRF-Token": csrf };
+  const response = await fetch(path, { method, headers, body: JSON.stringify(body) });
+  if (!response.ok) throw new Error((await response.json()).detail);
+  return response;
+}
+
+function fieldsOf(form, button) {
+  const filled = [...new FormData(form, button)].filter(([, value]) => value !== "");
+  return Object.fromEntries(filled.map(([name, value]) => [name, name.endsWith("_s") ? Number(value) : value]));
+}
+
+function confirmed(question) {
+  const dialog = document.getElementById("confirm");
+  dialog.querySelector("p").textContent = question;
+  dialog.returnValue = "";
+  dialog.showModal();
+  return new Promise((resolve) => dialog.addEventListener("close", () => resolve(dialog.returnValue === "yes"), { once: true }));
+}
+
+function tell(text, kind) {
+  const toast = document.getElementById("toast");
+  toast.textContent = text;
+  toast.className = kind;
+}
+
+// `{name}` in a form's texts stands for a field of the request, or of the answer.
+const filledIn = (text, values) => text.replace(/\{(\w+)\}/g, (_, name) => values[name]);
+
+async function submit(form, button) {
+  const { api, confirm, done } = { ...form.dataset, ...button?.dataset };
+  const fields = fieldsOf(form, button);
+  if (confirm && !(await confirmed(filledIn(confirm, fields)))) return;
+  const [method, path] = api.split(" ");
+  const answer = await (await callApi(method, path, fields)).json();
+  if (done) sessionStorage.setItem("toast", filledIn(done, answer));
+  if (form.dataset.then) location.assign(form.dataset.then);
+  else location.reload();
+}
+
+async function* eventsOf(response) {
+  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+  let pending = "";
+  for (let part = await reader.read(); !part.done; part = await reader.read()) {
+    const blocks = (pending + part.value).split("\n\n");
+    pending = blocks.pop();
+    for (const block of blocks) {
+      const [name, data] = block.split("\n");
+      yield [name.slice("event: ".length), JSON.parse(data.slice("data: ".length))];
+    }
+  }
+}
+
+function element(tag, text, className = "") {
+  return Object.assign(document.createElement(tag), { textContent: text, className });
+}
+
+async function ask(form) {
+  const [result, hops, answer, note, link] = ["result", "hops", "answer", "note", "run"].map((id) => document.getElementById(id));
+  const { query, context } = fieldsOf(form);
+  const response = await callApi("POST", "/v1/ask/stream", { query, context: context && JSON.parse(context) });
+  result.hidden = false;
+  hops.replaceChildren();
+  answer.textContent = note.textContent = "";
+  for await (const [name, data] of eventsOf(response)) {
+    if (name === "trace") link.href = `/console/runs/${encodeURIComponent(data.run_id)}`;
+    if (name === "hop") {
+      const state = data.degraded ? ["fallback", "warn"] : data.error ? [data.error, "bad"] : ["ok", "good"];
+      const item = element("li", "");
+      item.append(element("b", data.agent), element("span", state[0], `pill ${state[1]}`), element("small", `${data.duration_ms.toFixed(1)} ms`));
+      hops.append(item);
+    }
+    if (name === "answer") [answer.textContent, note.textContent] = [data.answer, data.ai_disclosure];
+    if (name === "error") [answer.textContent, note.textContent] = [data.detail, `${data.approval_id ? "Held" : "Stopped"} by ${data.rule}`];
+  }
+}
+
+document.addEventListener("submit", (event) => {
+  const form = event.target;
+  if (form.id !== "ask" && !(form.dataset.api || event.submitter?.dataset.api)) return;
+  event.preventDefault();
+  tell("", "");
+  (form.id === "ask" ? ask(form) : submit(form, event.submitter)).catch((error) => tell(error.message, "bad"));
+});
+
+async function refresh() {
+  if (document.hidden) return;
+  const fresh = new DOMParser().parseFromString(await (await fetch(location.href)).text(), "text/html");
+  for (const part of document.querySelectorAll("[data-live]")) {
+    const next = fresh.getElementById(part.id);
+    if (!next) return location.reload();
+    // Somebody's place in the page matters more than fresh figures.
+    if (!part.contains(document.activeElement) && part.innerHTML !== next.innerHTML) part.replaceChildren(...next.childNodes);
+  }
+  document.body.classList.remove("stale");
+}
+
+if (document.querySelector("main [data-live]")) {
+  setInterval(() => refresh().catch(() => document.body.classList.add("stale")), REFRESH_MS);
+}
+tell(sessionStorage.getItem("toast") ?? "", "good");
+sessionStorage.removeItem("toast");

@@ -1,0 +1,1 @@
+"""`genie demo`: real traffic from scripted agents, through the real server."""
