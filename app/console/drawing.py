@@ -104,5 +104,5 @@ def stopped_flow(edges: Sequence[Edge], rule: str | None = None, tool: str | Non
 
 def _only_field(stop: Stop, path: str | None) -> Stop:
     """Masked values all look alike, so only the field that the value came from is shown."""
-    text = next((field.text for field in fields_of(stop.text) if field.path == path and not field.is_key), None)
+    text = " ".join(field.text for field in fields_of(stop.text) if field.path == path)
     return stop._replace(text=f"{path}: {text}") if text else stop
