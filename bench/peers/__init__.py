@@ -1,0 +1,1 @@
+"""Runs other products for comparison, each in an environment of its own."""
