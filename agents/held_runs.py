@@ -1,5 +1,6 @@
 """Keeps a run that waits for a person, and then its answer until the owner fetches it."""
 
+from contextlib import AbstractAsyncContextManager
 from types import MappingProxyType
 from typing import Literal
 
@@ -44,6 +45,7 @@ class HeldRun(Struct, kw_only=True):
     hops: int
     agents: list[str]
     degraded: bool
+    saved_at: float = 0.0
     answer: str | None = None
     failure: Failure | None = None
     learned: Learned = []
@@ -91,7 +93,7 @@ class HeldRuns:
         self._clock = clock
 
     def save(self, held: HeldRun) -> None:
-        run_id = held.header.id
+        run_id, held.saved_at = held.header.id, self._clock()
         row = {
             "id": run_id,
             "status": held.status,
@@ -104,6 +106,12 @@ class HeldRuns:
         await self._journal.durable()
         row = await self._database.fetch_one(select(held_runs.c.sealed).where(held_runs.c.id == run_id))
         return msgspec.msgpack.decode(self._keys.unseal(row.sealed, run_id), type=HeldRun) if row else None
+
+    def lock(self, run_id: str) -> AbstractAsyncContextManager[None]:
+        return self._database.lock(f"held {run_id}")
+
+    def may_run_elsewhere(self, held: HeldRun, timeout_s: float) -> bool:
+        return held.status == "running" and self._database.shared and self._clock() - held.saved_at < 2 * timeout_s
 
     async def unfinished(self) -> list[str]:
         query = select(held_runs.c.id).where(held_runs.c.status.in_(["held", "running"]))

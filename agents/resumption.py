@@ -12,12 +12,19 @@ from genie_mesh.governance.approvals.desk import Desk
 from genie_mesh.governance.approvals.records import Record
 from genie_mesh.governance.controls import scopes
 from genie_mesh.governance.controls.switches import Switchboard
-from genie_mesh.governance.gate.open_runs import OpenRuns
+from genie_mesh.governance.gate.open_runs import OpenRuns, is_on_bus
 
 
 class Resumption:
     def __init__(
-        self, mesh: Mesh, held_runs: HeldRuns, desk: Desk, runs: OpenRuns, switches: Switchboard, journal: Journal
+        self,
+        mesh: Mesh,
+        held_runs: HeldRuns,
+        desk: Desk,
+        runs: OpenRuns,
+        switches: Switchboard,
+        journal: Journal,
+        timeout_s: float,
     ) -> None:
         self._mesh = mesh
         self._held_runs = held_runs
@@ -25,24 +32,25 @@ class Resumption:
         self._runs = runs
         self._switches = switches
         self._journal = journal
-        self._waiting: set[str] = set()
+        self._timeout_s = timeout_s
+        self._going: set[str] = set()
         self._due: set[str] = set()
         self._wake = asyncio.Event()
 
-    async def load(self) -> None:
-        self._waiting = set(await self._held_runs.unfinished())
-        self._review_soon(*self._waiting)
+    async def sweep(self) -> None:
+        """Look at every run that waits, in case its server stopped before it could go on."""
+        self._review_soon(*await self._held_runs.unfinished())
 
     def on_rest(self, run: MeshRun) -> None:
+        self._going.discard(run.state.id)
         if run.waits or run.resumed:
             self._held_runs.save(HeldRun.of(run))
         if run.waits:
-            self._waiting.add(run.state.id)
             # The approval may have come while other branches were still at work.
             self._review_soon(run.state.id)
 
     def on_approval(self, record: Record) -> None:
-        if record.status != "pending" and record.run_id in self._waiting:
+        if record.status != "pending" and is_on_bus(record.run_id):
             self._review_soon(record.run_id)
 
     def _review_soon(self, *run_ids: str) -> None:
@@ -55,7 +63,8 @@ class Resumption:
             while self._due:
                 run_id = self._due.pop()
                 try:
-                    await self._review(run_id)
+                    async with self._held_runs.lock(run_id):
+                        await self._review(run_id)
                 except Unavailable:
                     self._due.add(run_id)
                     return
@@ -63,8 +72,8 @@ class Resumption:
             await self._wake.wait()
 
     async def _review(self, run_id: str) -> None:
-        held = await self._held_runs.find(run_id) if run_id in self._waiting else None
-        if held is None:
+        held = None if run_id in self._going else await self._held_runs.find(run_id)
+        if held is None or held.status == "ended" or self._held_runs.may_run_elsewhere(held, self._timeout_s):
             return
         records = [await self._desk.find(parked.approval_id) for parked in held.parked]
         statuses = [record.status if record else "expired" for record in records]
@@ -77,11 +86,12 @@ class Resumption:
             held.status = "running"
             self._held_runs.save(held)
             await self._journal.durable()
-        self._waiting.discard(run_id)
+        self._going.add(run_id)
         run = self._revived(held)
         ready = [parked for parked, status in zip(held.parked, statuses, strict=True) if status != "pending"]
         run.parked = [parked for parked in held.parked if parked not in ready]
         self._mesh.resume(run, ready, refusal)
+        await self._journal.durable()
 
     def _revived(self, held: HeldRun) -> MeshRun:
         run = self._mesh.open(self._runs.revive(held.header, held.learned), held.caller)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from sqlalchemy import Connection
 
     from genie_mesh.app.settings import Settings
+    from genie_mesh.core.database import Location
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Home:
     """The file is the default one, which counts whenever it exists."""
     model: str | None = None
     """An Ollama model named on the command line, tried before the configured providers."""
+    database_url: str | None = field(default=None, repr=False)
 
     @property
     def database_path(self) -> Path:
@@ -39,20 +41,21 @@ class Home:
         path = self.data_dir / "server.url"
         return path.read_text() if path.exists() else "http://127.0.0.1:8080"
 
+    def location(self) -> "Location":
+        from genie_mesh.core.connecting import postgres_url
+
+        return postgres_url(self.database_url) if self.database_url else self.database_path
+
     @contextmanager
     def reading(self) -> Iterator["Connection"]:
         """The database, for a command that only reads. Safe beside a running server."""
-        from sqlalchemy import URL, NullPool, create_engine
-        from sqlalchemy.exc import DatabaseError
+        from genie_mesh.app.migrations import is_current
+        from genie_mesh.core.connecting import connected
 
-        if not self.database_path.exists():
-            raise InvalidInput(f"There is no database at {self.database_path}. Check --data-dir.")
-        url = URL.create("sqlite", database=str(self.database_path))
-        try:
-            with create_engine(url, poolclass=NullPool).connect() as connection:
-                yield connection
-        except DatabaseError as error:
-            raise InvalidInput(f"{self.database_path} cannot be read: {error.orig}.") from None
+        with connected(self.location()) as connection:
+            if not is_current(connection, self.location()):
+                raise InvalidInput("The database is not set up for this release yet. Start `genie serve` on it once.")
+            yield connection
 
     def settings(self) -> "Settings":
         # Imported here so that commands which need no settings start quickly.

@@ -1,5 +1,6 @@
 """The one place where the parts are built. `wiring.py` says who hears what, and `upkeep.py` what recurs."""
 
+import socket
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -12,6 +13,7 @@ from genie_mesh.agents.loading import load_agent
 from genie_mesh.agents.mesh import Mesh
 from genie_mesh.agents.resumption import Resumption
 from genie_mesh.agents.tools import Toolbox, load_tools
+from genie_mesh.agents.workers.extra import require_nats
 from genie_mesh.app.home import Home
 from genie_mesh.app.http.rate_limit import RateLimit
 from genie_mesh.app.identity.authenticator import Authenticator
@@ -29,7 +31,7 @@ from genie_mesh.app.settings import Settings
 from genie_mesh.app.upkeep import schedule
 from genie_mesh.app.wiring import connect
 from genie_mesh.core.clock import Clock
-from genie_mesh.core.database import Database
+from genie_mesh.core.database import open_database
 from genie_mesh.core.journal import Journal
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.llm.router import Llm
@@ -61,24 +63,32 @@ from genie_mesh.governance.people.webhooks import Outbox
 from genie_mesh.governance.tool_pins import ToolPins
 
 if TYPE_CHECKING:
+    from genie_mesh.agents.workers.dispatcher import Dispatcher
     from genie_mesh.app.mcp.gateway import Gateway
 
 
 class Services:
     """Holds the parts, and has no behaviour but their start and stop."""
 
-    def __init__(self, home: Home, settings: Settings, telemetry: Telemetry, clock: Clock = time.time) -> None:
+    def __init__(
+        self,
+        home: Home,
+        settings: Settings,
+        telemetry: Telemetry,
+        clock: Clock = time.time,
+        nats_url: str | None = None,
+    ) -> None:
         self.home = home
         self.telemetry = telemetry
         self.tracer = tracer = telemetry.tracer
         self.clock = clock
         self.keys = keys = Keys.load(home.data_dir)
-        self.database = database = Database(home.database_path)
+        self.database = database = open_database(home.location())
         self.journal = journal = Journal(database)
         self.audit = audit = AuditLog(database, journal, home.data_dir, clock)
 
         self.tokens = Tokens(keys, clock)
-        self.revocations = Revocations(database, journal, audit, clock)
+        self.revocations = Revocations(journal, audit, clock)
         self.elevations = Elevations(database, journal, audit, clock)
         self.authenticator = Authenticator(self.tokens, settings.issuers, self.revocations, self.elevations, clock)
         self.sessions = Sessions(keys, self.tokens, clock)
@@ -107,7 +117,9 @@ class Services:
         self.activity = Activity(database, journal, clock)
         self.evals = EvalStore(database, journal, audit, keys, clock)
         judge_models = Models(Llm(settings.judge_llm(), tracer, clock, self.mask), self.switches, self.budgets)
-        queue = JudgeQueue(settings.judge.queue_size, database, journal, keys)
+        queue = JudgeQueue(
+            settings.judge.queue_size, socket.gethostname() + str(home.data_dir.resolve()), database, journal, keys
+        )
         self.auditor = Auditor(
             settings.judge, self.checkpoint, judge_models, queue, self.evals, tracer, self.conduct.emit
         )
@@ -128,13 +140,18 @@ class Services:
         tools = load_tools(settings.tools, settings.mesh, more_to_come=bool(settings.mcp_servers))
         self.toolbox = Toolbox(tools, self.switches, tracer)
         agents = {name: load_agent(name, agent) for name, agent in settings.mesh.agents.items()}
+        self.dispatcher = _dispatcher(nats_url) if nats_url else None
+        if self.dispatcher is not None:
+            agents = {name: self.dispatcher.lend(agent) for name, agent in agents.items()}
         self.mesh = Mesh(settings.mesh, agents, self.toolbox, self.checkpoint, self.models, tracer, clock)
         self.held_runs = HeldRuns(database, journal, keys, clock)
-        self.resumption = Resumption(self.mesh, self.held_runs, self.desk, self.runs, self.switches, journal)
+        self.resumption = Resumption(
+            self.mesh, self.held_runs, self.desk, self.runs, self.switches, journal, settings.mesh.timeout_s
+        )
 
         self.threads = Threads(database, journal, keys, clock)
         self.upstream = Upstream(self.llm)
-        self.pins = ToolPins(self.desk, database, journal, audit)
+        self.pins = ToolPins(self.desk, journal, audit)
         self.gateway = _gateway(self) if settings.mcp_servers else None
 
         self.metrics = Metrics(telemetry.meters, self.mask, exemplars=telemetry.has_exemplars)
@@ -156,8 +173,9 @@ class Services:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         async with AsyncExitStack() as stack:
-            stack.enter_context(migrated(self.home.database_path))
+            stack.enter_context(migrated(self.database.location))
             stack.push_async_callback(self.database.close)
+            await self.database.transact(self.keys.require_same)
             await self.audit.open()
             stack.push_async_callback(self.audit.close)
             self.journal.start()
@@ -166,16 +184,23 @@ class Services:
             stack.callback(self.activity.tally.flush)
             for client in (self.llm, self.auditor.models.llm, self.upstream, self.mesh):
                 stack.push_async_callback(client.close)
+            if self.dispatcher is not None:
+                await stack.enter_async_context(self.dispatcher.running())
             stack.push_async_callback(self.mesh.drain, self.settings.server.drain_s)
             await self.trust.load(self.mesh.agents)
-            for part in (self.switches, self.revocations, self.elevations, self.incidents, self.desk, self.resumption):
-                await part.load()
+            await self.journal.refresh_mirrors()
             await self.auditor.queue.load()
             if self.gateway is not None:
-                await self.pins.load()
                 await stack.enter_async_context(self.gateway.running())
             await stack.enter_async_context(schedule(self).running())
             yield
+
+
+def _dispatcher(url: str) -> "Dispatcher":
+    require_nats(url)
+    from genie_mesh.agents.workers.dispatcher import Dispatcher
+
+    return Dispatcher(url)
 
 
 def _gateway(services: Services) -> "Gateway":

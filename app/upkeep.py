@@ -1,5 +1,6 @@
 """What recurs. Each job also runs at start."""
 
+import math
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ from genie_mesh.governance.approvals.records import approvals
 from genie_mesh.governance.controls.budgets import DAY_S, spending
 from genie_mesh.governance.controls.switches import switch_history
 from genie_mesh.governance.gate.capture import captured_steps
-from genie_mesh.governance.gate.open_runs import gate_runs
+from genie_mesh.governance.gate.run_store import gate_runs
 from genie_mesh.governance.people.elevations import elevations
 from genie_mesh.governance.people.incidents import incidents
 
@@ -22,36 +23,50 @@ if TYPE_CHECKING:
 
 
 def schedule(services: "Services") -> Jobs:
-    jobs = Jobs(services.clock)
+    jobs = Jobs(services.clock, services.database.leads)
+    _on_each_server(services, jobs)
+    _on_one_server(services, jobs)
+    return jobs
+
+
+def _on_each_server(services: "Services", jobs: Jobs) -> None:
     jobs.every(0.1, services.slo.watch)
-    jobs.every(1, services.gauges.watch_lag)
-    if services.telemetry.pushes_metrics:
-        jobs.every(5, services.gauges.refresh)
-    jobs.every(0.25, services.blamer.work)
     jobs.every(0.5, services.config.watch)
-    for webhook in services.outbox.webhooks:
-        jobs.every(0.5, partial(services.outbox.deliver, webhook))
+    jobs.every(1, services.gauges.watch_lag)
+    jobs.every(1, services.activity.keep_up)
+    jobs.every(1, services.resumption.work)
     for _ in range(services.settings.judge.concurrency):
         jobs.every(1, services.auditor.work)
+    if services.telemetry.pushes_metrics:
+        jobs.every(5, services.gauges.refresh)
     if services.gateway is not None:
         jobs.every(1, services.gateway.keep_sessions)
         jobs.every(30, services.gateway.catalogue.refresh)
-    jobs.every(1, services.resumption.work)
-    jobs.every(1, partial(otlp_door.upkeep, services))
-    jobs.every(1, services.activity.keep_up)
-    jobs.every(1, services.desk.expire)
-    jobs.every(1, services.switches.expire)
-    jobs.every(10, services.elevations.expire)
-    jobs.every(60, services.desk.forget_content)
-    jobs.every(60, services.runs.end_idle)
-    jobs.every(60, services.held_runs.forget_old)
-    jobs.every(60, services.threads.forget_old)
-    jobs.every(600, services.activity.forget_old)
-    jobs.every(600, services.slo.forget_old)
-    jobs.every(3600, services.evals.forget_unreviewed_texts)
-    jobs.every(3600, services.outbox.give_up)
-    jobs.every(services.settings.audit.verify_every_s, partial(_verify_and_retain, services))
-    return jobs
+    if services.database.shared:
+        jobs.every(0.25, services.journal.refresh_mirrors)
+        jobs.every(0.25, services.trust.follow)
+        # Each server holds the log against its own copy of the head, at its start.
+        jobs.every(math.inf, services.audit.verify)
+
+
+def _on_one_server(services: "Services", jobs: Jobs) -> None:
+    jobs.once_every(0.25, services.blamer.work)
+    for webhook in services.outbox.webhooks:
+        jobs.once_every(0.5, partial(services.outbox.deliver, webhook))
+    jobs.once_every(1, partial(otlp_door.upkeep, services))
+    jobs.once_every(1, services.desk.expire)
+    jobs.once_every(1, services.switches.expire)
+    jobs.once_every(10, services.elevations.expire)
+    jobs.once_every(60, services.resumption.sweep)
+    jobs.once_every(60, services.desk.forget_content)
+    jobs.once_every(60, services.runs.end_idle)
+    jobs.once_every(60, services.held_runs.forget_old)
+    jobs.once_every(60, services.threads.forget_old)
+    jobs.once_every(600, services.activity.forget_old)
+    jobs.once_every(600, services.slo.forget_old)
+    jobs.once_every(3600, services.evals.forget_unreviewed_texts)
+    jobs.once_every(3600, services.outbox.give_up)
+    jobs.once_every(services.settings.audit.verify_every_s, partial(_verify_and_retain, services))
 
 
 async def _verify_and_retain(services: "Services") -> None:

@@ -9,14 +9,14 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.database import metadata, open_database
 from genie_mesh.core.journal import Journal
 from genie_mesh.governance.audit.log import AuditLog
 
 
 @asynccontextmanager
 async def open_log(directory: Path) -> AsyncIterator[tuple[AuditLog, Journal]]:
-    database = Database(directory / "genie.db")
+    database = open_database(directory / "genie.db")
     await database.transact(metadata.create_all)
     journal = Journal(database)
     log = AuditLog(database, journal, directory, time.time)

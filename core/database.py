@@ -1,61 +1,53 @@
 """The database: concurrent reads, and one write transaction at a time."""
 
 import asyncio
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
-from sqlalchemy import (
-    URL,
-    ColumnElement,
-    Connection,
-    Executable,
-    MetaData,
-    Row,
-    Table,
-    create_engine,
-    event,
-    select,
-    tuple_,
-)
-from sqlalchemy.ext.asyncio import create_async_engine
+from sqlalchemy import URL, ColumnElement, Connection, Executable, MetaData, Row, Table, select, tuple_
 
 T = TypeVar("T")
+Rows = Sequence[Row[*tuple[Any, ...]]]
+
+Location = Path | URL
+"""A SQLite file, or a PostgreSQL database."""
 
 metadata = MetaData(naming_convention={"ix": "ix_%(table_name)s_%(column_0_N_name)s"})
 """Every table registers here; the migrations are tested against it."""
 
-_BUSY_TIMEOUT_S = 5
 _PURGE_BATCH = 500
 
 
-class Database:
-    """A SQLite file in WAL mode, whose commits reach the disk before they return."""
+class Database(ABC):
+    shared: bool
+    """Other servers write to it too, so what is in memory may be behind."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._reads = create_async_engine(
-            URL.create("sqlite+aiosqlite", database=str(path)),
-            connect_args={"timeout": _BUSY_TIMEOUT_S},
-            hide_parameters=True,
-        )
-        self._writes = create_engine(
-            URL.create("sqlite", database=str(path)),
-            connect_args={"timeout": _BUSY_TIMEOUT_S, "check_same_thread": False, "isolation_level": None},
-            hide_parameters=True,
-        )
-        event.listen(self._writes, "connect", _make_durable)
-        self._writer: Connection | None = None
-        self._turn = asyncio.Lock()
-        self._disk = ThreadPoolExecutor(1, thread_name_prefix="genie-commit")
+    def __init__(self, location: Location) -> None:
+        self.location = location
+        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
-    async def fetch(self, query: Executable) -> Sequence[Row[*tuple[Any, ...]]]:
-        async with self._reads.connect() as connection:
-            return (await connection.execute(query)).all()
+    @abstractmethod
+    async def fetch(self, query: Executable, values: Mapping[str, Any] | None = None) -> Rows: ...
 
     async def fetch_one(self, query: Executable) -> Row[*tuple[Any, ...]] | None:
         return next(iter(await self.fetch(query)), None)
+
+    async def look_up(self, query: Executable, values: Mapping[str, Any] | None = None) -> Rows:
+        """As `fetch`, for a few rows by their key, on the path of a request."""
+        return await self.fetch(query, values)
+
+    async def transact(self, work: Callable[[Connection], T]) -> T:
+        """Run `work` as the only writer of all servers. It runs on the event loop, so keep it to milliseconds."""
+        return await asyncio.shield(self._transact(work))
+
+    @abstractmethod
+    async def _transact(self, work: Callable[[Connection], T]) -> T: ...
 
     async def purge(self, table: Table, condition: ColumnElement[bool]) -> int:
         """Delete the rows that match, in transactions short enough to hold up no request."""
@@ -66,50 +58,43 @@ class Database:
             removed += await self.transact(lambda connection: connection.execute(delete).rowcount)
         return removed
 
-    async def transact(self, work: Callable[[Connection], T]) -> T:
-        """Run `work` in a write transaction. It runs on the event loop, so keep it to a few milliseconds."""
-        return await asyncio.shield(self._transact(work))
+    @asynccontextmanager
+    async def lock(self, name: str) -> AsyncIterator[None]:
+        """One holder at a time, of all servers."""
+        async with self._locks.setdefault(name, asyncio.Lock()):
+            yield
 
-    async def _transact(self, work: Callable[[Connection], T]) -> T:
-        # Only the waits (for the lock, for the disk) go to a thread: a thread that ran the
-        # statements too would queue for the interpreter lock once per row.
-        loop = asyncio.get_running_loop()
-        async with self._turn:
-            connection = await loop.run_in_executor(self._disk, self._begin)
-            try:
-                result = work(connection)
-                await loop.run_in_executor(self._disk, connection.commit)
-            except BaseException:
-                self._drop_writer()
-                raise
-            return result
+    async def leads(self) -> bool:
+        """Whether this is the one server that runs the jobs that must run once."""
+        return True
 
-    def _begin(self) -> Connection:
-        if self._writer is None:
-            self._writer = self._writes.connect()
-        try:
-            self._writer.exec_driver_sql("BEGIN IMMEDIATE")
-        except BaseException:
-            self._drop_writer()
-            raise
-        return self._writer
+    async def alone(self) -> bool:
+        """Whether no other server is running."""
+        return True
 
-    def _drop_writer(self) -> None:
-        writer, self._writer = self._writer, None
-        if writer is not None:
-            writer.invalidate()
-            writer.close()
-
-    async def close(self) -> None:
-        await self._reads.dispose()
-        async with self._turn:
-            self._drop_writer()
-            self._writes.dispose()
-            self._disk.shutdown()
+    @abstractmethod
+    async def close(self) -> None: ...
 
 
-def _make_durable(connection: Any, _record: object) -> None:
-    connection.execute("PRAGMA journal_mode=WAL")
-    connection.execute("PRAGMA synchronous=FULL")
-    connection.execute("PRAGMA cache_size=-16000")
-    connection.execute("PRAGMA wal_autocheckpoint=10000")
+def open_database(location: Location) -> Database:
+    # Imported here, since each needs the class above and only one is ever used.
+    if isinstance(location, Path):
+        from genie_mesh.core.sqlite import Sqlite
+
+        return Sqlite(location)
+    from genie_mesh.core.postgres import Postgres
+
+    return Postgres(location)
+
+
+@cache
+def upsert(table: Table, dialect: str) -> Executable:
+    """Insert, or else replace. In a table's `info`, `adds` names a column that is added to instead, and
+    `newer_by` one that must have grown."""
+    statement = import_module(f"sqlalchemy.dialects.{dialect}").insert(table)
+    changes = {column.name: statement.excluded[column.name] for column in table.c if not column.primary_key}
+    if name := table.info.get("adds"):
+        changes[name] = table.c[name] + statement.excluded[name]
+    newer = table.c[name] < statement.excluded[name] if (name := table.info.get("newer_by")) else None
+    made: Executable = statement.on_conflict_do_update(index_elements=[*table.primary_key], set_=changes, where=newer)
+    return made

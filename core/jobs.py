@@ -4,25 +4,39 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from functools import wraps
 
 from genie_mesh.core.clock import Clock
+from genie_mesh.core.errors import Unavailable
 
 log = logging.getLogger(__name__)
 
 Job = Callable[[], Awaitable[object]]
 
 _LOOK_EVERY_S = 0.25
+_AFTER_AN_OUTAGE_S = 10
 
 
 class Jobs:
     """Runs each job at start and then at its interval. One that fails is logged and tried at its next turn."""
 
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock, leads: Callable[[], Awaitable[bool]]) -> None:
         self._clock = clock
+        self._leads = leads
         self._jobs: list[tuple[float, Job]] = []
 
     def every(self, interval_s: float, job: Job) -> None:
         self._jobs.append((interval_s, job))
+
+    def once_every(self, interval_s: float, job: Job) -> None:
+        """As `every`, but of the servers that share a database only one runs it."""
+
+        @wraps(job)
+        async def if_leading() -> None:
+            if await self._leads():
+                await job()
+
+        self.every(interval_s, if_leading)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -39,6 +53,9 @@ class Jobs:
             due = self._clock() + interval_s
             try:
                 await job()
+            except Unavailable:
+                # The journal has said so, once. A rare job must not then wait out its whole interval.
+                due = min(due, self._clock() + _AFTER_AN_OUTAGE_S)
             except Exception:
                 log.exception("the job %s failed", getattr(job, "__qualname__", job))
             await asyncio.sleep(min(interval_s, _LOOK_EVERY_S))

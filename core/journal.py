@@ -8,10 +8,9 @@ from functools import cache
 from typing import Any, Protocol
 
 from sqlalchemy import Connection, Executable, Table, bindparam
-from sqlalchemy.dialects.sqlite import insert
 from sqlalchemy.exc import OperationalError
 
-from genie_mesh.core.database import Database
+from genie_mesh.core.database import Database, Rows, upsert
 from genie_mesh.core.errors import Unavailable
 
 log = logging.getLogger(__name__)
@@ -45,6 +44,8 @@ class Journal:
         self._database = database
         self._changes: _Changes = {}
         self._ledgers: list[Ledger] = []
+        self._mirrors: list[tuple[Table, Executable, Callable[[Rows], None]]] = []
+        self._touched: set[Table] = set()
         self._waiters: list[asyncio.Future[None]] = []
         self._due = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
@@ -53,6 +54,20 @@ class Journal:
 
     def join(self, ledger: Ledger) -> None:
         self._ledgers.append(ledger)
+
+    def mirror(self, table: Table, query: Executable, adopt: Callable[[Rows], None]) -> None:
+        """For a small table that is kept in memory: `adopt` gets its rows at start, and as others change them."""
+        self._mirrors.append((table, query, adopt))
+
+    async def refresh_mirrors(self) -> None:
+        """It begins with a commit, so a server that has lost its database finds out even when it has no work."""
+        self._touched.clear()
+        await self.durable()
+        for table, query, adopt in self._mirrors:
+            rows = await self._database.fetch(query)
+            # A change of our own that came meanwhile is newer than these rows.
+            if table not in self._touched:
+                adopt(rows)
 
     def put(self, table: Table, values: Values) -> None:
         """Insert or replace a whole row. Of several puts before a commit, the last is written."""
@@ -67,6 +82,7 @@ class Journal:
 
     def _change(self, table: Table, key: Key, change: Values | Callable[[], Values] | None) -> None:
         self._changes.setdefault(table, {})[key] = change
+        self._touched.add(table)
         self.commit_soon()
 
     def commit_soon(self) -> None:
@@ -81,7 +97,7 @@ class Journal:
     def require_writable(self) -> None:
         """Raise `Unavailable` while commits are failing."""
         if self._failure is not None:
-            raise self._unwritable()
+            raise Unavailable(self._failure, rule="audit.unavailable")
 
     async def durable(self) -> None:
         """Return once everything handed in so far is on disk."""
@@ -108,17 +124,20 @@ class Journal:
             log.error("stopping with unwritten changes: %s", error)
         self._task.cancel()
         await asyncio.wait([self._task])
-        self._task, self._failure = None, "the server is stopping"
+        self._task, self._failure = None, "The server is stopping."
 
     async def _run(self) -> None:
         while True:
             await self._due.wait()
-            await self._commit()
-            if self._failure is not None:
+            error = await self._commit(_write_rows)
+            if error is not None and not isinstance(error, Unavailable):
+                error = await self._commit(_write_rows_one_by_one)
+            if error is not None:
+                self._fail(error)
                 await asyncio.sleep(_RETRY_S)
                 self._due.set()
 
-    async def _commit(self) -> None:
+    async def _commit(self, write_rows: Callable[[Connection, Table, Mapping[Key, Any]], None]) -> Exception | None:
         changes: _Changes = {}
         waiters: list[asyncio.Future[None]] = []
 
@@ -132,57 +151,52 @@ class Journal:
             for ledger in self._ledgers:
                 ledger.write(connection)
             for table, rows in changes.items():
-                _write_table(connection, table, rows)
+                write_rows(connection, table, rows)
 
         try:
             await self._database.transact(write)
         except Exception as error:
-            self._fail(error, changes, waiters)
-            return
+            for table, rows in changes.items():
+                self._changes[table] = rows | self._changes.get(table, {})
+            self._waiters = waiters + self._waiters
+            return error
         self._failure = None
         for ledger in self._ledgers:
             ledger.committed()
         for waiter in waiters:
             if not waiter.done():
                 waiter.set_result(None)
+        return None
 
-    def _fail(self, error: Exception, changes: _Changes, waiters: list[asyncio.Future[None]]) -> None:
+    def _fail(self, error: Exception) -> None:
         if self._failure is None:
             log.error("the database cannot be written; refusing work until it can", exc_info=error)
-        self._failure = str(getattr(error, "orig", None) or type(error).__name__)
-        for table, rows in changes.items():
-            self._changes[table] = rows | self._changes.get(table, {})
-        waiters, self._waiters = waiters + self._waiters, []
+        cause = error.detail if isinstance(error, Unavailable) else f"A commit failed with {type(error).__name__}."
+        self._failure = f"Nothing can be audited. {cause}"
+        waiters, self._waiters = self._waiters, []
         for waiter in waiters:
             if not waiter.done():
-                waiter.set_exception(self._unwritable())
-
-    def _unwritable(self) -> Unavailable:
-        return Unavailable(f"The audit log cannot be written: {self._failure}.", rule="audit.unavailable")
+                waiter.set_exception(Unavailable(self._failure, rule="audit.unavailable"))
 
 
-def _write_table(connection: Connection, table: Table, rows: Mapping[Key, Any]) -> None:
-    try:
-        _apply(connection, table, rows)
-    except OperationalError:
-        raise
-    except Exception:
-        # A row that can never be stored must not block all the others for ever.
-        for key, row in rows.items():
-            try:
-                _apply(connection, table, {key: row})
-            except OperationalError:
-                raise
-            except Exception:
-                log.exception("dropped a row of %s that cannot be stored", table.name)
-
-
-def _apply(connection: Connection, table: Table, rows: Mapping[Key, Any]) -> None:
+def _write_rows(connection: Connection, table: Table, rows: Mapping[Key, Any]) -> None:
     names = _key_names(table)
     if kept := [row() if callable(row) else row for row in rows.values() if row is not None]:
-        connection.execute(_upsert(table), kept)
+        connection.execute(upsert(table, connection.dialect.name), kept)
     if gone := [dict(zip(names, key, strict=True)) for key, row in rows.items() if row is None]:
-        connection.execute(table.delete().where(*(table.c[name] == bindparam(name) for name in names)), gone)
+        connection.execute(_delete(table), gone)
+
+
+def _write_rows_one_by_one(connection: Connection, table: Table, rows: Mapping[Key, Any]) -> None:
+    """A row that can never be stored must not block all the others for ever."""
+    for key, row in rows.items():
+        try:
+            with connection.begin_nested():
+                _write_rows(connection, table, {key: row})
+        except OperationalError:
+            raise
+        except Exception:
+            log.exception("dropped a row of %s that cannot be stored", table.name)
 
 
 @cache
@@ -191,9 +205,5 @@ def _key_names(table: Table) -> tuple[str, ...]:
 
 
 @cache
-def _upsert(table: Table) -> Executable:
-    statement = insert(table)
-    others = {column.name: statement.excluded[column.name] for column in table.c if not column.primary_key}
-    if not others:
-        return statement.on_conflict_do_nothing()
-    return statement.on_conflict_do_update(index_elements=_key_names(table), set_=others)
+def _delete(table: Table) -> Executable:
+    return table.delete().where(*(table.c[name] == bindparam(name) for name in _key_names(table)))

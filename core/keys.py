@@ -7,8 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from sqlalchemy import Connection
 
 from genie_mesh.core.errors import InvalidInput
+from genie_mesh.core.installation import agreed
 
 _SECRET_BYTES = 32
 _NONCE_BYTES = 12
@@ -29,6 +31,16 @@ def read_or_create(path: Path, make: Callable[[], bytes]) -> bytes:
     return path.read_bytes()
 
 
+def provided_key(variable: str) -> bytes | None:
+    """A key from the environment, or from the mounted file that `..._FILE` names."""
+    if path := os.environ.get(f"{variable}_FILE"):
+        try:
+            return Path(path).read_bytes()
+        except OSError as error:
+            raise InvalidInput(f"{variable}_FILE: {path} cannot be read: {error.strerror}.") from None
+    return os.environ.get(variable, "").encode() or None
+
+
 class Keys:
     """One secret, from which each purpose gets a key of its own."""
 
@@ -39,10 +51,22 @@ class Keys:
     @classmethod
     def load(cls, data_dir: Path) -> "Keys":
         path = data_dir / "secret.key"
-        secret = read_or_create(path, lambda: os.urandom(_SECRET_BYTES).hex().encode() + b"\n").strip()
+        data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        given = provided_key("GENIE_SECRET_KEY")
+        secret = (given or read_or_create(path, lambda: os.urandom(_SECRET_BYTES).hex().encode() + b"\n")).strip()
         if len(secret) < _SECRET_BYTES:
-            raise InvalidInput(f"{path} is damaged: expected at least {_SECRET_BYTES} bytes, got {len(secret)}")
+            where = "GENIE_SECRET_KEY" if given else path
+            raise InvalidInput(f"{where} is too short: expected at least {_SECRET_BYTES} bytes, got {len(secret)}.")
         return cls(secret)
+
+    def require_same(self, connection: Connection) -> None:
+        """With another secret, tokens would not carry over and nothing stored could be read."""
+        fingerprint = self.derive("fingerprint").hex()
+        if agreed(connection, "secret", fingerprint) != fingerprint:
+            raise InvalidInput(
+                "This server's secret key is not the one that the database was set up with. "
+                "Give every server the same secret.key, or GENIE_SECRET_KEY."
+            )
 
     def derive(self, purpose: str) -> bytes:
         return hmac.digest(self._secret, purpose.encode(), "sha256")

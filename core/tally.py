@@ -3,20 +3,19 @@
 from typing import Any
 
 from sqlalchemy import Connection, Table
-from sqlalchemy.dialects.sqlite import insert
 
+from genie_mesh.core.database import upsert
 from genie_mesh.core.journal import Journal
+
+ADDS = {"adds": "amount"}
 
 
 class Tally:
-    """Adds to the column `amount` of a table, under its primary key. What is added is written after `flush`."""
+    """For a table with `info=ADDS`: adds to its `amount`, under its primary key, once `flush` is called."""
 
     def __init__(self, table: Table, journal: Journal) -> None:
-        statement = insert(table)
+        self._table = table
         self._names = [column.name for column in table.primary_key]
-        self._add = statement.on_conflict_do_update(
-            index_elements=self._names, set_={"amount": table.c.amount + statement.excluded.amount}
-        )
         self._journal = journal
         self._pending: dict[tuple[Any, ...], int] = {}
         self._due: list[dict[str, Any]] = []
@@ -41,7 +40,7 @@ class Tally:
     def write(self, connection: Connection) -> None:
         self._written = len(self._due)
         if self._due:
-            connection.execute(self._add, self._due[:])
+            connection.execute(upsert(self._table, connection.dialect.name), self._due[:])
 
     def committed(self) -> None:
         del self._due[: self._written]

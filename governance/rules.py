@@ -119,34 +119,66 @@ def _require_boolean(program: "cel.Program") -> None:
 
 
 class Rules:
-    """The rules of one policy. They share the CEL context of the step in hand, which is the costly part."""
+    """The rules of one policy. Handing values to CEL is the costly part, so they run as one program."""
 
     def __init__(self, rules: Sequence[Rule]) -> None:
-        programs = [_compile(rule.when) for rule in rules]
-        self._used = {name for program in programs for name in program.variables() if name in _VARIABLES}
-        self._current: tuple[Step, cel.Context] | None = None
-        self.checks: list[Check] = [
-            partial(self._check, rule, program, "args" in program.variables())
-            for rule, program in zip(rules, programs, strict=True)
-        ]
+        reads_args = {rule: "args" in _compile(rule.when).variables() for rule in rules}
+        self._on_calls = _Together([rule.when for rule in rules])
+        self._on_others = _Together([rule.when for rule in rules if not reads_args[rule]])
+        self._current: tuple[Step, dict[str, Any]] | None = None
+        self.checks: list[Check] = [partial(self._check, rule) for rule in rules]
 
-    def _check(self, rule: Rule, program: "cel.Program", reads_args: bool, step: Step, run: RunState) -> Verdict | None:
-        if reads_args and step.kind != "tool_call":
-            return None
-        try:
-            applies = program.execute(self._context(step, run))
-        except Exception as error:
-            cause = f"there is no field {error}" if isinstance(error, KeyError) else type(error).__name__
-            return Verdict("deny", rule.name, f"The rule {rule.name} could not be evaluated: {cause}.")
+    def _check(self, rule: Rule, step: Step, run: RunState) -> Verdict | None:
+        if self._current is None or self._current[0] is not step:
+            self._current = step, (self._on_calls if step.kind == "tool_call" else self._on_others).results(step, run)
+        applies = self._current[1].get(rule.when, False)
         if applies is False:
             return None
         if applies is True:
             return Verdict(rule.action, rule.name, rule.reason or f"The rule {rule.name} applies: {rule.when}")
+        if isinstance(applies, Exception):
+            cause = f"there is no field {applies}" if isinstance(applies, KeyError) else type(applies).__name__
+            return Verdict("deny", rule.name, f"The rule {rule.name} could not be evaluated: {cause}.")
         return Verdict("deny", rule.name, f"The rule {rule.name} gave neither true nor false.")
 
-    def _context(self, step: Step, run: RunState) -> "cel.Context":
-        if self._current is None or self._current[0] is not step:
-            import cel
 
-            self._current = step, cel.Context({name: _VARIABLES[name](step, run) for name in self._used})
-        return self._current[1]
+class _Together:
+    """Conditions that are evaluated in one go, and given only the values that they read."""
+
+    def __init__(self, conditions: Sequence[str]) -> None:
+        self._programs = {condition: _compile(condition) for condition in conditions}
+        self._all: cel.Program | None = None
+        self._reads: dict[str, set[str] | None] = {}
+        if conditions:
+            from cel import compile as compile_cel
+
+            # A condition may end in a comment, hence the line breaks.
+            source = "[" + ", ".join(f"({condition}\n)" for condition in self._programs) + "]"
+            self._all = compile_cel(source)
+            self._reads = {name: _fields_read(name, source) for name in self._all.variables() if name in _VARIABLES}
+
+    def results(self, step: Step, run: RunState) -> dict[str, Any]:
+        """The value of each condition, or the error that it raised."""
+        if self._all is None:
+            return {}
+        values = {}
+        for name, fields in self._reads.items():
+            value = _VARIABLES[name](step, run)
+            values[name] = {field: value[field] for field in fields} if fields else value
+        results = _result(self._all, values)
+        if isinstance(results, Exception):
+            results = [_result(program, values) for program in self._programs.values()]
+        return dict(zip(self._programs, results, strict=True))
+
+
+def _fields_read(name: str, source: str) -> set[str] | None:
+    """None unless the variable is only ever written with one of its fixed fields, as in `run.steps`."""
+    fields = set(re.findall(rf"\b{name}\b(?:\.(\w+))?", source))
+    return fields if fields <= set(_SAMPLE.get(name, ())) else None
+
+
+def _result(program: "cel.Program", values: dict[str, Any]) -> Any:
+    try:
+        return program.execute(values)
+    except Exception as error:
+        return error

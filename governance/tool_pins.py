@@ -5,7 +5,7 @@ from typing import Any
 
 from sqlalchemy import Column, String, Table, select
 
-from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.database import Rows, metadata
 from genie_mesh.core.errors import GenieError
 from genie_mesh.core.journal import Journal
 from genie_mesh.core.json_value import canonical
@@ -28,15 +28,15 @@ tool_pins = Table(
 
 
 class ToolPins:
-    def __init__(self, desk: Desk, database: Database, journal: Journal, audit: AuditLog) -> None:
+    def __init__(self, desk: Desk, journal: Journal, audit: AuditLog) -> None:
         self._desk = desk
-        self._database = database
         self._journal = journal
         self._audit = audit
         self._pins: dict[str, dict[str, Any]] = {}
+        journal.mirror(tool_pins, select(tool_pins), self._adopt)
 
-    async def load(self) -> None:
-        self._pins = {row.tool: dict(row._mapping) for row in await self._database.fetch(select(tool_pins))}
+    def _adopt(self, rows: Rows) -> None:
+        self._pins = {row.tool: dict(row._mapping) for row in rows}
 
     async def vet(self, tool: str, server: str, definition: Any, scanner: Scanner, trace: TraceContext) -> str | None:
         """Why the tool may not be offered, if it may not. A clean one is pinned when it is first seen."""
@@ -55,7 +55,7 @@ class ToolPins:
         hold, approval_id = _doubt(step, changed=pin["pinned"] is not None), None
         if hold is not None:
             run = RunHeader(id=f"tool:{tool}", owner=SYSTEM.subject, door="mcp", trace_id=trace.trace_id)
-            hold, approval_id = self._desk.settle(step, run, hold, None, trace.trace_id)
+            hold, approval_id = await self._desk.settle(step, run, hold, trace.trace_id)
         changed = pin | (
             {"doubted": digest, "approval_id": approval_id} if hold else {"pinned": digest, "doubted": None}
         )

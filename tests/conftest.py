@@ -9,6 +9,7 @@ from hypothesis import settings
 from genie_mesh.app.cli import main
 from support.llama import llama_provider  # noqa: F401
 from support.models import ScriptedModel
+from support.postgres import Postgres
 from support.server import Server
 
 for inherited in [name for name in os.environ if name.startswith(("OTEL_", "GENIE_")) and name != "GENIE_TEST_DATA"]:
@@ -18,13 +19,32 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--postgres", action="store_true", help="Run the assembled server on PostgreSQL.")
+
+
+def pytest_runtest_setup(item):
+    if item.config.getoption("--postgres") and item.get_closest_marker("sqlite_only"):
+        pytest.skip("it is about the SQLite file")
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with Postgres() as running:
+        yield running
+
+
 @pytest.fixture
-async def serve(tmp_path):
+async def serve(tmp_path, request, monkeypatch):
     """`await serve(config)` starts the whole server on loopback, with a real database."""
     async with AsyncExitStack() as stack:
 
         async def start(config=None, **options):
-            server = Server(options.pop("folder", tmp_path), config, **options)
+            folder = options.pop("folder", tmp_path)
+            if request.config.getoption("--postgres") and "database_url" not in options:
+                options["database_url"] = request.getfixturevalue("postgres").new_database()
+                monkeypatch.setenv("GENIE_DATABASE_URL", options["database_url"])
+            server = Server(folder, config, **options)
             stack.push_async_callback(server.stop)
             await server.start()
             return server

@@ -41,7 +41,7 @@ def verify(
             result = verify_chain(read_export(export_path, progress), trusted, earlier)
         else:
             key = given or _own_key(home)
-            with snapshot(home.database_path, home.data_dir, progress) as stored:
+            with snapshot(home.location(), home.data_dir, progress) as stored:
                 result = stored.verify(key, earlier)
     if as_json:
         print_json(result)
@@ -64,7 +64,7 @@ def export(home: Home, output: str) -> None:
 
     with (
         _progress("Exporting", wanted=output != "-" or not sys.stdout.isatty()) as progress,
-        snapshot(home.database_path, home.data_dir, progress) as stored,
+        snapshot(home.location(), home.data_dir, progress) as stored,
         click.open_file(output, "wb") as file,
     ):
         file.writelines(export_chunks(stored.items()))
@@ -78,7 +78,7 @@ def checkpoint(home: Home, as_json: bool) -> None:
     from genie_mesh.governance.audit.format import Damaged
     from genie_mesh.governance.audit.snapshot import snapshot
 
-    with snapshot(home.database_path, home.data_dir) as stored:
+    with snapshot(home.location(), home.data_dir) as stored:
         head = stored.head()
     if isinstance(head, Damaged):
         raise click.ClickException(head.reason)
@@ -104,7 +104,7 @@ def _own_key(home: Home) -> str:
     from genie_mesh.core.errors import InvalidInput
     from genie_mesh.governance.audit.files import AuditFiles
 
-    if not home.database_path.is_file():
+    if not (home.database_url or home.database_path.is_file()):
         raise InvalidInput(f"{home.database_path} does not exist. Check --data-dir.")
     return AuditFiles(home.data_dir).own_key()
 
@@ -113,7 +113,7 @@ def _own_keys(home: Home) -> list[str]:
     from genie_mesh.governance.audit.snapshot import snapshot
 
     key = _own_key(home)
-    with snapshot(home.database_path, home.data_dir) as stored:
+    with snapshot(home.location(), home.data_dir) as stored:
         return stored.keys(key)
 
 

@@ -1,6 +1,7 @@
 """What all commands share."""
 
 import functools
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,15 @@ def with_home(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(data_dir: Path, config: Path | None, **arguments: Any) -> None:
         try:
-            command(home=Home(data_dir, config or _DEFAULT_CONFIG, config_optional=config is None), **arguments)
+            command(
+                home=Home(
+                    data_dir,
+                    config or _DEFAULT_CONFIG,
+                    config_optional=config is None,
+                    database_url=os.environ.get("GENIE_DATABASE_URL"),
+                ),
+                **arguments,
+            )
         except GenieError as error:
             raise WrongUse(error.detail) from None
         except BrokenPipeError:

@@ -10,7 +10,7 @@ from contextlib import closing
 
 import click
 
-from genie_mesh.app.cli.options import WrongUse, with_home
+from genie_mesh.app.cli.options import with_home
 from genie_mesh.app.home import Home
 
 log = logging.getLogger(__name__)
@@ -28,9 +28,6 @@ def serve(home: Home, host: str, port: int, metrics_port: int, model: str | None
     """Run the server."""
     import uvloop
 
-    for variable in ("GENIE_DATABASE_URL", "GENIE_NATS_URL"):
-        if os.environ.get(variable):
-            raise WrongUse(f"{variable} is set, but this release runs on SQLite and the in-memory bus only.")
     uvloop.run(_serve(dataclasses.replace(home, model=model), host, port, metrics_port))
 
 
@@ -43,7 +40,7 @@ async def _serve(home: Home, host: str, port: int, metrics_port: int) -> None:
     settings = home.settings()
     stop = stop_signal()
     with listen(host, port) as listener, listen(host, metrics_port) as metrics, closing(Telemetry()) as telemetry:
-        services = Services(home, settings, telemetry)
+        services = Services(home, settings, telemetry, nats_url=os.environ.get("GENIE_NATS_URL"))
         log_as_json(settings.server.log_level, services.checkpoint.mask)
         async with serving(services, listener, metrics):
             # What exists now lives for ever, so the collector need not look at it again.

@@ -9,7 +9,7 @@ from litestar.datastructures import Cookie
 from litestar.params import FromPath, FromQuery
 
 from genie_mesh.app.console.pages import overview
-from genie_mesh.app.console.render import FOLDER, HEADERS, page
+from genie_mesh.app.console.render import FOLDER, HEADERS, render
 from genie_mesh.app.http.auth import ANYONE, PUBLIC, identify
 from genie_mesh.app.http.call import Call
 from genie_mesh.app.http.problems import problem_of
@@ -24,7 +24,7 @@ async def home(request: Call) -> Response[str]:
     try:
         caller = await identify(request)
     except Unauthenticated:
-        return page(request, "sign_in", problem=None)
+        return render(request, "sign_in", 200, problem=None)
     if caller.reads_all:
         return await overview(request)
     return _redirect("/console/ask" if "user" in caller.roles else "/console/runs")
@@ -60,7 +60,7 @@ async def static(name: FromPath[Literal["console.css", "console.js", "icon.svg"]
 
 def error_page(call: Call, error: Exception) -> Response[str]:
     problem = problem_of(error)
-    return page(call, "sign_in" if problem.status == 401 else "error", problem.status, problem=problem)
+    return render(call, "sign_in" if problem.status == 401 else "error", problem.status, problem=problem)
 
 
 async def _signed_in(call: Call, token: str) -> Response[str]:

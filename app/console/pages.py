@@ -32,7 +32,7 @@ class _AuditFilter(Struct):
 async def overview(call: Call) -> Response[str]:
     services = call.services
     series = await services.activity.last_day()
-    return page(
+    return await page(
         call,
         "overview",
         reports=[await services.slo.report(objective) for objective in services.slo.objectives],
@@ -52,7 +52,7 @@ async def overview(call: Call) -> Response[str]:
 async def runs(request: Call, after: After = None) -> Response[str]:
     wanted = request.query_as(RunFilter)
     wanted.owner = None if request.caller.reads_all else request.caller.subject
-    return page(request, "runs", runs=await request.services.history.search(wanted, _PAGE, after))
+    return await page(request, "runs", runs=await request.services.history.search(wanted, _PAGE, after))
 
 
 @get("/console/runs/{run_id:str}", opt=ANYONE, include_in_schema=False)
@@ -67,7 +67,9 @@ async def run(request: Call, run_id: FromPath[str]) -> Response[str]:
         drawing.waterfall_of(shown),
         drawing.stopped_flow(detail.hops),
     )
-    return page(request, "run", run=detail, hops=shown, blame=blame, graph=graph, bars=bars, flow=flow, drawing=drawing)
+    return await page(
+        request, "run", run=detail, hops=shown, blame=blame, graph=graph, bars=bars, flow=flow, drawing=drawing
+    )
 
 
 @get("/console/approvals", opt=READERS, include_in_schema=False)
@@ -86,7 +88,7 @@ async def approvals(request: Call, after: After = None) -> Response[str]:
     }
     recent = (await services.desk.search(None, None, _PAGE, None)).items
     decided = [each for each in recent if each.status != "pending"][:10]
-    return page(request, "approvals", waiting=waiting, flows=flows, decided=decided, mask=services.mask)
+    return await page(request, "approvals", waiting=waiting, flows=flows, decided=decided, mask=services.mask)
 
 
 @get("/console/controls", opt=READERS, include_in_schema=False)
@@ -94,7 +96,7 @@ async def controls(request: Call) -> Response[str]:
     services = request.services
     await services.journal.caught_up()
     tools = [*services.settings.tools, *services.toolbox.tools]
-    return page(
+    return await page(
         request,
         "controls",
         agents=[standing.agent_id for standing in services.trust.lowest(_PAGE)],
@@ -110,7 +112,7 @@ async def controls(request: Call) -> Response[str]:
 async def quality(request: Call) -> Response[str]:
     services = request.services
     since = (services.clock() // 86400 - _TREND_DAYS + 1) * 86400
-    return page(
+    return await page(
         request,
         "quality",
         since=since,
@@ -125,14 +127,14 @@ async def quality(request: Call) -> Response[str]:
 async def audit(request: Call, after: After = None) -> Response[str]:
     services, wanted = request.services, asdict(request.query_as(_AuditFilter))
     found = await search(services.database, **wanted, limit=_PAGE, after=after, newest_first=True)
-    return page(
+    return await page(
         request, "audit", found=found, verification=services.audit.last_verification, entries=services.audit.entries
     )
 
 
 @get("/console/ask", opt=for_roles("user"), include_in_schema=False)
 async def ask(request: Call) -> Response[str]:
-    return page(request, "ask")
+    return await page(request, "ask")
 
 
 ROUTES = (runs, run, approvals, controls, quality, audit, ask)

@@ -26,7 +26,12 @@ HEADERS = {
 }
 
 
-def page(call: Call, template: str, status: int = 200, **values: Any) -> Response[str]:
+async def page(call: Call, template: str, **values: Any) -> Response[str]:
+    pending, _ = await call.services.desk.waiting()
+    return render(call, template, 200, pending, **values)
+
+
+def render(call: Call, template: str, status: int, pending: int = 0, **values: Any) -> Response[str]:
     services, cookie = call.services, call.cookies.get(COOKIE)
     caller = call.scope.get("user")
     reads_all = bool(caller and caller.reads_all)
@@ -38,7 +43,7 @@ def page(call: Call, template: str, status: int = 200, **values: Any) -> Respons
         "query": dict(call.query_params),
         "now": services.clock(),
         "switches_on": services.switches.active() if reads_all else [],
-        "pending": sum(record.status == "pending" for record in services.desk.open.values()) if reads_all else 0,
+        "pending": pending,
         "open_incidents": services.incidents.open_count if reads_all else 0,
     }
     html = _templates().get_template(f"{template}.html").render(shared | values)

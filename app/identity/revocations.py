@@ -6,7 +6,7 @@ from sqlalchemy import Column, Double, String, Table, select
 
 from genie_mesh.app.identity.tokens import Credential
 from genie_mesh.core.clock import Clock
-from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.database import Rows, metadata
 from genie_mesh.core.journal import Journal
 from genie_mesh.governance.audit.log import AuditLog
 
@@ -20,15 +20,15 @@ revocations = Table(
 
 
 class Revocations:
-    def __init__(self, database: Database, journal: Journal, audit: AuditLog, clock: Clock) -> None:
-        self._database = database
+    def __init__(self, journal: Journal, audit: AuditLog, clock: Clock) -> None:
         self._journal = journal
         self._audit = audit
         self._clock = clock
         self._revoked: dict[tuple[str, str | None], float] = {}
+        journal.mirror(revocations, select(revocations), self._adopt)
 
-    async def load(self) -> None:
-        self._revoked = {(row.kind, row.name): row.at for row in await self._database.fetch(select(revocations))}
+    def _adopt(self, rows: Rows) -> None:
+        self._revoked = {(row.kind, row.name): row.at for row in rows}
 
     def covers(self, credential: Credential) -> bool:
         if not self._revoked:

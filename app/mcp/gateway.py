@@ -88,7 +88,7 @@ class Gateway:
 
             allowed = await clear("tool_call", arguments)
             await services.checkpoint.durable()
-            async with services.switches.guard(scopes.GLOBAL, scopes.of_agent(named.agent)):
+            async with services.runs.away(run), services.switches.guard(scopes.GLOBAL, scopes.of_agent(named.agent)):
                 result = await services.toolbox.observed(
                     tool, named.agent, lambda: offer.call(allowed), lambda made: made.is_error
                 )

@@ -1,67 +1,73 @@
 """Brings the database to the schema of this release."""
 
 import fcntl
-import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from sqlalchemy import URL, NullPool, create_engine
+from sqlalchemy import Connection, inspect
 
+from genie_mesh.core.connecting import connected, name_of
+from genie_mesh.core.database import Location
 from genie_mesh.core.errors import InvalidInput
 
 _HERE = Path(__file__).parent
 
 
 @contextmanager
-def migrated(path: Path) -> Iterator[None]:
-    """Hold the database for one server, upgraded. One from a later release is refused untouched."""
+def migrated(location: Location) -> Iterator[None]:
+    """Upgrade the database, and hold a SQLite file for one server. One from a later release is refused untouched."""
+    with ExitStack() as stack:
+        if isinstance(location, Path):
+            stack.enter_context(_reserved(location))
+            if not location.exists():
+                location.touch(mode=0o600)
+        with connected(location) as connection:
+            if not is_current(connection, location):
+                _upgrade(connection, location)
+        yield
+
+
+def is_current(connection: Connection, location: Location) -> bool:
+    # Read from the file names, so that a start with nothing to do need not import Alembic.
+    known = sorted(script.name.partition("_")[0] for script in (_HERE / "versions").glob("[0-9]*.py"))
+    if not inspect(connection).has_table("alembic_version"):
+        return False
+    stored = connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
+    if stored is not None and stored not in known:
+        raise InvalidInput(
+            f"{name_of(location)} has schema {stored}, which is newer than this release knows ({known[-1]}). "
+            "It was left untouched. Upgrade genie-mesh."
+        )
+    return stored == known[-1]
+
+
+@contextmanager
+def _reserved(path: Path) -> Iterator[None]:
     with path.with_suffix(".lock").open("a") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InvalidInput(f"Another server is using {path}. Stop it, or use another --data-dir.") from None
-        known, stored = revisions(), _stored_revision(path)
-        if stored is not None and stored not in known:
             raise InvalidInput(
-                f"{path} has schema {stored}, which is newer than this release knows ({known[-1]}). "
-                "It was left untouched. Upgrade genie-mesh."
-            )
-        if stored != known[-1]:
-            _upgrade(path)
+                f"Another server is using {path}, and a SQLite file serves only one. "
+                "Stop it, use another --data-dir, or share PostgreSQL through GENIE_DATABASE_URL."
+            ) from None
         yield
 
 
-def revisions() -> list[str]:
-    """Read from the file names, so that a start with nothing to do need not import Alembic."""
-    return sorted(script.name.partition("_")[0] for script in (_HERE / "versions").glob("[0-9]*.py"))
-
-
-def _stored_revision(path: Path) -> str | None:
-    if not path.exists():
-        path.touch(mode=0o600)
-        return None
-    try:
-        with closing(sqlite3.connect(path)) as connection:
-            if not connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'").fetchone():
-                return None
-            row = connection.execute("SELECT version_num FROM alembic_version").fetchone()
-    except sqlite3.DatabaseError as error:
-        raise InvalidInput(f"{path} cannot be read as a database: {error}.") from None
-    return str(row[0]) if row else None
-
-
-def _upgrade(path: Path) -> None:
+def _upgrade(connection: Connection, location: Location) -> None:
+    """In one transaction, so that a crash leaves no half-made schema and two servers do not both begin."""
     from alembic import command
     from alembic.config import Config
 
-    url = URL.create("sqlite", database=str(path))
-    engine = create_engine(url, poolclass=NullPool, connect_args={"isolation_level": None})
-    with engine.connect() as connection:
+    if isinstance(location, Path):
         connection.exec_driver_sql("PRAGMA journal_mode=WAL")
-        # One explicit transaction, so that a crash leaves no half-made schema.
         connection.exec_driver_sql("BEGIN IMMEDIATE")
-        config = Config(attributes={"connection": connection})
-        config.set_main_option("script_location", str(_HERE).replace("%", "%%"))
-        command.upgrade(config, "head")
-        connection.commit()
+    else:
+        from genie_mesh.core.postgres import take_turn
+
+        take_turn(connection)
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(_HERE).replace("%", "%%"))
+    command.upgrade(config, "head")
+    connection.commit()

@@ -3,9 +3,11 @@
 import asyncio
 import resource
 from collections import deque
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from genie_mesh.core.errors import Unavailable
 from genie_mesh.core.telemetry.metrics import MAX_LABEL_VALUES
 from genie_mesh.core.telemetry.names import Metric
 from genie_mesh.eval.calibration import results
@@ -37,7 +39,16 @@ class Gauges:
         self._controls()
         self._audit()
         self._judge()
-        slo, put = self._services.slo, self._services.metrics.set
+        # Without its database the server must still say so.
+        with suppress(Unavailable):
+            await self._stored()
+
+    async def _stored(self) -> None:
+        services, slo, put = self._services, self._services.slo, self._services.metrics.set
+        count, oldest = await services.desk.waiting()
+        put(Metric.APPROVALS, count)
+        put(Metric.APPROVAL_AGE, services.clock() - oldest if oldest else 0)
+        put(Metric.BUDGET, await services.budgets.remaining_today())
         reports = [await slo.report(objective) for objective in slo.objectives]
         put(Metric.SLO_BUDGET, {(each.name,): each.error_budget for each in reports})
         put(Metric.SLO_REMAINING, {(each.name,): each.error_budget_remaining for each in reports})
@@ -59,11 +70,6 @@ class Gauges:
         put(Metric.SWITCHES, {(scopes.GLOBAL,): 0, **{(switch.scope,): 1 for switch in services.switches.active()}})
         breakers = services.llm.breaker_states() | services.auditor.models.llm.breaker_states()
         put(Metric.BREAKER, {(name,): state for name, state in breakers.items()})
-        left = services.budgets.remaining_today()
-        put(Metric.BUDGET, {(subject, unit): left[subject][unit] for subject in left for unit in left[subject]})
-        waiting = [record.created_at for record in services.desk.open.values() if record.status == "pending"]
-        put(Metric.APPROVALS, len(waiting))
-        put(Metric.APPROVAL_AGE, services.clock() - min(waiting) if waiting else 0)
         put(Metric.INCIDENTS, services.incidents.open_count)
 
     def _judge(self) -> None:

@@ -63,11 +63,14 @@ class Exchange:
                 self._call.caller.require_owner(run.owner)
             await steps.pass_history(messages, thread.known)
             started = perf_counter()
-            async with services.switches.guard(scopes.GLOBAL, scopes.of_agent(self._named.agent)):
-                if held is None:
-                    await self._ask_upstream(run, steps, sink)
-                else:
-                    self._completion = held.completion
+            if held is None:
+                guard = services.switches.guard(scopes.GLOBAL, scopes.of_agent(self._named.agent))
+                async with services.runs.away(run), guard:
+                    charge = await self._ask_upstream(run, steps, sink)
+                services.models.charged.emit(charge)
+                services.history.save(run)
+            else:
+                self._completion = held.completion
             await steps.pass_reply(self._completion, held.cleared if held else 0, perf_counter() - started)
         except BaseException as error:
             # So that the same request again is the same run, and is not audited twice.
@@ -89,7 +92,7 @@ class Exchange:
         record = held and await self._services.desk.find(held.approval_id)
         return held if record and record.status == "approved" else None
 
-    async def _ask_upstream(self, run: RunState, steps: Steps, sink: Sink) -> None:
+    async def _ask_upstream(self, run: RunState, steps: Steps, sink: Sink) -> Charge:
         services, request = self._services, self._request
         body = self._body | {"messages": steps.redacted(self._body["messages"])}
         if services.budgets.in_force and not (request.max_tokens or request.max_completion_tokens):
@@ -120,8 +123,7 @@ class Exchange:
                     services.conduct.emit(Conduct(self._named.agent, "provider_failure"))
                 raise
             bill.settle(progress.usage, progress.cost_micros)
-        services.models.charged.emit(Charge(run, provider, progress.usage, progress.cost_micros))
-        services.history.save(run)
+        return Charge(run, provider, progress.usage, progress.cost_micros)
 
     async def _read(self, response: "httpx.Response", progress: Progress, assembly: Assembly, sink: Sink) -> None:
         from genie_mesh.core.llm.transport import broke_off, server_events

@@ -62,7 +62,7 @@ class Threads:
         """What is known of the longest beginning. A held reply belongs only to the whole conversation."""
         recent = keys[-_LOOK_BACK:]
         query = select(proxy_threads).where(proxy_threads.c.key.in_(recent), proxy_threads.c.forget_at > self._clock())
-        found = {row.key: row.sealed for row in await self._database.fetch(query)}
+        found = {row.key: row.sealed for row in await self._database.look_up(query)}
         if (key := next((key for key in reversed(recent) if key in found), None)) is None:
             return None
         thread = msgspec.json.decode(self._keys.unseal(found[key], key), type=Thread)

@@ -62,7 +62,6 @@ class Blamer:
         self._data_dir = data_dir
         self._clock = clock
         self._mask = mask
-        self._touched: set[str] = set()
 
     def on_end(self, run: RunHeader) -> None:
         summary = run.summary
@@ -80,7 +79,6 @@ class Blamer:
         self._queue(Job(run_id, reported, error, level, mode, self._clock(), None))
 
     async def on_late_edges(self, run_id: str) -> None:
-        self._touched.add(run_id)
         if job := await self._job(run_id):
             self._queue(job)
 
@@ -105,7 +103,6 @@ class Blamer:
 
     async def work(self) -> None:
         while True:
-            self._touched.clear()
             due = select(blames).where(blames.c.due_at <= self._clock()).order_by(blames.c.due_at).limit(_AT_ONCE)
             if not await self._database.fetch_one(due.limit(1)):
                 return
@@ -124,12 +121,17 @@ class Blamer:
         run = await self._history.read(job.run_id, SYSTEM)
         blame = await self._work_out(run, job)
         error = blame.reason or job.error
-        if job.run_id not in self._touched and (blame.status, error) != (run.status, run.error):
+        if (blame.status, error) != (run.status, run.error):
             await self._history.restate(job.run_id, "failed" if blame.reason else job.reported, error)
-        # Edges that came meanwhile have queued it again.
-        if job.run_id not in self._touched:
-            sealed = self._keys.seal(msgspec.json.encode(blame), job.run_id)
-            self._journal.put(blames, asdict(replace(job, due_at=None, accuracy=blame.accuracy_score, sealed=sealed)))
+        done = {
+            "due_at": None,
+            "accuracy": blame.accuracy_score,
+            "sealed": self._keys.seal(msgspec.json.encode(blame), job.run_id),
+        }
+        # Edges that came meanwhile have moved `due_at`, and then this result is stale.
+        store = blames.update().where(blames.c.run_id == job.run_id, blames.c.due_at == job.due_at).values(done)
+        await self._journal.durable()
+        if await self._database.transact(lambda connection: connection.execute(store).rowcount):
             self.completed.emit(blame)
 
     async def _work_out(self, run: Run, job: Job) -> Blame:
@@ -159,7 +161,6 @@ class Blamer:
         return blame
 
     def _queue(self, job: Job) -> None:
-        self._touched.add(job.run_id)
         self._journal.put(blames, asdict(replace(job, due_at=self._clock() + self._settings.settle_s)))
 
     async def _job(self, run_id: str) -> Job | None:

@@ -6,7 +6,7 @@ from genie_mesh.core.clock import Clock
 from genie_mesh.core.database import Database, metadata
 from genie_mesh.core.journal import Journal
 from genie_mesh.core.llm.types import Attempt
-from genie_mesh.core.tally import Tally
+from genie_mesh.core.tally import ADDS, Tally
 from genie_mesh.governance.gate.step import Decision
 
 activity = Table(
@@ -15,6 +15,7 @@ activity = Table(
     Column("minute", BigInteger, primary_key=True),
     Column("series", String, primary_key=True),
     Column("amount", BigInteger, nullable=False),
+    info=ADDS,
 )
 
 MINUTES_KEPT = 24 * 60

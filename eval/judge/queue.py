@@ -14,6 +14,7 @@ judge_queue = Table(
     "judge_queue",
     metadata,
     Column("id", String, primary_key=True),
+    Column("server", String, nullable=False),
     Column("sealed", LargeBinary, nullable=False),
 )
 
@@ -34,9 +35,10 @@ class Case(msgspec.Struct):
 
 
 class JudgeQueue:
-    def __init__(self, size: int, database: Database, journal: Journal, keys: Keys) -> None:
+    def __init__(self, size: int, server: str, database: Database, journal: Journal, keys: Keys) -> None:
         self.dropped: Signal[Case] = Signal()
         self._size = size
+        self._server = server
         self._database = database
         self._journal = journal
         self._keys = keys
@@ -46,7 +48,9 @@ class JudgeQueue:
         return self._waiting.qsize()
 
     async def load(self) -> None:
-        for row in await self._database.fetch(select(judge_queue).order_by(judge_queue.c.id)):
+        """Where servers share a database, each takes up what it had queued itself."""
+        own = select(judge_queue).where((judge_queue.c.server == self._server) | (not self._database.shared))
+        for row in await self._database.fetch(own.order_by(judge_queue.c.id)):
             self._waiting.put_nowait(msgspec.json.decode(self._keys.unseal(row.sealed, row.id), type=Case))
 
     def offer(self, case: Case) -> None:
@@ -55,7 +59,7 @@ class JudgeQueue:
             return
         self._waiting.put_nowait(case)
         sealed = self._keys.seal(msgspec.json.encode(case), case.message_id)
-        self._journal.put(judge_queue, {"id": case.message_id, "sealed": sealed})
+        self._journal.put(judge_queue, {"id": case.message_id, "server": self._server, "sealed": sealed})
 
     async def take(self) -> Case:
         """It stays on disk until `done`."""

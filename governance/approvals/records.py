@@ -13,6 +13,7 @@ from genie_mesh.core.keys import Keys
 from genie_mesh.governance.gate.step import Evidence
 
 Status = Literal["pending", "approved", "rejected", "used", "expired"]
+OPEN = ("pending", "approved")
 
 approvals = Table(
     "approvals",

@@ -9,9 +9,11 @@ from cryptography.hazmat.primitives import serialization as pem
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.core.keys import read_or_create
+from genie_mesh.core.keys import provided_key, read_or_create
 from genie_mesh.core.text_file import read_text
 from genie_mesh.governance.audit.format import Seal, Signer
+
+_VARIABLE = "GENIE_AUDIT_KEY"
 
 
 class AuditFiles:
@@ -24,7 +26,13 @@ class AuditFiles:
         self._head = data_dir / "audit.head"
 
     def signer(self) -> Signer | None:
-        return _load_signer(self._key)
+        given = provided_key(_VARIABLE)
+        return _parse_signer(given, _VARIABLE) if given else _load_signer(self._key)
+
+    @property
+    def provided(self) -> bool:
+        """The key comes from the environment or a mounted file, and is not ours to replace."""
+        return provided_key(_VARIABLE) is not None
 
     def next_signer(self) -> Signer | None:
         return _load_signer(self._next_key)
@@ -53,7 +61,7 @@ class AuditFiles:
         return head if head.kind == "head" and head.is_authentic() else None
 
     def save_head(self, head: Seal) -> None:
-        draft = self._head.with_name("audit.head.draft")
+        draft = self._head.with_name(f"audit.head.{os.getpid()}")
         with open(draft, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
             file.write(msgspec.json.encode(head) + b"\n")
             file.flush()
@@ -103,7 +111,7 @@ def _load_signer(path: Path) -> Signer | None:
         return None
 
 
-def _parse_signer(data: bytes, path: Path) -> Signer:
+def _parse_signer(data: bytes, path: Path | str) -> Signer:
     try:
         private = pem.load_pem_private_key(data, None)
     except (ValueError, TypeError, UnsupportedAlgorithm):

@@ -45,7 +45,7 @@ class AuditLog:
         self._files = AuditFiles(data_dir)
         self._unsaved = asyncio.Event()
         self._closing = asyncio.Event()
-        self._writer = Writer(self._files, clock, self._unsaved.set)
+        self._writer = Writer(self._files, clock, self._unsaved.set, shared=database.shared)
         self._upkeep = asyncio.Lock()
         self._saver: asyncio.Task[None] | None = None
         self.verified: Signal[Verification] = Signal()
@@ -112,12 +112,12 @@ class AuditLog:
         return result
 
     def _verify(self, key: str, head: Seal) -> Verification:
-        with snapshot(self._database.path, self._data_dir) as stored:
+        with snapshot(self._database.location, self._data_dir) as stored:
             return stored.verify(key, None if head.hash == BREAK else head)
 
     def export(self) -> Iterator[bytes]:
         """Chunks of JSON Lines. Reading blocks, so iterate in a thread, as Litestar's `Stream` does."""
-        with snapshot(self._database.path, self._data_dir) as stored:
+        with snapshot(self._database.location, self._data_dir) as stored:
             yield from export_chunks(stored.items())
 
     async def apply_retention(self, before: float) -> int:
@@ -142,6 +142,12 @@ class AuditLog:
         """Sign with a new key from here on. Both keys sign the hand-over."""
         async with self._upkeep:
             self._journal.require_writable()
+            if self._files.provided:
+                raise Conflict(
+                    "The audit key is given to this server. Rotate it on one that has it in its data directory."
+                )
+            if not await self._database.alone():
+                raise Conflict("Other servers sign with this key. Stop them, rotate, and give them the new audit.key.")
             if self._writer.successor:
                 raise Conflict("The last rotation of the audit key is not on disk yet.")
             await asyncio.to_thread(self._retire_old_key)

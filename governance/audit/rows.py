@@ -7,6 +7,7 @@ from typing import Any
 import msgspec
 from sqlalchemy import Connection, select
 
+from genie_mesh.core.database import upsert
 from genie_mesh.governance.audit.format import Damaged, Record, Seal, SealKind, stamp
 from genie_mesh.governance.audit.tables import audit_seal
 
@@ -44,8 +45,5 @@ def newest_seal(connection: Connection, kind: SealKind, key: str) -> Seal | None
 
 def store_seal(connection: Connection, seal: Seal) -> None:
     seconds = datetime.fromisoformat(seal.timestamp).timestamp()
-    connection.exec_driver_sql(
-        "INSERT OR REPLACE INTO audit_seal (kind, seq, hash, timestamp, key, other_key, signature) "
-        "VALUES (?, ?, ?, ?, ?, ?, ?)",
-        (seal.kind, seal.seq, seal.hash, seconds, seal.key, seal.other_key, seal.signature),
-    )
+    row = (seal.kind, seal.seq, seal.hash, seconds, seal.key, seal.other_key, seal.signature)
+    connection.execute(upsert(audit_seal, connection.dialect.name), dict(zip(audit_seal.c.keys(), row, strict=True)))

@@ -6,12 +6,18 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+from sqlalchemy import URL
+
+from genie_mesh.core.connecting import connected
+from genie_mesh.core.database import Location
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.governance.audit.chain import Verification, lineage, verify_chain
 from genie_mesh.governance.audit.files import AuditFiles
 from genie_mesh.governance.audit.format import Damaged, Item, Seal
 from genie_mesh.governance.audit.rows import records_of, seal_of
 from genie_mesh.governance.audit.tables import audit_log, audit_seal
+
+_Fetch = Callable[..., list[Any]]
 
 _BATCH = 1000
 _ENTRIES = f"SELECT {', '.join(audit_log.c.keys())} FROM audit_log"
@@ -20,31 +26,52 @@ _SEALS = f"SELECT {', '.join(f's.{column.name}' for column in audit_seal.c)} FRO
 
 @contextmanager
 def snapshot(
-    database_path: Path, data_dir: Path, progress: Callable[[float], None] | None = None
+    location: Location, data_dir: Path, progress: Callable[[float], None] | None = None
 ) -> Iterator["Snapshot"]:
     """`progress` hears which fraction of the entries has been read."""
-    if not database_path.is_file():
-        raise InvalidInput(f"{database_path} does not exist. Check --data-dir.")
     # The head is read first, so that it cannot be ahead of what the transaction sees.
     saved_head = AuditFiles(data_dir).head()
-    address = f"{database_path.resolve().as_uri()}?mode=ro"
+    with _sqlite(location) if isinstance(location, Path) else _postgres(location) as fetch:
+        yield Snapshot(fetch, saved_head, progress, needs_head=isinstance(location, Path))
+
+
+@contextmanager
+def _sqlite(path: Path) -> Iterator[_Fetch]:
+    def fetch(query: str, *values: object) -> list[Any]:
+        try:
+            return connection.execute(query, values).fetchall()
+        except sqlite3.OperationalError:
+            # Text that is not UTF-8 fails a whole batch; the slower decoder finds its row.
+            connection.text_factory = _text_or_bytes
+            return connection.execute(query, values).fetchall()
+
+    if not path.is_file():
+        raise InvalidInput(f"{path} does not exist. Check --data-dir.")
     try:
-        with closing(sqlite3.connect(address, uri=True, check_same_thread=False)) as connection:
+        with closing(
+            sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True, check_same_thread=False)
+        ) as connection:
             connection.execute("BEGIN")
             connection.execute("SELECT count(*) FROM sqlite_master").fetchall()
-            yield Snapshot(connection, saved_head, progress)
+            yield fetch
     except sqlite3.Error as error:
-        raise InvalidInput(f"{database_path} cannot be read: {error}.") from None
+        raise InvalidInput(f"{path} cannot be read: {error}.") from None
+
+
+@contextmanager
+def _postgres(url: URL) -> Iterator[_Fetch]:
+    with connected(url) as connection:
+        connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
+        yield lambda query, *values: [*map(tuple, connection.exec_driver_sql(query.replace("?", "%s"), values))]
 
 
 class Snapshot:
     def __init__(
-        self,
-        connection: sqlite3.Connection,
-        saved_head: Seal | None,
-        progress: Callable[[float], None] | None,
+        self, fetch: _Fetch, saved_head: Seal | None, progress: Callable[[float], None] | None, *, needs_head: bool
     ) -> None:
-        self._connection = connection
+        """A shared log can be read from a machine that is no server, and so has no copy of the head."""
+        self._fetch = fetch
+        self._needs_head = needs_head
         self._saved_head = saved_head
         self._progress = progress
 
@@ -64,9 +91,11 @@ class Snapshot:
     def head(self) -> Seal | Damaged:
         """The newest head, unless the database contradicts the one that is kept outside it."""
         saved = self._saved_head
+        rows = self._fetch(f"{_SEALS} WHERE kind = 'head' ORDER BY seq DESC LIMIT 1")
+        if saved is None and rows and not self._needs_head:
+            return seal_of(rows[0])
         if saved is None:
             return Damaged("The file audit.head is missing or damaged, so entries may have been cut.")
-        rows = self._fetch(f"{_SEALS} WHERE kind = 'head' ORDER BY seq DESC LIMIT 1")
         newest = seal_of(rows[0]) if rows else saved
         contradicted = self._fetch("SELECT 1 FROM audit_log WHERE seq = ? AND hash != ?", saved.seq, saved.hash)
         if contradicted or (isinstance(newest, Seal) and newest.seq <= saved.seq):
@@ -98,21 +127,12 @@ class Snapshot:
         keys = self.keys(key)
         query = (
             f"{_SEALS} JOIN audit_log e ON e.seq = s.seq AND e.hash = s.hash "
-            "WHERE s.kind = 'head' AND s.seq <= ? ORDER BY s.seq DESC"
+            "WHERE s.kind = 'head' AND s.seq <= ? ORDER BY s.seq DESC LIMIT 1000"
         )
-        self._connection.text_factory = _text_or_bytes
-        for seal in map(seal_of, self._connection.execute(query, (limit,))):
+        for seal in map(seal_of, self._fetch(query, limit)):
             if isinstance(seal, Seal) and seal.key in keys and seal.is_authentic():
                 return seal.seq
         return 0
-
-    def _fetch(self, query: str, *values: object) -> list[Any]:
-        try:
-            return self._connection.execute(query, values).fetchall()
-        except sqlite3.OperationalError:
-            # Text that is not UTF-8 fails a whole batch; the slower decoder finds its row.
-            self._connection.text_factory = _text_or_bytes
-            return self._connection.execute(query, values).fetchall()
 
 
 def _text_or_bytes(data: bytes) -> str | bytes:

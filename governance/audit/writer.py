@@ -8,9 +8,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import msgspec
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, bindparam, select
 
 from genie_mesh.core.clock import Clock
+from genie_mesh.core.errors import InvalidInput
+from genie_mesh.core.installation import agreed
 from genie_mesh.governance.audit.chain import lineage
 from genie_mesh.governance.audit.files import AuditFiles
 from genie_mesh.governance.audit.format import BREAK, GENESIS, Seal, Signer, entry_hash, stamp, to_microsecond
@@ -18,6 +20,8 @@ from genie_mesh.governance.audit.rows import newest_seal, seal_of, store_seal
 from genie_mesh.governance.audit.tables import audit_log, audit_seal
 
 _INSERT = f"INSERT INTO audit_log ({', '.join(audit_log.c.keys())}) VALUES ({', '.join('?' * len(audit_log.c))})"
+_LAST = "SELECT seq, timestamp FROM audit_log ORDER BY seq DESC LIMIT 1"
+_HASH_OF = select(audit_log.c.hash).where(audit_log.c.seq == bindparam("seq"))
 
 
 class Writer:
@@ -27,8 +31,9 @@ class Writer:
     head: Seal
     """The last head that is on disk."""
 
-    def __init__(self, files: AuditFiles, clock: Clock, on_commit: Callable[[], None]) -> None:
+    def __init__(self, files: AuditFiles, clock: Clock, on_commit: Callable[[], None], *, shared: bool) -> None:
         self._files = files
+        self._shared = shared
         self._clock = clock
         self._on_commit = on_commit
         self._pending: list[tuple[float, tuple[str | None, ...]]] = []
@@ -45,7 +50,7 @@ class Writer:
         signer = self._files.signer()
         if signer is None:
             signer = self._files.prepare_key()
-            if saved is None and last is None:
+            if saved is None and last is None and not self._shared:
                 saved = signer.seal("head", 0, GENESIS, self._clock())
                 self._files.save_head(saved)
             self._files.promote_key()
@@ -54,18 +59,36 @@ class Writer:
             self._files.promote_key()
             signer = waiting
         self.signer = signer
+        if self._shared:
+            self._require_same_key(connection)
+        if saved is None and (self._shared or (last is None and self._files.provided)):
+            # A server that joins has no copy of the head yet, and takes the database's word once.
+            first = signer.seal("head", 0, GENESIS, self._clock()) if last is None else None
+            saved = newest_seal(connection, "head", signer.key) or first
         if last and isinstance(last.timestamp, float):
             self._latest = min(last.timestamp, self._clock())
         if saved is None or saved.key not in _keys_up_to(connection, signer.key):
             self.head = signer.seal("head", last.seq if last else 0, BREAK, self._clock())
             return
-        differs = (audit_log.c.seq == saved.seq) & (audit_log.c.hash != saved.hash)
-        contradicted = connection.scalar(select(audit_log.c.seq).where(differs)) is not None
-        self.head = saved if contradicted else self._newer_than(saved, connection)
+        self.head = self._caught_up(saved, connection)
 
-    def _newer_than(self, head: Seal, connection: Connection) -> Seal:
+    def _caught_up(self, head: Seal, connection: Connection) -> Seal:
+        """The newest signed head, unless the log no longer holds ours."""
+        differs = (audit_log.c.seq == head.seq) & (audit_log.c.hash != head.hash)
+        if connection.scalar(select(audit_log.c.seq).where(differs)) is not None:
+            return head
         newest = newest_seal(connection, "head", self.signer.key)
         return newest if newest and newest.seq > head.seq else head
+
+    def _require_same_key(self, connection: Connection) -> None:
+        heads = select(audit_seal.c.key).where(audit_seal.c.kind == "head").order_by(audit_seal.c.seq.desc())
+        # Until there is an entry, the first server to start says which key it is.
+        key = connection.scalar(heads.limit(1)) or agreed(connection, "audit key", self.signer.key)
+        if key != self.signer.key:
+            raise InvalidInput(
+                "This server's audit key is not the one that signs the shared log. "
+                "Give every server the same audit.key, or GENIE_AUDIT_KEY."
+            )
 
     def queue(self, texts: tuple[str | None, ...], details: Mapping[str, Any] | None) -> None:
         """`texts` are the fields from `actor` to `policy_hash`."""
@@ -79,22 +102,25 @@ class Writer:
 
     def write(self, connection: Connection) -> None:
         retry, self._written = self._written, None
-        if not self._pending:
+        if not (self._pending or self._shared):
             return
-        last = connection.exec_driver_sql("SELECT max(seq) FROM audit_log").scalar() or 0
-        if retry and newest_seal(connection, "head", retry[2].key) == retry[1]:
+        if retry and retry[0] and connection.scalar(_HASH_OF, {"seq": retry[1].seq}) == retry[1].hash:
             # The commit reached the disk although it reported an error.
             self._written = retry
             self.committed()
-            self.write(connection)
+        last, latest = connection.exec_driver_sql(_LAST).first() or (0, 0.0)
+        head = self._caught_up(self.head, connection) if self._shared and last != self.head.seq else self.head
+        if not self._pending:
+            self._written = (0, head, self.signer) if head is not self.head else None
             return
-        seq, digest = max(self.head.seq, last), self.head.hash
-        rows = []
-        for seconds, fields in self._pending:
-            seq, previous = seq + 1, digest
+        seq, digest, rows = max(head.seq, last), head.hash, []
+        # Another server's entries may be a moment ahead of ours, and times never go back.
+        floor = latest if self._shared else 0.0
+        for at, fields in self._pending:
+            seq, previous, seconds = seq + 1, digest, max(at, floor)
             digest = entry_hash((seq, stamp(seconds), *fields, previous))
             rows.append((seq, seconds, *fields, previous, digest))
-        connection.exec_driver_sql(_INSERT, rows)
+        connection.exec_driver_sql(_INSERT.replace("?", "%s") if self._shared else _INSERT, rows)
         if self.successor:
             self._hand_over(connection, self.successor, seq, digest)
         signer = self.successor or self.signer

@@ -12,7 +12,7 @@ from genie_mesh.core.database import Database, metadata
 from genie_mesh.core.journal import Journal
 from genie_mesh.core.section import Count, Name, Seconds, Section
 from genie_mesh.core.signal import Signal
-from genie_mesh.core.tally import Tally
+from genie_mesh.core.tally import ADDS, Tally
 from genie_mesh.governance.controls.conduct import Conduct
 from genie_mesh.governance.controls.scopes import Scope
 
@@ -24,6 +24,7 @@ slo_buckets = Table(
     Column("start", BigInteger, primary_key=True),
     Column("series", String, primary_key=True),
     Column("amount", BigInteger, nullable=False),
+    info=ADDS,
 )
 
 _ALL_AGENTS = ""

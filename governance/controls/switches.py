@@ -10,7 +10,7 @@ from msgspec.structs import asdict
 from sqlalchemy import Column, Double, Integer, String, Table, select
 
 from genie_mesh.core.clock import Clock, moment
-from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.database import Database, Rows, metadata
 from genie_mesh.core.errors import NotFound, Unavailable
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.journal import Journal
@@ -57,7 +57,7 @@ class Switch(Struct):
     at: datetime
     expires_at: datetime | None
     cancelled: int
-    """How many pieces of work in flight it cancelled."""
+    """How many pieces of work in flight it cancelled, on the server that took the order."""
 
 
 class _Row(Struct):
@@ -118,9 +118,19 @@ class Switchboard:
         self._audit = audit
         self._clock = clock
         self._active: dict[str, _Row] = {}
+        journal.mirror(active_switches, select(active_switches), self._adopt)
 
-    async def load(self) -> None:
-        self._active = {row.scope: _Row(*row) for row in await self._database.fetch(select(active_switches))}
+    def _adopt(self, rows: Rows) -> None:
+        self._active = {row.scope: _Row(*row) for row in rows}
+        for scope in self._active:
+            self._stop_work(scope)
+
+    def _stop_work(self, scope: str) -> int:
+        notice = self.notice(scope)
+        running = [guard for guard in self.in_flight if notice and scope in guard.scopes and guard.stopped_by is None]
+        for guard in running:
+            guard.stop(notice or "")
+        return len(running)
 
     def active(self) -> list[Switch]:
         return [row.shown() for scope in list(self._active) if (row := self._thrown(scope))]
@@ -149,10 +159,7 @@ class Switchboard:
     ) -> Switch:
         """Takes effect at once, even while the log cannot be written: stopping is always safe."""
         row = self._active[scope] = _Row(new_id(), scope, "throw", actor, reason, message, self._clock(), expires_at)
-        for guard in self.in_flight:
-            if scope in guard.scopes and guard.stopped_by is None:
-                guard.stop(row.notice)
-                row.cancelled += 1
+        row.cancelled = self._stop_work(scope)
         self._journal.put(active_switches, asdict(row))
         return self._record(row)
 
@@ -163,7 +170,8 @@ class Switchboard:
         return self._lift(_Row(new_id(), scope, "release", actor, reason, message, self._clock()))
 
     async def expire(self) -> None:
-        self.active()
+        for row in [row for row in self._active.values() if not self._thrown(row.scope)]:
+            self._lift(_Row(new_id(), row.scope, "expire", "system", row.reason, None, row.expires_at or 0))
 
     def check(self, step: Step, run: RunState) -> Verdict | None:
         """The gate's first check."""
@@ -182,10 +190,7 @@ class Switchboard:
 
     def _thrown(self, scope: str) -> _Row | None:
         row = self._active.get(scope)
-        if row is not None and row.expires_at is not None and row.expires_at <= self._clock():
-            self._lift(_Row(new_id(), scope, "expire", "system", row.reason, None, row.expires_at))
-            return None
-        return row
+        return row if row and (row.expires_at is None or row.expires_at > self._clock()) else None
 
     def _lift(self, row: _Row) -> Switch:
         del self._active[row.scope]

@@ -7,10 +7,11 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 from msgspec.structs import asdict
-from sqlalchemy import BigInteger, Column, Double, LargeBinary, String, Table, select
+from sqlalchemy import BigInteger, Column, Connection, Double, LargeBinary, String, Table, select
 
 from genie_mesh.core.clock import Clock, moment
-from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.database import Database, metadata, upsert
+from genie_mesh.core.errors import Unavailable
 from genie_mesh.core.journal import Journal
 from genie_mesh.core.page import Page, page_of
 from genie_mesh.core.section import CountOrZero, Fraction, Section
@@ -28,10 +29,12 @@ agent_trust = Table(
     Column("events", BigInteger, nullable=False),
     Column("last_seen", Double),
     Column("trend", LargeBinary, nullable=False),
+    Column("changed_at", Double, nullable=False, index=True),
 )
 
 MAX_AGENTS = 100_000
 _TREND_EVENTS = 40
+_CLOCK_SKEW_S = 5
 _LIVE_S = 15 * 60
 _IDLE_S = 7 * 86400
 
@@ -74,9 +77,16 @@ class _Score(Struct):
     events: int = 0
     last_seen: float | None = None
     trend: bytes = b""
+    changed_at: float = 0.0
+
+
+_Event = tuple[float | None, float]
+"""A change of the score, or None for a reset, and its time."""
 
 
 class Trust:
+    """Events count here at once. Where servers share the scores, each commit replays them on the stored ones."""
+
     def __init__(
         self, settings: TrustSettings, database: Database, journal: Journal, audit: AuditLog, clock: Clock
     ) -> None:
@@ -87,6 +97,9 @@ class Trust:
         self._audit = audit
         self._clock = clock
         self._scores: dict[str, _Score] = {}
+        self._unsaved: dict[str, list[_Event]] = {}
+        self._written: list[tuple[_Score, int, bool]] = []
+        self._followed_at = 0.0
         self._probation: dict[str, float] = {}
         self._changes = {
             "success": settings.success,
@@ -94,14 +107,30 @@ class Trust:
             "bad_verdict": -settings.penalty_weight * settings.denial,
             "error": -settings.penalty_weight * settings.error,
         }
+        journal.join(self)
 
     async def load(self, known: Iterable[str]) -> None:
         self._scores = {name: _Score(name, self._settings.start) for name in known}
-        for row in await self._database.fetch(select(agent_trust).order_by(agent_trust.c.last_seen)):
-            self._scores[row.agent_id] = _Score(*row)
+        for row in await self._database.fetch(select(agent_trust).order_by(agent_trust.c.changed_at)):
+            self._keep(_Score(*row))
+        self._followed_at = self._clock()
+
+    async def follow(self) -> None:
+        """Take over what other servers have stored."""
+        since, self._followed_at = self._followed_at - _CLOCK_SKEW_S, self._clock()
+        try:
+            rows = await self._database.fetch(select(agent_trust).where(agent_trust.c.changed_at >= since))
+        except Unavailable:
+            self._followed_at = since + _CLOCK_SKEW_S
+            raise
+        for row in rows:
+            if row.agent_id not in self._unsaved and row.changed_at > self._score(row.agent_id).changed_at:
+                self._keep(_Score(*row))
 
     def tier(self, agent_id: str) -> Tier:
-        score = self._score(agent_id)
+        return self._tier(self._score(agent_id))
+
+    def _tier(self, score: _Score) -> Tier:
         if score.score >= self._settings.high:
             return "high"
         return (
@@ -118,24 +147,42 @@ class Trust:
         return not due
 
     def record(self, conduct: Conduct) -> None:
-        change = self._changes.get(conduct.outcome)
-        if change is None:
+        if (change := self._changes.get(conduct.outcome)) is not None:
+            self._happen(conduct.agent_id, (change, self._clock()))
+
+    def write(self, connection: Connection) -> None:
+        self._written = []
+        unsaved = {agent_id: events[:] for agent_id, events in self._unsaved.items()}
+        if not unsaved:
             return
-        was_low = self.tier(conduct.agent_id) == "low"
-        score = self._score(conduct.agent_id)
-        score.score = min(1.0, max(0.0, score.score * self._settings.decay + change))
-        score.events += 1
-        score.last_seen = self._clock()
-        score.trend = score.trend[1 - _TREND_EVENTS :] + bytes([round(score.score * 100)])
-        self._save(score)
-        if not was_low and self.tier(conduct.agent_id) == "low":
-            self.fell.emit(self.standing(conduct.agent_id))
+        if self._database.shared:
+            rows = connection.execute(select(agent_trust).where(agent_trust.c.agent_id.in_(unsaved)))
+            stored = {row.agent_id: _Score(*row) for row in rows}
+        for agent_id, events in unsaved.items():
+            score, fell = self._score(agent_id), False
+            if self._database.shared:
+                score = stored.get(agent_id) or _Score(agent_id, self._settings.start)
+                fell = self._replay(score, events)
+            self._written.append((score, len(events), fell))
+        connection.execute(
+            upsert(agent_trust, connection.dialect.name), [asdict(score) for score, _, _ in self._written]
+        )
+
+    def committed(self) -> None:
+        written, self._written = self._written, []
+        for score, count, fell in written:
+            if later := self._unsaved.pop(score.agent_id)[count:]:
+                self._unsaved[score.agent_id] = later
+            if self._database.shared:
+                self._replay(score, later)
+                self._keep(score)
+            if fell:
+                self.fell.emit(self.standing(score.agent_id))
 
     async def reset(self, agent_id: str, actor: str, reason: str | None) -> Standing:
         self._journal.require_writable()
-        before = self._score(agent_id)
-        self._save(_Score(agent_id, self._settings.start, 0, before.last_seen))
-        details = {"score_before": before.score}
+        details = {"score_before": self._score(agent_id).score}
+        self._happen(agent_id, (None, self._clock()))
         self._audit.record(
             actor=actor, agent_id=agent_id, action="trust.reset", decision="allow", reason=reason, details=details
         )
@@ -166,10 +213,32 @@ class Trust:
     def _score(self, agent_id: str) -> _Score:
         return self._scores.get(agent_id) or _Score(agent_id, self._settings.start)
 
-    def _save(self, score: _Score) -> None:
+    def _happen(self, agent_id: str, event: _Event) -> None:
+        score = self._score(agent_id)
+        fell = self._replay(score, [event])
+        self._keep(score)
+        self._unsaved.setdefault(agent_id, []).append(event)
+        self._journal.commit_soon()
+        # With shared scores, the one commit that sees the fall tells of it.
+        if fell and not self._database.shared:
+            self.fell.emit(self.standing(agent_id))
+
+    def _replay(self, score: _Score, events: list[_Event]) -> bool:
+        """True if they made the agent low."""
+        was_low = self._tier(score) == "low"
+        for change, at in events:
+            if change is None:
+                score.score, score.events, score.trend = self._settings.start, 0, b""
+            else:
+                score.score = min(1.0, max(0.0, score.score * self._settings.decay + change))
+                score.events, score.last_seen = score.events + 1, at
+                score.trend = score.trend[1 - _TREND_EVENTS :] + bytes([round(score.score * 100)])
+            score.changed_at = max(self._clock(), score.changed_at + 1e-6)
+        return not was_low and self._tier(score) == "low"
+
+    def _keep(self, score: _Score) -> None:
         # Put back at the end, so that the first is the one not heard from for longest.
         self._scores.pop(score.agent_id, None)
         self._scores[score.agent_id] = score
-        self._journal.put_later(agent_trust, (score.agent_id,), lambda: asdict(score))
         if len(self._scores) > MAX_AGENTS:
             self._journal.remove(agent_trust, (self._scores.pop(next(iter(self._scores))).agent_id,))

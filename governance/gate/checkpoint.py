@@ -46,7 +46,6 @@ class Checkpoint:
         self._tracer = tracer
 
     async def decide(self, step: Step, run: RunState) -> Decision:
-        named = await self._desk.find(step.approval_id) if step.approval_id else None
         self._journal.require_writable()
         with self._tracer.span(SpanName.EVALUATE) as span:
             started, policy, approval_id = perf_counter(), self.policy, None
@@ -55,7 +54,7 @@ class Checkpoint:
             run.steps += bool(stopped)
             verdict, number, duration_s = by_policy, run.steps, perf_counter() - started
             if verdict.action == "hold" if verdict else step.approval_id:
-                verdict, approval_id = self._desk.settle(step, run, verdict, named, span.context.trace_id)
+                verdict, approval_id = await self._desk.settle(step, run, verdict, span.context.trace_id)
             if verdict is None and self.reviews(step):
                 verdict = await self._review(step, run, span.context, shadow)
             decision = Decision(

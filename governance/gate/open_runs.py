@@ -1,49 +1,28 @@
-"""The runs of agents that live elsewhere: who owns each, and its state between steps and across restarts."""
+"""The runs of agents that live elsewhere: who owns each, and whose turn it is to write to it."""
 
 import re
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable, Collection
-from contextlib import asynccontextmanager
-from dataclasses import dataclass
-from functools import partial
+from contextlib import AsyncExitStack, asynccontextmanager
 from weakref import WeakValueDictionary
 
-import msgspec
-from sqlalchemy import Boolean, Column, Connection, Double, Index, Integer, LargeBinary, String, Table, select
-
 from genie_mesh.core.clock import Clock
-from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.database import Database
 from genie_mesh.core.errors import Denied, InvalidInput, OverLimit, Unavailable
 from genie_mesh.core.ids import new_id
-from genie_mesh.core.journal import Journal, Values
+from genie_mesh.core.journal import Journal
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.caller import Caller
-from genie_mesh.governance.flow.provenance import Hasher, Learned, Provenance, Source, State
+from genie_mesh.governance.flow.provenance import Learned, Provenance, Source, State
 from genie_mesh.governance.gate.run import Door, RunHeader, RunState
-
-gate_runs = Table(
-    "gate_runs",
-    metadata,
-    Column("id", String, primary_key=True),
-    Column("last_seen", Double, nullable=False),
-    Column("ended", Boolean, nullable=False),
-    Column("sealed", LargeBinary, nullable=False),
-    Index(None, "ended", "last_seen"),
-)
-gate_facts = Table(
-    "gate_facts",
-    metadata,
-    Column("run_id", String, primary_key=True),
-    Column("part", Integer, primary_key=True),
-    Column("sealed", LargeBinary, nullable=False),
-)
+from genie_mesh.governance.gate.run_store import RunStore, Stored
 
 _MAX_CACHED_RUNS = 5000
-_MAX_CACHED_FACTS = 1_000_000
-_SWEEP_BATCH = 50
+_MAX_CACHED_FACTS = 500_000
 _MAX_DEPTH = 8
+_OTHERS_MAY_BE_WRITING_S = 60
 _MESH_RUN = re.compile(r"ask-[0-9a-f]{32}")
 
 
@@ -51,17 +30,8 @@ def is_on_bus(run_id: str) -> bool:
     return _MESH_RUN.fullmatch(run_id) is not None
 
 
-@dataclass(slots=True)
-class _Cached:
-    run: RunState
-    last_seen: float
-    ended: bool = False
-    users: int = 0
-    counted_facts: int = 0
-
-
 class OpenRuns:
-    """The database has every run, and memory the ones in recent use."""
+    """The database has every run, and memory the ones in recent use. Servers that share one take turns at a run."""
 
     def __init__(
         self, database: Database, journal: Journal, keys: Keys, clock: Clock, idle_s: Callable[[], float]
@@ -69,12 +39,12 @@ class OpenRuns:
         self.idled: Signal[RunHeader] = Signal()
         self._database = database
         self._journal = journal
-        self._keys = keys
         self._clock = clock
         self._idle_s = idle_s
-        self._hasher = Hasher(keys.derive("provenance"))
-        self._cache: OrderedDict[str, _Cached] = OrderedDict()
+        self._store = RunStore(database, journal, keys)
+        self._cache: OrderedDict[str, Stored] = OrderedDict()
         self._cached_facts = 0
+        self._turns: dict[str, AsyncExitStack] = {}
         self._on_bus: WeakValueDictionary[str, RunState] = WeakValueDictionary()
 
     def begin(
@@ -82,8 +52,7 @@ class OpenRuns:
     ) -> RunState:
         """A run on the bus. It lives in its tasks, and no other door can write to it."""
         run = self._fresh(f"ask-{new_id()}", caller, "bus", trace, workflow)
-        run.ancestors = ancestors
-        self._on_bus[run.id] = run
+        run.ancestors, self._on_bus[run.id] = ancestors, run
         return run
 
     async def lineage(self, parent_id: str | None, caller: Caller) -> tuple[str, ...]:
@@ -91,17 +60,19 @@ class OpenRuns:
         if parent_id is None:
             return ()
         parent = self._on_bus.get(parent_id)
+        if parent is None and is_on_bus(parent_id):
+            return (parent_id,)
         if parent is None:
-            cached = self._cache.get(parent_id) or await self._load(parent_id)
-            if cached is None or not caller.is_or_admin(cached.run.owner, *cached.run.members):
+            stored = await self._store.load(parent_id, None)
+            if stored is None or not caller.is_or_admin(stored.run.owner, *stored.run.members):
                 raise InvalidInput("parent_run_id: you are in no open run of that id.")
-            parent = cached.run
+            parent = stored.run
         if len(parent.ancestors) >= _MAX_DEPTH:
             raise OverLimit(f"Sub-runs may nest {_MAX_DEPTH} deep.", rule="limits.sub_runs")
         return (parent.id, *parent.ancestors)
 
     def revive(self, header: RunHeader, learned: Learned) -> RunState:
-        facts = Provenance(self._hasher)
+        facts = Provenance(self._store.hasher)
         facts.restore(learned)
         return RunState.of(header, facts)
 
@@ -119,62 +90,72 @@ class OpenRuns:
         """Open or continue a run. When the block ends, all that it decided is on disk."""
         if is_on_bus(run_id):
             raise Denied("Ids of this form belong to runs of /v1/ask.", rule="access.run")
-        cached = self._cache.get(run_id) or await self._load(run_id)
-        if cached is None:
-            cached = _Cached(self._fresh(run_id, caller, door, trace, workflow), self._clock())
-            cached.run.ancestors = await self.lineage(parent_id, caller)
-        cached = self._keep(cached)
-        run = cached.run
-        owns = caller.is_or_admin(run.owner)
-        if not (owns or caller.subject in run.members):
-            raise Denied("The run belongs to another subject, who has not named you a member.", rule="access.run")
-        if not run.members.issuperset(members):
-            if not owns:
-                raise Denied("Only the run's owner may name members.", rule="access.run")
-            run.members |= frozenset(members)
-        run.workflow = run.workflow or workflow
-        self._touch(cached)
-        cached.users += 1
-        try:
+        async with AsyncExitStack() as turn:
+            stored = await self._take(run_id, turn)
+            if stored is None:
+                stored = Stored(self._fresh(run_id, caller, door, trace, workflow), self._clock())
+                stored.run.ancestors = await self.lineage(parent_id, caller)
+            stored = self._keep(stored)
+            _admit(stored.run, caller, members)
+            stored.run.workflow = stored.run.workflow or workflow
+            self._touch(stored)
+            stored.users += 1
             try:
-                yield run
+                yield stored.run
             finally:
-                self._save(cached)
-            await self._journal.durable()
+                await self._leave(stored, turn)
+
+    @asynccontextmanager
+    async def away(self, run: RunState) -> AsyncIterator[None]:
+        """Inside `writing`: lets other servers at the run during a long wait, and then catches up with them."""
+        if not self._database.shared:
+            yield
+            return
+        turn = self._turns.pop(run.id)
+        self._save(self._cache[run.id])
+        await self._journal.durable()
+        await turn.aclose()
+        try:
+            yield
         finally:
-            cached.users -= 1
+            await self._take(run.id, turn)
 
     async def amend(self, run_id: str, change: Callable[[RunState], None]) -> None:
         """Change what is recorded of a run, which does not count as a step of it."""
-        if cached := self._cache.get(run_id) or await self._load(run_id):
-            cached = self._keep(cached)
-            change(cached.run)
-            self._save(cached)
+        async with AsyncExitStack() as turn:
+            if stored := await self._take(run_id, turn):
+                stored = self._keep(stored)
+                change(stored.run)
+                stored.users += 1
+                await self._leave(stored, turn)
 
     async def end_idle(self) -> None:
-        """End the runs that have been idle too long, and forget their provenance."""
-        idle = gate_runs.c.ended.is_(False) & (gate_runs.c.last_seen < self._clock() - self._idle_s())
+        before = self._clock() - self._idle_s() - _OTHERS_MAY_BE_WRITING_S * self._database.shared
+        await self._store.end_idle(before, self._drop_if_idle, self.idled.emit)
 
-        def end_some(connection: Connection) -> int:
-            rows = connection.execute(select(gate_runs).where(idle).limit(_SWEEP_BATCH)).all()
-            rows = [row for row in rows if self._drop_if_idle(row.id)]
-            connection.execute(gate_facts.delete().where(gate_facts.c.run_id.in_([row.id for row in rows])))
-            for row in rows:
-                header = self._header(row.id, row.sealed)
-                header.question = ""
-                self.idled.emit(header)
-                sealed = self._keys.seal(msgspec.msgpack.encode(header), row.id)
-                connection.execute(gate_runs.update().where(gate_runs.c.id == row.id).values(ended=True, sealed=sealed))
-            return len(rows)
+    async def _take(self, run_id: str, turn: AsyncExitStack) -> Stored | None:
+        known = self._cache.get(run_id)
+        if not self._database.shared:
+            return known or await self._store.load(run_id, None)
+        await turn.enter_async_context(self._database.lock(f"run {run_id}"))
+        self._journal.require_writable()
+        stored = await self._store.load(run_id, self._cache.get(run_id))
+        self._turns[run_id] = turn
+        turn.callback(self._turns.pop, run_id, None)
+        return stored
 
-        if await self._database.fetch_one(select(gate_runs.c.id).where(idle).limit(1)):
-            while await self._database.transact(end_some) == _SWEEP_BATCH:
-                pass
+    async def _leave(self, stored: Stored, turn: AsyncExitStack) -> None:
+        try:
+            # After an `away` that could not take the run back, it is another server's to write.
+            if not self._database.shared or self._turns.get(stored.run.id) is turn:
+                self._save(stored)
+            await self._journal.durable()
+        finally:
+            stored.users -= 1
 
     def _drop_if_idle(self, run_id: str) -> bool:
-        cached = self._cache.get(run_id)
-        if cached is not None:
-            if cached.users or self._clock() - cached.last_seen <= self._idle_s():
+        if stored := self._cache.get(run_id):
+            if stored.users or self._clock() - stored.last_seen <= self._idle_s():
                 return False
             self._forget(run_id)
         return True
@@ -188,36 +169,21 @@ class OpenRuns:
             span_id=trace.span_id,
             started_at=self._clock(),
             workflow=workflow,
-            facts=Provenance(self._hasher),
+            facts=Provenance(self._store.hasher),
         )
 
-    async def _load(self, run_id: str) -> _Cached | None:
-        row = await self._database.fetch_one(select(gate_runs).where(gate_runs.c.id == run_id))
-        if row is None:
-            return None
-        parts = select(gate_facts.c.sealed).where(gate_facts.c.run_id == run_id).order_by(gate_facts.c.part)
-        learned = [
-            item
-            for part in await self._database.fetch(parts)
-            for item in msgspec.msgpack.decode(self._keys.unseal(part.sealed, run_id), type=Learned)
-        ]
-        return _Cached(self.revive(self._header(run_id, row.sealed), learned), row.last_seen, row.ended)
-
-    def _header(self, run_id: str, sealed: bytes) -> RunHeader:
-        return msgspec.msgpack.decode(self._keys.unseal(sealed, run_id), type=RunHeader)
-
-    def _keep(self, cached: _Cached) -> _Cached:
+    def _keep(self, stored: Stored) -> Stored:
         """Another request may have loaded the run meanwhile; the first copy is the run."""
         self._journal.require_writable()
-        if cached.run.id not in self._cache:
+        if stored.run.id not in self._cache:
             self._make_room()
-        kept = self._cache.setdefault(cached.run.id, cached)
-        self._cache.move_to_end(cached.run.id)
+        kept = self._cache.setdefault(stored.run.id, stored)
+        self._cache.move_to_end(stored.run.id)
         return kept
 
     def _make_room(self) -> None:
         while len(self._cache) >= _MAX_CACHED_RUNS or self._cached_facts > _MAX_CACHED_FACTS:
-            unused = next((run_id for run_id, cached in self._cache.items() if not cached.users), None)
+            unused = next((run_id for run_id, stored in self._cache.items() if not stored.users), None)
             if unused is None:
                 raise Unavailable("Too many runs are being written to at once.", rule="limits.open_runs")
             self._forget(unused)
@@ -225,26 +191,26 @@ class OpenRuns:
     def _forget(self, run_id: str) -> None:
         self._cached_facts -= self._cache.pop(run_id).counted_facts
 
-    def _touch(self, cached: _Cached) -> None:
-        now = self._clock()
-        if cached.ended or now - cached.last_seen > self._idle_s():
+    def _touch(self, stored: Stored) -> None:
+        run, now = stored.run, self._clock()
+        run.reopened = run.reopened or stored.ended or now - stored.last_seen > self._idle_s()
+        if run.reopened:
             # What the run had read is forgotten, so assume the worst of it.
-            unknown = Source("untrusted", 0, "")
-            cached.run.facts.enter(State.READ_UNTRUSTED, unknown)
-            cached.run.facts.enter(State.READ_PRIVATE, unknown)
-        cached.last_seen, cached.ended = now, False
+            for state in (State.READ_UNTRUSTED, State.READ_PRIVATE):
+                run.facts.enter(state, Source("untrusted", 0, ""))
+        stored.last_seen, stored.ended = now, False
 
-    def _save(self, cached: _Cached) -> None:
-        run = cached.run
-        self._cached_facts += len(run.facts) - cached.counted_facts
-        cached.counted_facts = len(run.facts)
-        self._journal.put_later(gate_runs, (run.id,), partial(self._row, cached))
-        if learned := run.facts.take_unsaved():
-            run.parts += 1
-            sealed = self._keys.seal(msgspec.msgpack.encode(learned), run.id)
-            self._journal.put(gate_facts, {"run_id": run.id, "part": run.parts, "sealed": sealed})
+    def _save(self, stored: Stored) -> None:
+        self._cached_facts += len(stored.run.facts) - stored.counted_facts
+        stored.counted_facts = len(stored.run.facts)
+        self._store.save(stored)
 
-    def _row(self, cached: _Cached) -> Values:
-        run = cached.run
-        sealed = self._keys.seal(msgspec.msgpack.encode(run.header()), run.id)
-        return {"id": run.id, "last_seen": cached.last_seen, "ended": cached.ended, "sealed": sealed}
+
+def _admit(run: RunState, caller: Caller, members: Collection[str]) -> None:
+    owns = caller.is_or_admin(run.owner)
+    if not (owns or caller.subject in run.members):
+        raise Denied("The run belongs to another subject, who has not named you a member.", rule="access.run")
+    if not run.members.issuperset(members):
+        if not owns:
+            raise Denied("Only the run's owner may name members.", rule="access.run")
+        run.members |= frozenset(members)

@@ -53,8 +53,8 @@ class RunHeader(Struct, kw_only=True, eq=False):
     """The start of the user's last input, redacted, for the judge. Erased when the run ends."""
     summary: Summary = field(default_factory=Summary)
     steps: int = 0
-    parts: int = 0
-    """How many parts of its provenance have been stored."""
+    reopened: bool = False
+    """It had ended, and its id came back."""
     calls: Calls = field(default_factory=Calls)
 
 

@@ -1,5 +1,6 @@
 """A role for a few hours, granted by someone else."""
 
+from collections.abc import Mapping
 from datetime import datetime
 from typing import Any, Literal
 
@@ -8,7 +9,7 @@ from msgspec.structs import replace
 from sqlalchemy import Column, Double, Index, String, Table, select
 
 from genie_mesh.core.clock import Clock
-from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.database import Database, Rows, metadata
 from genie_mesh.core.errors import Conflict, Denied, NotFound, OverLimit
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.journal import Journal
@@ -20,6 +21,7 @@ from genie_mesh.governance.caller import Caller, Role
 MAX_DURATION_S = 4 * 3600
 _REQUEST_LASTS_S = 24 * 3600
 _MAX_OPEN_OF_A_SUBJECT = 10
+_OPEN = ("pending", "active")
 
 Status = Literal["pending", "active", "revoked", "expired"]
 
@@ -62,9 +64,11 @@ class Elevations:
         self._clock = clock
         self._open: dict[str, dict[str, dict[str, Any]]] = {}
         """Pending and active ones, by subject and id."""
+        journal.mirror(elevations, select(elevations).where(elevations.c.status.in_(_OPEN)), self._adopt)
 
-    async def load(self) -> None:
-        for row in await self._database.fetch(select(elevations).where(elevations.c.status.in_(["pending", "active"]))):
+    def _adopt(self, rows: Rows) -> None:
+        self._open = {}
+        for row in rows:
             self._open.setdefault(row.subject, {})[row.id] = dict(row._mapping)
 
     def applied(self, caller: Caller) -> Caller:
@@ -77,12 +81,11 @@ class Elevations:
 
     async def request(self, caller: Caller, role: Role, duration_s: float, reason: str) -> Elevation:
         self._journal.require_writable()
-        own = self._open.setdefault(caller.subject, {})
-        if len(own) >= _MAX_OPEN_OF_A_SUBJECT:
+        if len(self._open.get(caller.subject, ())) >= _MAX_OPEN_OF_A_SUBJECT:
             raise OverLimit(f"You have {_MAX_OPEN_OF_A_SUBJECT} elevations open already.", rule="limits.elevations")
         asked = {"id": new_id(), "subject": caller.subject, "role": role, "reason": reason, "duration_s": duration_s}
         times = {"requested_at": self._clock(), "expires_at": self._clock() + _REQUEST_LASTS_S}
-        row = own[str(asked["id"])] = dict.fromkeys(elevations.c.keys()) | asked | times
+        row = dict.fromkeys(elevations.c.keys()) | asked | times
         return await self._commit(row, "pending", caller.subject, "request")
 
     async def approve(self, elevation_id: str, caller: Caller) -> Elevation:
@@ -108,28 +111,31 @@ class Elevations:
         return await self._commit(row, "revoked", caller.subject, "revoke")
 
     async def read(self, elevation_id: str, caller: Caller) -> Elevation:
-        await self.expire()
+        return self._shown(await self._row(elevation_id, caller))
+
+    async def _row(self, elevation_id: str, caller: Caller) -> dict[str, Any]:
         row = await self._database.fetch_one(select(elevations).where(elevations.c.id == elevation_id))
         if row is None or not caller.may_read(row.subject):
             raise NotFound("There is no elevation of that id.")
-        return shown(row._mapping, Elevation)
+        return dict(row._mapping)
+
+    def _shown(self, row: Mapping[Any, Any]) -> Elevation:
+        over = row["status"] in _OPEN and row["expires_at"] <= self._clock()
+        return shown(row, Elevation, status="expired" if over else row["status"])
 
     async def search(self, status: Status | None, limit: int, after: str | None) -> Page[Elevation]:
-        await self.expire()
         rows = await self._database.fetch(newest_first(elevations, limit, after, status=status))
-        return page_of([shown(row._mapping, Elevation) for row in rows], limit, lambda elevation: elevation.id)
+        return page_of([self._shown(row._mapping) for row in rows], limit, lambda elevation: elevation.id)
 
     async def expire(self) -> None:
         over = [row for rows in self._open.values() for row in rows.values() if row["expires_at"] <= self._clock()]
         for row in over:
             self._become(row, "expired", "system", "expire")
-        if over:
-            await self._journal.caught_up()
 
     async def _still_open(self, elevation_id: str, caller: Caller) -> dict[str, Any]:
-        elevation = await self.read(elevation_id, caller)
+        row = await self._row(elevation_id, caller)
         self._journal.require_writable()
-        if row := self._open.get(elevation.subject, {}).get(elevation_id):
+        if self._shown(row).status in _OPEN:
             return row
         raise Conflict("The elevation has expired or was revoked.")
 
@@ -141,10 +147,10 @@ class Elevations:
 
     def _become(self, row: dict[str, Any], status: Status, actor: str, verb: str) -> None:
         row["status"] = status
-        if status in ("revoked", "expired"):
-            del self._open[row["subject"]][row["id"]]
-            if not self._open[row["subject"]]:
-                del self._open[row["subject"]]
+        own = self._open.setdefault(row["subject"], {})
+        own[row["id"]] = row
+        if status not in _OPEN:
+            del own[row["id"]]
         self._journal.put(elevations, dict(row))
         details = {name: row[name] for name in ("id", "subject", "role", "duration_s")}
         self._audit.record(

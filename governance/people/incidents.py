@@ -7,7 +7,7 @@ from msgspec import Struct
 from sqlalchemy import Column, Double, Index, String, Table, select
 
 from genie_mesh.core.clock import Clock
-from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.database import Database, Rows, metadata
 from genie_mesh.core.errors import Conflict, NotFound
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.journal import Journal
@@ -58,9 +58,11 @@ class Incidents:
         self._audit = audit
         self._clock = clock
         self._open: dict[str, dict[str, dict[str, Any]]] = {}
+        journal.mirror(incidents, select(incidents).where(incidents.c.status == "open"), self._adopt)
 
-    async def load(self) -> None:
-        for row in await self._database.fetch(select(incidents).where(incidents.c.status == "open")):
+    def _adopt(self, rows: Rows) -> None:
+        self._open = {}
+        for row in rows:
             self._open.setdefault(row.kind, {})[row.subject] = dict(row._mapping)
 
     @property
@@ -75,23 +77,25 @@ class Incidents:
             self._save(of_kind[subject], "system", "incident.open", summary)
 
     async def resolve(self, incident_id: str, actor: str, resolution: str | None) -> Incident:
-        incident = await self.read(incident_id)
+        row = await self._row(incident_id)
         self._journal.require_writable()
-        row = self._open.get(incident.kind, {}).get(incident.subject)
-        if row is None or row["id"] != incident_id:
+        if row["status"] != "open":
             raise Conflict("The incident is already resolved.")
-        del self._open[incident.kind][incident.subject]
+        self._open.get(row["kind"], {}).pop(row["subject"], None)
         row |= {"status": "resolved", "resolved_at": self._clock(), "resolved_by": actor, "resolution": resolution}
         incident = self._save(row, actor, "incident.resolve", resolution)
         await self._journal.durable()
         return incident
 
     async def read(self, incident_id: str) -> Incident:
+        return shown(await self._row(incident_id), Incident)
+
+    async def _row(self, incident_id: str) -> dict[str, Any]:
         await self._journal.caught_up()
         row = await self._database.fetch_one(select(incidents).where(incidents.c.id == incident_id))
         if row is None:
             raise NotFound("There is no incident of that id.")
-        return shown(row._mapping, Incident)
+        return dict(row._mapping)
 
     async def search(self, status: Status | None, limit: int, after: str | None) -> Page[Incident]:
         await self._journal.caught_up()

@@ -5,7 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from genie_mesh.app.cli.audit import audit
-from genie_mesh.core.database import Database, metadata
+from genie_mesh.core.database import metadata, open_database
 from genie_mesh.core.journal import Journal
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.audit.tables import audit_log, audit_seal
@@ -19,7 +19,7 @@ class Site:
         self.now = 1_800_000_000.1234567
 
     async def start(self):
-        self.database = Database(self.directory / "genie.db")
+        self.database = open_database(self.directory / "genie.db")
         await self.database.transact(lambda c: metadata.create_all(c, [audit_log, audit_seal]))
         self.journal = Journal(self.database)
         self.log = AuditLog(self.database, self.journal, self.directory, lambda: self.now)

@@ -1,5 +1,4 @@
 import asyncio
-import sqlite3
 import sys
 
 import pytest
@@ -103,16 +102,16 @@ async def test_a_failed_commit_loses_and_repeats_nothing(site, monkeypatch, land
     async def failing(work):
         def undone(connection):
             work(connection)
-            raise sqlite3.OperationalError("disk full")
+            raise Unavailable("disk full")
 
         monkeypatch.undo()
         await transact(work if landed else undone)
-        raise sqlite3.OperationalError("disk full")
+        raise Unavailable("disk full")
 
     monkeypatch.setattr(site.database, "transact", failing)
     with pytest.raises(Unavailable):
         await site.log.rotate_key("root")
-    while site.log.entries == 10:  # noqa: ASYNC110
+    while site.log.entries == 10:
         await asyncio.sleep(0.02)
     await site.stop()
     await site.start()
@@ -152,7 +151,7 @@ async def test_kill_9_loses_no_acknowledged_entry_and_raises_no_alarm(site, requ
 
 async def test_the_head_file_follows_a_running_log(site):
     async with asyncio.timeout(10):
-        while AuditFiles(site.directory).head() != await site.log.checkpoint():  # noqa: ASYNC110
+        while AuditFiles(site.directory).head() != await site.log.checkpoint():
             await asyncio.sleep(0.02)
 
 

@@ -2,21 +2,16 @@ import asyncio
 import json
 import random
 import resource
-import sqlite3
-from contextlib import closing, suppress
+from contextlib import suppress
 
 import httpx
 import pytest
 
+from support.postgres import sql
 from support.process import genie, served
 from support.server import eventually
 
 VERIFY = "/v1/governance/audit/verify"
-
-
-def sql(path, statement):
-    with closing(sqlite3.connect(path)) as connection, connection:
-        return connection.execute(statement).fetchall()
 
 
 def client_of(folder, token=None):
@@ -27,7 +22,7 @@ def client_of(folder, token=None):
 async def test_an_edit_is_named_and_opens_one_incident_which_an_operator_resolves(server):
     await server.ask()
     assert (await server.post(VERIFY, role="auditor")).json()["ok"]
-    sql(server.home.database_path, "UPDATE audit_log SET decision = 'deny' WHERE seq = 3")
+    sql(server.home.location(), "UPDATE audit_log SET decision = 'deny' WHERE seq = 3")
     for _ in range(2):
         result = (await server.post(VERIFY)).json()
         assert (result["ok"], result["first_bad_seq"]) == (False, 3)
@@ -41,7 +36,7 @@ async def test_an_edit_is_named_and_opens_one_incident_which_an_operator_resolve
 async def test_a_server_that_starts_on_a_cut_log_says_so_and_keeps_saying_so(server, cut):
     await server.ask()
     await server.stop()
-    sql(server.home.database_path, f"DELETE FROM audit_log {cut}")
+    sql(server.home.location(), f"DELETE FROM audit_log {cut}")
     await server.start()
     assert [each["kind"] for each in await eventually(lambda: server.listed("incidents"))] == ["audit_broken"]
     for _ in range(2):
@@ -69,6 +64,7 @@ async def test_an_export_verifies_elsewhere_after_a_rotation_against_an_earlier_
     assert genie(tmp_path, "audit", "verify", *options).returncode == 0
 
 
+@pytest.mark.sqlite_only
 async def test_twenty_kills_under_load_lose_no_acknowledged_entry(tmp_path):
     pause, acknowledged = random.Random(4), set()
 
@@ -95,6 +91,7 @@ async def test_twenty_kills_under_load_lose_no_acknowledged_entry(tmp_path):
     assert genie(tmp_path, "audit", "verify").returncode == 0
 
 
+@pytest.mark.sqlite_only
 async def test_a_full_disk_gives_503_and_then_recovers(tmp_path):
     """The process's file size limit stands in for the disk: the kernel fails its writes."""
 

@@ -3,6 +3,7 @@ import asyncio
 import pytest
 
 from support.agents import events, handler, mesh
+from support.server import eventually
 
 PATH = "/v1/governance/killswitch"
 
@@ -69,7 +70,7 @@ async def test_a_switch_stops_only_its_agent_and_expires(server):
     assert (await server.call("clock", run="2", subject="other"))["decision"] == "allow"
     server.clock.ahead = 61
     assert (await server.call("clock"))["decision"] == "allow"
-    assert (await server.read(PATH))["history"][0]["action"] == "expire"
+    await eventually(lambda: server.audit(action="killswitch.expire"))
 
 
 async def test_a_switch_can_be_thrown_under_overload_and_past_the_rate_limit(serve):

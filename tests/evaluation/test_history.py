@@ -47,7 +47,7 @@ async def test_unknown_tokens_are_unknown_and_an_unsampled_run_is_recorded(serve
 
 async def test_a_run_that_nobody_completes_ends_as_idle(server):
     await server.gate("input", content="hi")
-    server.clock.ahead = 1801
+    server.clock.ahead = 1900
     await server.services.runs.end_idle()
     assert await ids(server, status="idle") == ["run-1"]
 

@@ -78,14 +78,14 @@ async def test_a_bad_verdict_lowers_trust_a_failed_judge_does_not_and_the_judge_
     assert await server.metric("genie_llm_tokens_total", agent_id="judge") == 30
 
 
-async def test_sampling_follows_the_authors_trust_and_trends_weigh_it_back(serve):
-    server = await serve({"judge": {"seed": 1}, "trust": {"success": 0, "denial": 0, "decay": 1, "grace_events": 0}})
-    trust = server.services.trust
+async def test_sampling_follows_the_authors_trust_and_trends_weigh_it_back(serve, tmp_path):
+    counts = {}
     for tier, score in [("high", 0.9), ("medium", 0.6), ("low", 0.1)]:
-        trust._save(type(trust._score(tier))(tier, score))
+        steady = {"start": score, "success": 0, "decay": 1, "grace_events": 0}
+        server = await serve({"judge": {"seed": 1}, "trust": steady}, folder=tmp_path / tier)
         for _ in range(30):
             await asyncio.gather(*(server.gate("output", tier, subject=tier, content="Hello.") for _ in range(10)))
-    counts = {tier: len(await verdicts(server, agent_id=tier)) for tier in ALL}
+        counts[tier] = len(await verdicts(server, agent_id=tier))
     assert counts == {"high": pytest.approx(30, abs=12), "medium": pytest.approx(150, abs=20), "low": 300}
 
     for score, probability in [(1, 0.1), *[(0, 1)] * 10]:

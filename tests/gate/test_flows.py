@@ -85,7 +85,7 @@ async def test_provenance_crosses_agents_and_restarts_and_no_paraphrase_launders
 async def test_an_idle_run_is_forgotten_and_comes_back_as_untrusted(serve):
     server = await serve(TOOLS)
     await server.gate("input", content="Email ann@home.example.")
-    server.clock.ahead = 1801
+    server.clock.ahead = 1900
     await server.services.runs.end_idle()
     assert (await server.call("send_email", {"to": "ann@home.example"}))["decision"] == "hold"
     response = await server.post("/v1/gate", {"run_id": "run-1", "kind": "output", "content": ""}, role="agent")

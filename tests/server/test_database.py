@@ -4,17 +4,18 @@ from contextlib import closing
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
-from sqlalchemy import NullPool, create_engine
 
+from genie_mesh.core.connecting import connected
 from genie_mesh.core.database import metadata
 from genie_mesh.core.errors import InvalidInput
 
 
 async def test_the_migrations_make_exactly_the_tables_that_the_code_uses(server):
-    with create_engine(f"sqlite:///{server.home.database_path}", poolclass=NullPool).connect() as connection:
+    with connected(server.home.location()) as connection:
         assert compare_metadata(MigrationContext.configure(connection), metadata) == []
 
 
+@pytest.mark.sqlite_only
 async def test_a_database_from_a_later_release_is_refused_untouched(server):
     await server.stop()
     with closing(sqlite3.connect(server.home.database_path)) as connection, connection:
@@ -25,11 +26,13 @@ async def test_a_database_from_a_later_release_is_refused_untouched(server):
     assert server.home.database_path.read_bytes() == before
 
 
+@pytest.mark.sqlite_only
 async def test_a_second_server_on_one_file_is_refused(server, serve):
     with pytest.raises(InvalidInput, match="Another server"):
         await serve()
 
 
+@pytest.mark.sqlite_only
 async def test_keys_and_the_database_are_private(server):
     files = [server.home.database_path, *server.home.data_dir.rglob("*.key")]
     assert {path.stat().st_mode & 0o777 for path in files} == {0o600}

@@ -38,10 +38,12 @@ class Unclosing(SimpleSpanProcessor):
 
 
 class Server:
-    def __init__(self, folder, config=None):
+    def __init__(self, folder, config=None, database_url=None):
         """`config` is a dict, or the path of a config file."""
         folder.mkdir(exist_ok=True)
-        self.home = Home(folder / "data", config if isinstance(config, Path) else folder / "genie.yaml")
+        self.home = Home(
+            folder / "data", config if isinstance(config, Path) else folder / "genie.yaml", database_url=database_url
+        )
         if not isinstance(config, Path):
             self.write_config(config or {})
         self.clock = Clock()

@@ -27,6 +27,7 @@ def upgrade() -> None:
         sa.Column("series", sa.String(), nullable=False),
         sa.Column("amount", sa.BigInteger(), nullable=False),
         sa.PrimaryKeyConstraint("minute", "series"),
+        info={"adds": "amount"},
     )
     op.create_table(
         "agent_trust",
@@ -35,8 +36,10 @@ def upgrade() -> None:
         sa.Column("events", sa.BigInteger(), nullable=False),
         sa.Column("last_seen", sa.Double(), nullable=True),
         sa.Column("trend", sa.LargeBinary(), nullable=False),
+        sa.Column("changed_at", sa.Double(), nullable=False),
         sa.PrimaryKeyConstraint("agent_id"),
     )
+    op.create_index("ix_agent_trust_changed_at", "agent_trust", ["changed_at"])
     op.create_table(
         "approvals",
         sa.Column("id", sa.String(), nullable=False),
@@ -169,17 +172,21 @@ def upgrade() -> None:
     op.create_table(
         "gate_facts",
         sa.Column("run_id", sa.String(), nullable=False),
-        sa.Column("part", sa.Integer(), nullable=False),
+        sa.Column("version", sa.Integer(), nullable=False),
+        sa.Column("writer", sa.String(), nullable=False),
         sa.Column("sealed", sa.LargeBinary(), nullable=False),
-        sa.PrimaryKeyConstraint("run_id", "part"),
+        sa.PrimaryKeyConstraint("run_id", "version", "writer"),
     )
     op.create_table(
         "gate_runs",
         sa.Column("id", sa.String(), nullable=False),
+        sa.Column("version", sa.Integer(), nullable=False),
+        sa.Column("writer", sa.String(), nullable=False),
         sa.Column("last_seen", sa.Double(), nullable=False),
         sa.Column("ended", sa.Boolean(), nullable=False),
         sa.Column("sealed", sa.LargeBinary(), nullable=False),
         sa.PrimaryKeyConstraint("id"),
+        info={"newer_by": "version"},
     )
     op.create_index("ix_gate_runs_ended_last_seen", "gate_runs", ["ended", "last_seen"])
     op.create_table(
@@ -207,8 +214,15 @@ def upgrade() -> None:
     )
     op.create_index("ix_incidents_status_id", "incidents", ["status", "id"])
     op.create_table(
+        "installation",
+        sa.Column("name", sa.String(), nullable=False),
+        sa.Column("value", sa.String(), nullable=False),
+        sa.PrimaryKeyConstraint("name"),
+    )
+    op.create_table(
         "judge_queue",
         sa.Column("id", sa.String(), nullable=False),
+        sa.Column("server", sa.String(), nullable=False),
         sa.Column("sealed", sa.LargeBinary(), nullable=False),
         sa.PrimaryKeyConstraint("id"),
     )
@@ -283,6 +297,7 @@ def upgrade() -> None:
         sa.Column("series", sa.String(), nullable=False),
         sa.Column("amount", sa.BigInteger(), nullable=False),
         sa.PrimaryKeyConstraint("agent_id", "width_s", "start", "series"),
+        info={"adds": "amount"},
     )
     op.create_table(
         "spending",
@@ -292,6 +307,7 @@ def upgrade() -> None:
         sa.Column("unit", sa.String(), nullable=False),
         sa.Column("amount", sa.BigInteger(), nullable=False),
         sa.PrimaryKeyConstraint("kind", "name", "day", "unit"),
+        info={"adds": "amount"},
     )
     op.create_table(
         "switch_history",

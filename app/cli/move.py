@@ -1,0 +1,52 @@
+"""`genie move`."""
+
+import click
+
+from genie_mesh.app.cli.options import WrongUse, json_option, print_json, with_home
+from genie_mesh.app.home import Home
+
+_BATCH = 2000
+
+
+@click.command()
+@click.option(
+    "--to", "url", envvar="GENIE_DATABASE_URL", show_envvar=True, required=True, help="An empty PostgreSQL database."
+)
+@json_option
+@with_home
+def move(home: Home, url: str, as_json: bool) -> None:
+    """Copy the data directory's SQLite database to PostgreSQL, with its audit chain intact. Stop the server first."""
+    from sqlalchemy import select
+
+    import genie_mesh.app.services  # noqa: F401 - registers every table
+    from genie_mesh.app.migrations import migrated
+    from genie_mesh.core.connecting import connected, name_of, postgres_url
+    from genie_mesh.core.database import metadata
+    from genie_mesh.governance.audit.files import AuditFiles
+    from genie_mesh.governance.audit.snapshot import snapshot
+
+    source, target = home.database_path, postgres_url(url)
+    if not source.exists():
+        raise WrongUse(f"{source} does not exist. Check --data-dir.")
+    with migrated(source), migrated(target), connected(source) as reader, connected(target) as writer:
+        if any(writer.execute(select(table).limit(1)).first() for table in metadata.sorted_tables):
+            raise WrongUse(f"{name_of(target)} is in use already. Nothing was copied.")
+        rows = 0
+        for table in metadata.sorted_tables:
+            for batch in reader.execute(select(table)).mappings().partitions(_BATCH):
+                rows += len(batch)
+                writer.execute(table.insert(), [dict(row) for row in batch])
+        writer.commit()
+    with snapshot(target, home.data_dir) as stored:
+        result = stored.verify(AuditFiles(home.data_dir).own_key())
+    if as_json:
+        print_json({"rows": rows, "audit": result})
+    else:
+        chain = (
+            f"All {result.entries:,} audit entries verify there"
+            if result.ok
+            else f"The chain is BROKEN: {result.reason}"
+        )
+        click.echo(f"Copied {rows:,} rows. {chain}. Now serve with GENIE_DATABASE_URL and the same keys.")
+    if not result.ok:
+        raise SystemExit(1)
