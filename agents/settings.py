@@ -18,6 +18,8 @@ class ToolSettings(ToolLabels, frozen=True):
 class AgentSettings(Section, frozen=True):
     handler: str | None = None
     """`module:object`: a function, or a class that is built once with `options`."""
+    local: bool = False
+    """Keep the handler in the server, even when there are workers."""
     instructions: str | None = None
     """Makes an agent without code: the model gets these and the message."""
     url: HttpUrl | None = None
@@ -48,6 +50,10 @@ class AgentSettings(Section, frozen=True):
             raise ValueError("an agent needs exactly one of `handler`, `instructions` and `url`")
         if self.fallback is not None and self.fallback_text is not None:
             raise ValueError("give `fallback` or `fallback_text`, not both")
+
+    @property
+    def for_workers(self) -> bool:
+        return self.handler is not None and not self.local
 
 
 class MeshSettings(Section, frozen=True):

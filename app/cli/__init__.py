@@ -14,10 +14,27 @@ from genie_mesh.app.cli.policy import policy
 from genie_mesh.app.cli.serve import serve
 from genie_mesh.app.cli.token import token
 from genie_mesh.app.cli.tools import tools
+from genie_mesh.app.cli.worker import worker
 
 
 @click.group(
-    commands=[serve, demo, token, ask, init, validate, policy, audit, history, blame, ranker, judge, evaluate, tools]
+    commands=[
+        serve,
+        worker,
+        demo,
+        token,
+        ask,
+        init,
+        validate,
+        policy,
+        audit,
+        history,
+        blame,
+        ranker,
+        judge,
+        evaluate,
+        tools,
+    ]
 )
 @click.version_option(package_name="genie-mesh")
 def main() -> None:

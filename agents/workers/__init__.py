@@ -1,0 +1,1 @@
+"""Agents whose Python handlers run in other processes, reached over NATS."""

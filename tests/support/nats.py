@@ -1,0 +1,69 @@
+"""A private NATS with JetStream, and `genie worker` in a process of its own."""
+
+import select
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from contextlib import contextmanager
+
+from support.process import GENIE, environment
+from support.tools import free_port, program
+
+
+class Nats:
+    """Runs from when it is made. `credentials` is `(user, password)`."""
+
+    def __init__(self, credentials=None):
+        self._port = free_port()
+        # Debian's is outside a user's PATH.
+        found = shutil.which("nats-server", path="/usr/sbin") or program("nats-server")
+        self._command = [found, "--jetstream", "--addr", "127.0.0.1", "--port", str(self._port)]
+        if credentials:
+            self._command += ["--user", credentials[0], "--pass", credentials[1]]
+        self.url = f"nats://{':'.join(credentials) + '@' if credentials else ''}127.0.0.1:{self._port}"
+        self._start()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
+    def stop(self):
+        self._process.kill()
+        self._process.wait()
+        self._store.cleanup()
+
+    def restart(self):
+        """On the same port, with its store lost. Also works after `stop`."""
+        self.stop()
+        self._start()
+
+    def _start(self):
+        self._store = tempfile.TemporaryDirectory()
+        self._process = subprocess.Popen([*self._command, "--store_dir", self._store.name], stderr=subprocess.DEVNULL)
+        for _ in range(500):
+            with socket.socket() as probe:
+                if probe.connect_ex(("127.0.0.1", self._port)) == 0:
+                    return
+            time.sleep(0.02)
+        self.stop()
+        raise AssertionError("nats-server did not start")
+
+
+@contextmanager
+def worker(folder, env, *arguments):
+    """Yields the process once it takes jobs. Its log goes to `worker.log`."""
+    with (folder / "worker.log").open("a") as log:
+        process = subprocess.Popen(
+            [*GENIE, "worker", *arguments], cwd=folder, env=environment(env), stdout=subprocess.PIPE, stderr=log
+        )
+    with process:
+        try:
+            ready = select.select([process.stdout], [], [], 30)[0] and b"ready" in process.stdout.readline()
+            assert ready, (folder / "worker.log").read_text()
+            yield process
+        finally:
+            process.kill()
