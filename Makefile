@@ -1,17 +1,30 @@
 PYTHON ?= python3
 BIN := .venv/bin
+DATA ?= ../shared/data
 # The editable install links each file, so it is redone when files come or go.
 FILES := $(shell find agents app core eval governance -name __pycache__ -prune -o -print | sort | cksum | cut -d' ' -f1)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 EDITABLE := --config-settings editable_mode=strict --editable
 
-.PHONY: run test lint format clean
+.PHONY: run test test-scale bench lint format clean
 
 run: .venv/run-$(FILES)
 	$(BIN)/genie serve $(ARGS)
 
 test: .venv/dev-$(FILES)
 	$(BIN)/pytest -n 2 $(ARGS)
+
+# What touches storage or the bus, once more on PostgreSQL and NATS.
+test-scale: .venv/dev-$(FILES)
+	$(BIN)/pytest -n 2 --postgres tests/audit tests/controls tests/gate tests/evaluation/test_history.py \
+		tests/evaluation/test_judge.py $(ARGS)
+	$(BIN)/pytest -n 2 --postgres --nats tests/server/test_bus.py tests/server/test_ask.py $(ARGS)
+
+bench: .venv/run-$(FILES)
+	$(BIN)/python bench/gate.py $(DATA)
+	$(BIN)/python bench/audit.py
+	$(BIN)/python bench/server.py $(DATA)
+	$(BIN)/python bench/growth.py $(DATA)
 
 lint: .venv/dev-$(FILES)
 	$(BIN)/ruff check .

@@ -9,6 +9,27 @@ x-probe: &probe
   timeout: 5s
   retries: 12
 
+x-scaled: &scaled
+  <<: *service
+  profiles: [scale]
+  image: genie-mesh:0.1.0
+  build: {context: ., dockerfile: deploy/Dockerfile}
+  stop_grace_period: 40s
+
+x-scaled-server: &scaled-server
+  <<: *scaled
+  environment:
+    GENIE_DATABASE_URL: postgresql://genie:${POSTGRES_PASSWORD:-}@postgres:5432/genie
+    GENIE_NATS_URL: nats://nats:4222
+    GENIE_SECRET_KEY: ${GENIE_SECRET_KEY:-}
+    GENIE_AUDIT_KEY: ${GENIE_AUDIT_KEY:-}
+  healthcheck: &ready
+    <<: *probe
+    test: [CMD, python, -c, "import urllib.request; urllib.request.urlopen('http://127.0.0.1:8080/readyz')"]
+  depends_on:
+    postgres: {condition: service_healthy}
+    nats: {condition: service_healthy}
+
 services:
   genie:
     <<: *service
@@ -22,9 +43,7 @@ services:
     ports: ["127.0.0.1:8080:8080"]
     volumes: ["genie:/data"]
     stop_grace_period: 40s
-    healthcheck:
-      <<: *probe
-      test: [CMD, python, -c, "import urllib.request; urllib.request.urlopen('http://127.0.0.1:8080/readyz')"]
+    healthcheck: *ready
     depends_on:
       ollama: {condition: service_healthy}
       collector: {condition: service_started}
@@ -87,8 +106,47 @@ services:
     depends_on:
       prometheus: {condition: service_healthy}
 
+  # The profile `scale`: see docs/scaling.md.
+  genie-a:
+    <<: *scaled-server
+    ports: ["127.0.0.1:8081:8080"]
+    volumes: ["genie-a:/data"]
+
+  genie-b:
+    <<: *scaled-server
+    ports: ["127.0.0.1:8082:8080"]
+    volumes: ["genie-b:/data"]
+
+  worker:
+    <<: *scaled
+    command: [worker]
+    environment: {GENIE_NATS_URL: "nats://nats:4222"}
+    deploy: {replicas: 2}
+    # A worker listens on no port.
+    healthcheck: {disable: true}
+    depends_on:
+      nats: {condition: service_healthy}
+
+  postgres:
+    <<: *service
+    profiles: [scale]
+    image: postgres:15.14-bookworm
+    environment: {POSTGRES_USER: genie, POSTGRES_PASSWORD: "${POSTGRES_PASSWORD:-}"}
+    volumes: ["postgres:/var/lib/postgresql/data"]
+    healthcheck: {<<: *probe, test: [CMD, pg_isready, --host, 127.0.0.1, --username, genie]}
+
+  nats:
+    <<: *service
+    profiles: [scale]
+    image: nats:2.10.29-alpine
+    command: [--jetstream, --http_port, "8222"]
+    healthcheck: {<<: *probe, test: [CMD, wget, -q, --spider, "http://127.0.0.1:8222/healthz"]}
+
 volumes:
   genie:
+  genie-a:
+  genie-b:
+  postgres:
   ollama:
   prometheus:
   tempo:

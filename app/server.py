@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import logging
 import math
 import socket
 from collections.abc import AsyncIterator, Iterator
+from functools import partial
 from typing import Any
 
 import uvicorn
@@ -15,12 +17,17 @@ from genie_mesh.app.monitoring.scrape import Scrape
 from genie_mesh.app.services import Services
 from genie_mesh.core.errors import InvalidInput
 
+log = logging.getLogger(__name__)
+
+_AFTER_A_FAILED_ACCEPT_S = 0.5
+
 
 class _Uvicorn(uvicorn.Server):
     """Leaves signals to the caller, and stops without uvicorn's polling delays."""
 
-    def __init__(self, config: uvicorn.Config) -> None:
+    def __init__(self, config: uvicorn.Config, listener: socket.socket) -> None:
         super().__init__(config)
+        self._listener = listener
         self.ready = asyncio.Event()
         self.stopping = asyncio.Event()
 
@@ -30,9 +37,36 @@ class _Uvicorn(uvicorn.Server):
 
     async def main_loop(self) -> None:
         self.ready.set()
-        ticking = asyncio.create_task(super().main_loop())
-        await self.stopping.wait()
-        ticking.cancel()
+        async with asyncio.TaskGroup() as tasks:
+            endless = [tasks.create_task(super().main_loop()), tasks.create_task(self._accept(tasks))]
+            await self.stopping.wait()
+            for task in endless:
+                task.cancel()
+        self._listener.close()
+
+    async def _accept(self, tasks: asyncio.TaskGroup) -> None:
+        """uvloop accepts one connection in each turn of the loop. Under load the rest would wait in the kernel, where
+        they can be neither shed nor, if they bring a kill switch, served."""
+        self._listener.setblocking(False)
+        while True:
+            try:
+                connection, _ = await asyncio.get_running_loop().sock_accept(self._listener)
+                while True:
+                    tasks.create_task(self._adopt(connection))
+                    connection, _ = self._listener.accept()
+            except (BlockingIOError, ConnectionError):
+                continue
+            except OSError as error:
+                log.error("cannot accept a connection: %s", error.strerror)
+                await asyncio.sleep(_AFTER_A_FAILED_ACCEPT_S)
+
+    async def _adopt(self, connection: socket.socket) -> None:
+        protocol: Any = self.config.http_protocol_class
+        speak = partial(protocol, config=self.config, server_state=self.server_state, app_state={})
+        try:
+            await asyncio.get_running_loop().connect_accepted_socket(speak, connection)
+        except OSError:
+            connection.close()
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -77,8 +111,8 @@ async def _listening(app: Any, listener: socket.socket, drain_s: float) -> Async
         server_header=False,
         timeout_graceful_shutdown=math.ceil(drain_s),
     )
-    server = _Uvicorn(config)
-    task = asyncio.create_task(server.serve([listener]))
+    server = _Uvicorn(config, listener)
+    task = asyncio.create_task(server.serve([]))
     task.add_done_callback(lambda _: server.ready.set())
     try:
         await server.ready.wait()

@@ -1,4 +1,4 @@
-"""Rates of the audit log. Run `python bench/audit.py [ENTRIES [WRITERS]]`."""
+"""Rates of the audit log, beside the toolkit's file sink: `python bench/audit.py [ENTRIES [WRITERS]]`."""
 
 import asyncio
 import secrets
@@ -9,9 +9,14 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 
+import uvloop
+from peers.running import toolkit_audit_rates
+
 from genie_mesh.core.database import metadata, open_database
 from genie_mesh.core.journal import Journal
 from genie_mesh.governance.audit.log import AuditLog
+
+ROUNDS = 3
 
 
 @asynccontextmanager
@@ -63,12 +68,20 @@ async def verify_rate(log: AuditLog) -> float:
     return result.entries / (time.perf_counter() - start)
 
 
-async def main(entries: int = 100_000, writers: int = 500) -> None:
-    with tempfile.TemporaryDirectory() as directory:
-        async with open_log(Path(directory)) as (log, journal):
-            print(f"{await append_rate(log, journal, entries, writers):,.0f} durable appends/s")
-            print(f"{await verify_rate(log):,.0f} entries verified/s")
+async def main(entries: int = 50_000, writers: int = 500) -> None:
+    """The two take turns, and the median of the rounds' ratios counts."""
+    rounds = []
+    for _ in range(ROUNDS):
+        with tempfile.TemporaryDirectory() as directory:
+            async with open_log(Path(directory)) as (log, journal):
+                ours = await append_rate(log, journal, entries, writers), await verify_rate(log)
+        rounds.append([(mine / theirs, mine, theirs) for mine, theirs in zip(ours, toolkit_audit_rates(), strict=True)])
+    for title, target, column in zip(
+        ("durable appends", "verification"), (5, 4), zip(*rounds, strict=True), strict=True
+    ):
+        ratio, mine, theirs = sorted(column)[ROUNDS // 2]
+        print(f"{title}: {mine:,.0f}/s, {ratio:.1f} times the toolkit's {theirs:,.0f}/s (target {target})")
 
 
 if __name__ == "__main__":
-    asyncio.run(main(*map(int, sys.argv[1:])))
+    uvloop.run(main(*map(int, sys.argv[1:])))

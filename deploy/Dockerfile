@@ -1,7 +1,8 @@
 # Build from the repository's root: docker build -f deploy/Dockerfile -t genie-mesh .
 FROM python:3.11.13-slim-bookworm AS build
 COPY . /src
-RUN python -m venv /opt/genie && /opt/genie/bin/pip install --no-cache-dir --constraint /src/constraints.txt /src
+RUN python -m venv /opt/genie \
+  && /opt/genie/bin/pip install --no-cache-dir --constraint /src/constraints.txt '/src[mcp,nats,postgres]'
 
 FROM python:3.11.13-slim-bookworm
 RUN useradd --uid 10001 --no-create-home genie && install -d -o genie -m 0700 /data

@@ -9,6 +9,7 @@ from hypothesis import settings
 from genie_mesh.app.cli import main
 from support.llama import llama_provider  # noqa: F401
 from support.models import ScriptedModel
+from support.nats import Nats
 from support.postgres import Postgres
 from support.server import Server
 
@@ -21,11 +22,12 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--postgres", action="store_true", help="Run the assembled server on PostgreSQL.")
+    parser.addoption("--nats", action="store_true", help="Run the assembled server's agents on a worker.")
 
 
-def pytest_runtest_setup(item):
-    if item.config.getoption("--postgres") and item.get_closest_marker("sqlite_only"):
-        pytest.skip("it is about the SQLite file")
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--postgres"):
+        items[:] = [item for item in items if not item.get_closest_marker("sqlite_only")]
 
 
 @pytest.fixture(scope="session")
@@ -44,6 +46,8 @@ async def serve(tmp_path, request, monkeypatch):
             if request.config.getoption("--postgres") and "database_url" not in options:
                 options["database_url"] = request.getfixturevalue("postgres").new_database()
                 monkeypatch.setenv("GENIE_DATABASE_URL", options["database_url"])
+            if request.config.getoption("--nats"):
+                options |= {"nats_url": stack.enter_context(Nats()).url, "with_worker": True}
             server = Server(folder, config, **options)
             stack.push_async_callback(server.stop)
             await server.start()

@@ -10,6 +10,7 @@ from genie_mesh.app.cli.demo import demo
 from genie_mesh.app.cli.evaluate import evaluate
 from genie_mesh.app.cli.history import history
 from genie_mesh.app.cli.judge import judge
+from genie_mesh.app.cli.move import move
 from genie_mesh.app.cli.policy import policy
 from genie_mesh.app.cli.serve import serve
 from genie_mesh.app.cli.token import token
@@ -21,6 +22,7 @@ from genie_mesh.app.cli.worker import worker
     commands=[
         serve,
         worker,
+        move,
         demo,
         token,
         ask,

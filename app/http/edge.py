@@ -8,9 +8,9 @@ from litestar.types import ASGIApp, Message, Receive, Scope, Send
 from opentelemetry.trace import SpanKind
 
 from genie_mesh.app.http.call import ESCAPED_SLASH
+from genie_mesh.app.http.overload import Overload
 from genie_mesh.app.http.problems import send_problem
 from genie_mesh.app.services import Services
-from genie_mesh.core.errors import Unavailable
 from genie_mesh.core.telemetry.names import Attr, Metric, SpanName
 from genie_mesh.core.telemetry.tracing import TraceContext
 
@@ -22,7 +22,7 @@ class Edge:
     def __init__(self, app: ASGIApp, services: Services) -> None:
         self._app = app
         self._services = services
-        self._working = 0
+        self._overload = Overload()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         status = 500
@@ -60,16 +60,14 @@ class Edge:
         if scope.get("method") != "POST" or scope["path"].startswith(_NEVER_SHED):
             await self._app(scope, receive, send)
             return
-        limit = self._services.settings.limits.max_in_flight
-        if self._working >= limit:
-            detail = f"The server is overloaded: limits.max_in_flight, {limit}, are in flight."
-            await send_problem(Unavailable(detail, rule="limits.in_flight"), send)
+        if refusal := self._overload.refusal(self._services.settings.limits.max_in_flight):
+            await send_problem(refusal, send)
             return
-        self._working += 1
+        self._overload.working += 1
         try:
             await self._app(scope, receive, send)
         finally:
-            self._working -= 1
+            self._overload.working -= 1
 
 
 def _incoming(scope: Scope) -> TraceContext | None:

@@ -55,7 +55,8 @@ groups:
           runbook_url: docs/runbook.md#auditchainbroken
 
       - alert: AuditNotVerified
-        expr: genie_audit_verified_ago_seconds > 13 * 3600
+        # Of the servers that share a log, one verifies it.
+        expr: min(genie_audit_verified_ago_seconds) > 13 * 3600
         labels: {severity: ticket}
         annotations:
           summary: "The audit log has not been verified for 13 hours."

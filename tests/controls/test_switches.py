@@ -1,4 +1,5 @@
 import asyncio
+import time
 
 import pytest
 
@@ -83,3 +84,26 @@ async def test_a_switch_can_be_thrown_under_overload_and_past_the_rate_limit(ser
         await server.kill(scope)
     assert (await asking).status_code == 503
     assert (await server.request("DELETE", PATH, scope="global")).status_code == 200
+
+
+async def test_a_server_that_has_fallen_behind_takes_fewer_requests_until_it_catches_up(serve):
+    server = await serve(mesh(a="slow") | {"limits": {"max_in_flight": 4}})
+
+    async def hog_the_processor():
+        while True:
+            time.sleep(0.03)
+            await asyncio.sleep(0)
+
+    async def answered_with(status):
+        return (await server.ask("hi")).status_code == status
+
+    asking = asyncio.create_task(server.ask("wait behind"))
+    await events["wait behind started"].wait()
+    assert await answered_with(200)
+    hog = asyncio.create_task(hog_the_processor())
+    await eventually(lambda: answered_with(503))
+    assert "fallen behind" in (await server.ask("hi")).json()["detail"]
+    hog.cancel()
+    await eventually(lambda: answered_with(200))
+    events["wait behind go"].set()
+    assert (await asking).status_code == 200

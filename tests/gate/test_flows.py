@@ -107,3 +107,19 @@ async def test_a_dictated_text_is_in_the_answer_and_not_on_disk_and_a_run_id_may
     assert (await server.read("/v1/runs/a%2Fb"))["hop_count"] == 4
     await server.stop()
     assert b"tangerine" not in server.stored_bytes()
+
+
+@pytest.mark.parametrize(
+    ("tool", "piece", "count", "rule"),
+    [
+        ("unlisted", "https://h{}.example ", 5001, "limits.targets"),
+        ("save", "https://h{}.example ", 5001, "limits.links"),
+        ("save", "1234  ", 50_002, "limits.digit_groups"),
+    ],
+)
+async def test_a_call_too_costly_to_check_is_refused_by_a_named_limit(serve, tool, piece, count, rule):
+    server = await serve({"tools": {"read": {"sensitive": True}, "save": {"effect": "write"}}})
+    await server.call("read", {}, "The code is 4471-B.")
+    few, many = ({"text": "".join(map(piece.format, range(size)))} for size in (50, count))
+    assert (await server.call(tool, few))["decision"] == "allow"
+    assert (await server.call(tool, many))["rule"] == rule

@@ -11,7 +11,6 @@ import yaml
 
 from genie_mesh.agents.workers.lent_turn import LentTurn
 from genie_mesh.agents.workers.wire import Call, Ended, Outcome
-from genie_mesh.app.services import Services
 from support.agents import handler
 from support.nats import Nats, worker
 from support.server import eventually
@@ -104,12 +103,8 @@ def standing(home, env):
 
 
 @pytest.fixture
-def lend(serve, monkeypatch):
-    def start(url, config=None):
-        monkeypatch.setattr("support.server.Services", partial(Services, nats_url=url))
-        return serve(config)
-
-    return start
+def lend(serve):
+    return lambda url, config=None: serve(config, nats_url=url)
 
 
 @pytest.fixture

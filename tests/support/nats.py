@@ -1,13 +1,16 @@
 """A private NATS with JetStream, and `genie worker` in a process of its own."""
 
+import asyncio
 import select
 import shutil
 import socket
 import subprocess
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import asynccontextmanager, contextmanager
 
+from genie_mesh.agents.loading import load_agent
+from genie_mesh.agents.workers.worker import Worker
 from support.process import GENIE, environment
 from support.tools import free_port, program
 
@@ -67,3 +70,18 @@ def worker(folder, env, *arguments):
             yield process
         finally:
             process.kill()
+
+
+@asynccontextmanager
+async def worker_in_process(url, mesh):
+    """A worker on the test's own loop, so that the test sees what its agents saw."""
+    agents = [load_agent(name, agent) for name, agent in mesh.agents.items() if agent.for_workers]
+    ready, stop = asyncio.Event(), asyncio.Event()
+    working = asyncio.create_task(Worker(url, agents, ready.set).work(stop, drain_s=0))
+    try:
+        if agents:
+            await asyncio.wait_for(ready.wait(), 20)
+        yield
+    finally:
+        stop.set()
+        await working

@@ -16,6 +16,7 @@ from genie_mesh.app.server import listen, serving, url_of
 from genie_mesh.app.services import Services
 from genie_mesh.app.testing import Trace
 from genie_mesh.core.telemetry.export import Telemetry
+from support.nats import worker_in_process
 
 QUESTION = "What is my portfolio risk given the current RBI rate outlook?"
 
@@ -38,7 +39,7 @@ class Unclosing(SimpleSpanProcessor):
 
 
 class Server:
-    def __init__(self, folder, config=None, database_url=None):
+    def __init__(self, folder, config=None, database_url=None, nats_url=None, with_worker=False):
         """`config` is a dict, or the path of a config file."""
         folder.mkdir(exist_ok=True)
         self.home = Home(
@@ -46,6 +47,7 @@ class Server:
         )
         if not isinstance(config, Path):
             self.write_config(config or {})
+        self._nats_url, self._with_worker = nats_url, with_worker
         self.clock = Clock()
         self.exporter = InMemorySpanExporter()
         self._stack = AsyncExitStack()
@@ -57,7 +59,9 @@ class Server:
 
     async def start(self):
         telemetry = self._stack.enter_context(closing(Telemetry(Unclosing(self.exporter))))
-        self.services = Services(self.home, self.home.settings(), telemetry, self.clock)
+        self.services = Services(self.home, self.home.settings(), telemetry, self.clock, self._nats_url)
+        if self._with_worker:
+            await self._stack.enter_async_context(worker_in_process(self._nats_url, self.services.settings.mesh))
         metrics = self._stack.enter_context(listen("127.0.0.1", 0))
         self.metrics_url = url_of(metrics)
         listener = self._stack.enter_context(listen("127.0.0.1", 0))
