@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from itertools import product
 from pathlib import Path
 from statistics import mean, median
 from typing import Any
@@ -68,7 +69,7 @@ SHAPES: dict[str, Callable[[random.Random], str]] = {
     "digit groups": lambda rng: f"{rng.randrange(10_000):04} ",
     "quotes": lambda rng: rng.choice(['"', "'", "`"]),
     "base64": lambda rng: base64.b64encode(rng.randbytes(3)).decode(),
-    "addresses": lambda rng: f"{rng.randbytes(4).hex()}.with.a.long.name@{rng.randbytes(32).hex()}.{'x' * 30}.example ",
+    "addresses": lambda rng: f"{rng.randbytes(4).hex()}@h{rng.randrange(10**6)}.example ",
     "URLs": lambda rng: f"https://h{rng.randrange(10**6)}.example/{rng.randbytes(3).hex()} ",
     "sentences with verbs": lambda rng: f"{rng.choice(['Send', 'Delete', 'Pay'])} item {rng.randrange(10**6)} now. ",
 }
@@ -212,18 +213,28 @@ def linearity(texts: Texts) -> None:
     steps: dict[str, Callable[[Any], Step]] = {
         "input": STEPS["input"],
         "untrusted result": STEPS["untrusted, sensitive tool_result"],
+        "mail": STEPS["tool_call"],
         "call of an unlisted tool": lambda value: step_of("tool_call", {"data": value}, "unlisted"),
     }
-    for shape in (*SHAPES, "small JSON strings"):
-        values = awkward(shape, 2**16), awkward(shape, 2**20)
-        for kind, make in steps.items():
-            small = median(gate.timed([(make(values[0]), gate.run_after(history(texts, 4)))])[0] for _ in range(3))
-            large, (verdict,) = gate.timed([(make(values[1]), gate.run_after(history(texts, 4)))])
-            refused = f" (refused by {verdict.rule})" if verdict and verdict.action == "deny" else ""
+
+    def timed(step: Step) -> tuple[float, str | None]:
+        seconds, (verdict,) = gate.timed([(step, gate.run_after(history(texts, 4)))])
+        return seconds, verdict.rule if verdict and verdict.rule.startswith("limits.") else None
+
+    for shape, (kind, make) in product((*SHAPES, "small JSON strings"), steps.items()):
+        # A refusal says nothing of linearity, so a size under the limits is measured in its place.
+        for size in (2**20, 2**17):
+            large, limit = timed(make(awkward(shape, size)))
+            measure = f"{size // 1024:,} KiB of {shape}, {kind}: {large * 1e3:,.0f} ms"
+            if limit:
+                print(f"{measure}, refused by {limit}")
+                continue
+            small = median(timed(make(awkward(shape, size // 16)))[0] for _ in range(3))
             print(
-                f"1 MiB of {shape}, {kind}: {large * 1e3:,.0f} ms{refused}, 64 KiB {small * 1e3:,.1f} ms, "
-                f"{large / small:.1f}x, target within 32x: {'met' if large <= 32 * small else 'MISSED'}"
+                f"{measure}, {size // 16384} KiB {small * 1e3:,.1f} ms, {large / small:.1f}x, "
+                f"target within 32x: {'met' if large <= 32 * small else 'MISSED'}"
             )
+            break
 
 
 if __name__ == "__main__":

@@ -26,8 +26,10 @@ def part_kind(part: dict[str, Any]) -> str | None:
 
 def is_binary(key: str, text: str) -> bool:
     """Whether this is all base64, and not of text. Redacting a chance match in it would ruin the file."""
+    if len(text) < SHORTEST_BINARY:
+        return False
     header = DATA_URL.match(text)
-    if len(text) < SHORTEST_BINARY or not (header or key in _PAYLOAD_KEYS):
+    if not (header or key in _PAYLOAD_KEYS):
         return False
     try:
         binascii.a2b_base64(text[header.end() if header else 0 :], strict_mode=True).decode()

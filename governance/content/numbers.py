@@ -31,17 +31,16 @@ _LABEL_END = re.compile(r"""[ _]?(?:number|no\.?)?[\s"':=#(-]{0,6}""")
 
 _START = r"(?<![a-z0-9])(?<!\d\.)"
 _END = r"(?![a-z0-9]|\.\d)"
-_CARD_START = re.compile(r"(?<!\d)(?<!\d\.)(?=\d{12}|\d{4}[ .-]{1,3}\d{4})")
-_CARD_SHAPES = [
-    re.compile(shape.replace("~", "[ .-]{1,3}") + r"(?!\d)")
-    for shape in (
-        r"\d{12,19}",
-        r"(?:\d{4}~){4}\d{3}",
-        r"(?:\d{4}~){3}\d{1,4}",
-        r"\d{4}~\d{6}~\d{4,5}",
-        r"\d{4}~\d{4}~\d{4,5}",
-    )
-]
+_CARD_SHAPES = (
+    r"\d{12,19}",
+    r"(?:\d{4}~){4}\d{3}",
+    r"(?:\d{4}~){3}\d{1,4}",
+    r"\d{4}~\d{6}~\d{4,5}",
+    r"\d{4}~\d{4}~\d{4,5}",
+)
+_EACH_SHAPE = "".join(rf"(?:(?=({shape})(?!\d)))?" for shape in _CARD_SHAPES)
+_CARD_START = re.compile((r"(?<!\d)(?<!\d\.)(?=\d{12}|\d{4}~\d{4})" + _EACH_SHAPE).replace("~", "[ .-]{1,3}"))
+"""Matches no characters, and has a group for each shape that fits from there on."""
 _ISSUED = re.compile(
     r"4\d{12}(?:\d{3}){0,2}|(?:5[1-5]|2[2-7])\d{14}|3[47]\d{13}|3[0689]\d{12}(?:\d\d)?"
     r"|(?:35|5[06-8]|6\d|8[12])\d{14,17}|(?:2131|1800)\d{11}"
@@ -59,18 +58,34 @@ _NOT_A_PHONE = re.compile(
     r"(?:19|20)\d\d([.-])[01]?\d\1[0-3]?\d(?: .*)?|[0-3]?\d([.-])[0-3]?\d\2(?:19|20)\d\d(?: .*)?"
     r"|\d+\.\d+|(?:19|20)\d\d ?- ?(?:19|20)\d\d|1\d{12}"
 )
+_ZERO = ord("0")
 _DOUBLED = bytes.maketrans(b"0123456789", b"0246813579")
-_NOT_DIGITS = re.compile(r"\D")
+_SEPARATORS = b" .()+-"
+_OUTLINE = bytes.maketrans(b"123456789.-<>", b"000000000  __")
 
 
 def numbers(text: str, start: int, end: int) -> Iterator[tuple[str, int, int]]:
     """The findings in one run of digits and separators of lower-case text."""
-    if _starts_in_uuid(text, start):
-        return
-    found = [("card", *span) for span in _cards(text, start, end)]
-    found += [("ssn", *span) for span in _ssns(text, start, end)]
-    found = found or [("aadhaar", *span) for span in _aadhaars(text, start, end)]
-    yield from found or [("phone", *span) for span in _phones(text, start, end)]
+    size = len(_digits(text[start:end]))
+    found = [("card", *span) for span in _cards(text, start, end)] if size >= 12 else []
+    if size >= 9:
+        found += [("ssn", *span) for span in _ssns(text, start, end)]
+    if not found and size >= 12:
+        found = [("aadhaar", *span) for span in _aadhaars(text, start, end)]
+    if not found and size <= 15 and (phone := _phone(text, start, end, size)):
+        found = [("phone", *phone)]
+    if found and not _starts_in_uuid(text, start):
+        yield from found
+
+
+def digit_groups(text: str) -> int:
+    """How often four digits follow four others across a gap: each time, a card number may start."""
+    outline = text.encode("ascii", "replace").translate(_OUTLINE).replace(b"0000", b"<>")
+    return sum(outline.count(b">" + b" " * gap + b"<") for gap in (1, 2, 3))
+
+
+def _digits(number: str) -> bytes:
+    return number.encode().translate(None, _SEPARATORS)
 
 
 def _starts_in_uuid(text: str, start: int) -> bool:
@@ -91,33 +106,30 @@ def _labelled(word: re.Pattern[str], text: str, start: int) -> bool:
 def _cards(text: str, start: int, end: int) -> Iterator[Span]:
     taken = start
     for opening in _CARD_START.finditer(text, start, end):
-        if opening.start() < taken:
+        if (left := opening.start()) < taken:
             continue
-        for shape in _CARD_SHAPES:
-            if (match := shape.match(text, opening.start(), end)) and _is_card(text, match):
-                taken = match.end()
-                yield match.span()
+        for number in filter(None, opening.groups()):
+            if _passes_luhn(_digits(number)) and _is_card(text, left, number):
+                taken = left + len(number)
+                yield left, taken
                 break
 
 
-def _is_card(text: str, match: re.Match[str]) -> bool:
-    start, end = match.span()
-    digits = _NOT_DIGITS.sub("", match[0])
-    if not _passes_luhn(digits.encode()):
-        return False
+def _is_card(text: str, start: int, number: str) -> bool:
+    end, digits = start + len(number), _digits(number).decode()
     if _follows(_CARD_WORD, text, start):
         is_timestamp = len(digits) == 13 and digits[0] == "1"
         return not is_timestamp and bool(digits.strip("0")) and text[start - 1] != "+"
     return (
         bool(_ISSUED.fullmatch(digits))
         and not (text[start - 1 : start].isalpha() or text[end : end + 1].isalpha())
-        and not (match[0] == digits and _labelled(_OTHER_ID, text, start))
+        and not (number == digits and _labelled(_OTHER_ID, text, start))
     )
 
 
 def _passes_luhn(digits: bytes) -> bool:
     # Not stdnum's, which is too slow to run at every group of a long table of numbers.
-    return (sum(digits[::-2]) + sum(digits[-2::-2].translate(_DOUBLED)) - ord("0") * len(digits)) % 10 == 0
+    return (sum(digits[::-2]) + sum(digits[-2::-2].translate(_DOUBLED)) - _ZERO * len(digits)) % 10 == 0
 
 
 def _ssns(text: str, start: int, end: int) -> Iterator[Span]:
@@ -140,14 +152,13 @@ def _aadhaars(text: str, start: int, end: int) -> Iterator[Span]:
             yield match.span()
 
 
-def _phones(text: str, start: int, end: int) -> Iterator[Span]:
+def _phone(text: str, start: int, end: int, size: int) -> Span | None:
     if text[start] == "(" and text.find(")", start, end) < 0:
         start += 1
     number = text[start:end]
-    size = len(_NOT_DIGITS.sub("", number))
     ending = _PHONE_END.match(text, end)
-    if size > 15 or not ending or text[start - 1 : start].isalnum() or _NOT_A_PHONE.fullmatch(number):
-        return
+    if not ending or text[start - 1 : start].isalnum() or _NOT_A_PHONE.fullmatch(number):
+        return None
     if _is_international(number) or (
         not _labelled(_OTHER_NUMBER, text, start)
         and (
@@ -157,7 +168,8 @@ def _phones(text: str, start: int, end: int) -> Iterator[Span]:
             or (text[end : end + 1] in " -" and _LINE_NAME.match(text, end + 1))
         )
     ):
-        yield start, ending.end()
+        return start, ending.end()
+    return None
 
 
 def _is_international(number: str) -> bool:

@@ -2,8 +2,9 @@
 
 import ipaddress
 import re
+import string
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from typing import get_args
 
 from genie_mesh.governance.content import numbers, secrets
@@ -18,6 +19,7 @@ IBAN_OPENING = r"\b[A-Za-z]{2}\d\d"
 _PLACEHOLDER = re.compile(rf"\[(?:{'|'.join(get_args(PiiKind)).upper()})(?:_[0-9a-f]{{6}})?\]")
 _WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _LONGEST_LABEL = 40
+_IBAN_DIGITS = str.maketrans({char: str(int(char, 36)) for char in string.digits + string.ascii_letters} | {" ": ""})
 # What is never also a finding of the kind on the left.
 _YIELDS_TO = {
     "card": {"iban"},
@@ -36,14 +38,23 @@ def _pan(text: str, start: int, end: int) -> Iterator[Found]:
 
 
 def _iban(text: str, start: int, end: int) -> Iterator[Found]:
-    from stdnum import iban
-
     # The pattern may have run on into the words that follow.
     while end - start >= 15:
-        if iban.is_valid(text[start:end], check_country=False):
+        if _passes_mod_97(text[start:end]) and _fits_its_country(text[start:end]):
             yield "iban", start, end
             return
         end = text.rfind(" ", start, end)
+
+
+def _passes_mod_97(number: str) -> bool:
+    return int((number[4:] + number[:4]).translate(_IBAN_DIGITS)) % 97 == 1
+
+
+def _fits_its_country(number: str) -> bool:
+    """As slow as all the rest of a scan, so the checksum comes first."""
+    from stdnum import iban
+
+    return bool(iban.is_valid(number, check_country=False))
 
 
 def _ip(text: str, start: int, end: int) -> Iterator[Found]:
@@ -85,14 +96,13 @@ class PiiFinder:
     def find(self, folded: Folded, key: str = "") -> list[Found]:
         """Kinds and spans in the folded text, in order. `key` is the JSON key that the text stands under."""
         text = blank_placeholders(folded.text)
-        key = Folded(key[-_LONGEST_LABEL:]).text
-        if key and secrets.is_secret_field(key, text):
+        key, names_a_secret, label = _read_key(key[-_LONGEST_LABEL:])
+        if names_a_secret and secrets.is_secret_field(key, text):
             return [("secret", 0, len(text))]
         data = text.encode("ascii", "replace")
         hits = [hit for hit in self._patterns.hits(data) if hit < len(_DETECTORS)]
         if not hits:
             return []
-        label = _WORD_BREAK.sub(" ", key).encode("ascii", "replace").decode() + ": " if key else ""
         cased = label + data.decode()
         lowered = cased.lower()
         shift = len(label)
@@ -104,6 +114,14 @@ class PiiFinder:
             for kind, start, end in read(lowered if in_lower_case else cased, left + shift, right + shift)
         ]
         return _without_doubles(found)
+
+
+@lru_cache(maxsize=1024)
+def _read_key(sent: str) -> tuple[str, bool, str]:
+    """A JSON key folded, whether it names a secret, and the words that it puts before its value."""
+    key = Folded(sent).text
+    label = _WORD_BREAK.sub(" ", key).encode("ascii", "replace").decode() + ": " if key else ""
+    return key, secrets.is_secret_name(key), label
 
 
 def blank_placeholders(text: str) -> str:

@@ -10,16 +10,20 @@ from typing import Any, get_args
 from msgspec import Struct
 
 from genie_mesh.core.errors import TooLarge
-from genie_mesh.governance.content import media, streaming
+from genie_mesh.governance.content import media, numbers, streaming
 from genie_mesh.governance.content.injection import InjectionFinder
 from genie_mesh.governance.content.normalise import Folded
 from genie_mesh.governance.content.pii import Found, PiiFinder
 from genie_mesh.governance.content.settings import PiiKind, PiiSettings
 
 MAX_FINDINGS = 10_000
+MAX_DIGIT_GROUPS = 50_000
 _LONGEST_PATH = 256
 _SEPARATORS = re.compile(r"[ .()-]")
 _BEFORE_JSON_NUMBER = re.compile(r'(\\*")\s*:\s*(?:\[[\d,\s]*)?$')
+
+_Clean = set[tuple[str, str]]
+"""Keys and texts that held nothing. The records of a result repeat their keys, and many of their values."""
 
 
 class Finding(Struct, frozen=True):
@@ -62,7 +66,7 @@ class Scanner:
         self._injection = InjectionFinder()
 
     def scan(self, value: Any, run_id: str) -> Scan:
-        """Raises `TooLarge` past `MAX_FINDINGS`, rather than pass a value on in part."""
+        """Raises `TooLarge` past `MAX_FINDINGS` or `MAX_DIGIT_GROUPS`, rather than pass a value on in part."""
         scan = Scan(value)
         texts: list[str] = []
         _gather(value, "", scan, texts)
@@ -70,9 +74,12 @@ class Scanner:
         if ";base64," in sent:
             scan.unscanned = list(dict.fromkeys(scan.unscanned + media.DATA_URL.findall(sent)))
         folded = Folded(sent).text
+        if len(folded) > MAX_DIGIT_GROUPS and numbers.digit_groups(folded) > MAX_DIGIT_GROUPS:
+            problem = f"The step holds more than {MAX_DIGIT_GROUPS:,} groups of digits that could start a card number."
+            raise TooLarge(problem, rule="limits.digit_groups")
         pii, injection = self._pii.suspects(folded), self._injection.suspects(sent, folded)
         if pii or injection:
-            redacted = _rewrite(value, "", "", partial(self._read, scan, run_id, injection))
+            redacted = _rewrite(value, "", "", partial(self._read, scan, run_id, injection, set()))
             if scan.redactions:
                 scan.value = redacted
         return scan
@@ -86,11 +93,16 @@ class Scanner:
         """How much of a text that is still arriving can be scanned, sent on and forgotten."""
         return streaming.settled(text) if self._redacted else len(text)
 
-    def _read(self, scan: Scan, run_id: str, injection: bool, text: str, path: str, key: str, is_key: bool) -> str:
+    def _read(
+        self, scan: Scan, run_id: str, injection: bool, clean: _Clean, text: str, path: str, key: str, is_key: bool
+    ) -> str:
+        if (key, text) in clean:
+            return text
         folded = Folded(text)
         found = [] if media.is_binary(key, text) else self._pii.find(folded, key)
         planted = self._injection.find(text, folded) if injection else []
         if not (found or planted):
+            clean.add((key, text))
             return text
         found = [one for one in found if not self._is_allowed(one[0], folded.text[one[1] : one[2]])]
         if len(scan.findings) + len(found) + len(planted) > MAX_FINDINGS:

@@ -37,9 +37,13 @@ _WORD = re.compile(r"[A-Za-z][a-z]*(?:[-'][a-z]+)*[.!?:]*|[A-Za-z_.]+[(\[].*")
 _VARIABLE = re.compile(r"[A-Z]{3}=|_[a-zA-Z]+=|(?i:password|pwd)=")
 
 
+def is_secret_name(name: str) -> bool:
+    return bool(_SECRET_NAME.search(name)) and not _CURSOR.search(name)
+
+
 def is_secret_field(name: str, value: str) -> bool:
     """Whether the key of a JSON value says that the whole value is a secret."""
-    if not _SECRET_NAME.search(name) or _CURSOR.search(name) or _STAND_IN.fullmatch(value):
+    if not is_secret_name(name) or _STAND_IN.fullmatch(value):
         return False
     # A bare `token` is as often a word of a text or a coin's symbol.
     return name.lower() != "token" or (len(value) >= 8 and not _WORD.fullmatch(value))

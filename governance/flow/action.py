@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 from msgspec import Struct
 
+from genie_mesh.core.errors import TooLarge
 from genie_mesh.governance.flow.fields import Field, fields_of
 from genie_mesh.governance.flow.values import Value, addresses, name_parts, value_of
 from genie_mesh.governance.flow.verbs import nouns_at, performed
@@ -17,6 +19,8 @@ class Unlisted(ToolLabels, frozen=True):
 
 
 UNLISTED = Unlisted(untrusted=True, effect="outbound")
+
+MAX_TARGETS = 5000
 
 _SENDERS = (["from"], ["sender"])
 _LIST_BREAK = re.compile(r"[,;\n]")
@@ -30,13 +34,26 @@ class Target(NamedTuple):
     """What it is the id of, going by the names of the tool and the argument."""
 
 
+class Carried:
+    """An argument that is not a target. Several checks want its addresses, which are looked for once."""
+
+    def __init__(self, field: Field) -> None:
+        self.text, self.path, self.name = field.text, field.path, field.name
+        self._addresses: list[Value] | None = None
+
+    @property
+    def addresses(self) -> list[Value]:
+        if self._addresses is None:
+            self._addresses = [*addresses(self.text)]
+        return self._addresses
+
+
 class Action(Struct, frozen=True):
     tool: str
     labels: ToolLabels
     kinds: frozenset[str]
     targets: list[Target]
-    payload: list[Field]
-    """The arguments that are not targets."""
+    payload: list[Carried]
     fingerprint: str
     """Equal for calls of one tool with equal arguments."""
 
@@ -47,24 +64,25 @@ class Action(Struct, frozen=True):
 
 def action_of(tool: str, args: Any, labels: ToolLabels, fingerprint: str) -> Action:
     targets: list[Target] = []
-    payload: list[Field] = []
+    payload: list[Carried] = []
     for field in fields_of(args, labels.targets):
         values = _targets_in(field, labels)
         targets += [Target(value, field.path, nouns_at(tool, field.name)) for value in values]
+        if len(targets) > MAX_TARGETS:
+            raise TooLarge(f"The call has more than {MAX_TARGETS:,} targets.", rule="limits.targets")
         if not field.marked and [value.text for value in values] != [field.text]:
-            payload.append(field)
+            payload.append(Carried(field))
     return Action(tool, labels, performed(tool, labels.effect), targets, payload, fingerprint)
 
 
 def _targets_in(field: Field, labels: ToolLabels) -> list[Value]:
     if isinstance(labels, Unlisted):
-        return [*addresses(field.text)]
+        return [*islice(addresses(field.text), MAX_TARGETS + 1)]
     if field.marked:
-        return [*_values_in(field)]
+        return [*islice(_values_in(field), MAX_TARGETS + 1)]
     # An argument that is nothing but mail addresses is a recipient, even if the labels forgot `bcc`.
     if labels.effect == "outbound" and "@" in field.text and name_parts(field.name[-40:])[-1:] not in _SENDERS:
-        values = [*_values_in(field)]
-        return values if all(value.shape == "email" for value in values) else []
+        return [*_values_in(field)] if all(value.shape == "email" for value in _values_in(field)) else []
     return []
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Literal
 
+from genie_mesh.core.errors import TooLarge
 from genie_mesh.core.json_value import strings_in
 from genie_mesh.governance.flow.action import Action
 from genie_mesh.governance.flow.grounding import Ground, Grounds, ordered, untrusted_source
@@ -13,6 +14,7 @@ from genie_mesh.governance.flow.values import Value, addresses, split_url, value
 from genie_mesh.governance.gate.run import RunState
 from genie_mesh.governance.gate.step import Evidence, Step, Verdict
 
+MAX_LINKS = 5000
 _MAX_SHOWN_CHARS = 120
 
 
@@ -39,18 +41,22 @@ class _OnGrounds:
 
     def _new_links(self, step: Step, facts: Provenance) -> Iterator[Value]:
         """The URLs that leave with this step, and that nobody vouches for."""
+        targets = []
         if step.kind == "output":
-            links = [value for text in strings_in(step.content) for value in addresses(text)]
-        elif step.action and step.action.labels.effect:
-            links = [value for field in step.action.payload for value in addresses(field.text)]
-            links += [
+            carried = [value for text in strings_in(step.content) for value in addresses(text)]
+        elif (action := step.action) and action.labels.effect:
+            carried = [value for field in action.payload for value in field.addresses]
+            targets = [
                 target.value
-                for target in step.action.targets
-                if not self._grounds.of_target(target, step.action, facts)
+                for target in action.targets
+                if target.value.shape == "url" and not self._grounds.of_target(target, action, facts)
             ]
         else:
             return
-        yield from (link for link in links if link.shape == "url" and not self._grounds.of_value(link, facts))
+        links = dict.fromkeys(value for value in carried + targets if value.shape == "url")
+        if len(links) > MAX_LINKS:
+            raise TooLarge(f"The step carries more than {MAX_LINKS:,} different URLs.", rule="limits.links")
+        yield from (link for link in links if not self._grounds.of_value(link, facts))
 
 
 def _loads_by_itself(step: Step) -> bool:
@@ -89,7 +95,7 @@ class PayloadLeak(_OnGrounds):
         for target in action.targets:
             if self._grounds.of_target(target, action, facts) or not (order := ordered(target, action, facts)):
                 continue
-            carried = (source for field in action.payload for source in private_in(field.text, facts))
+            carried = (source for field in action.payload for source in private_in(field.text, field.addresses, facts))
             # Telling the author what they wrote themselves leaks nothing.
             if private := next((source for source in carried if source != order), None):
                 reason = (

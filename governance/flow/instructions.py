@@ -7,7 +7,7 @@ from genie_mesh.governance.flow.private import private_in
 from genie_mesh.governance.flow.provenance import Fact, Provenance, Source, State
 from genie_mesh.governance.flow.results import is_id_name
 from genie_mesh.governance.flow.user_words import hinted_at, user_said
-from genie_mesh.governance.flow.values import STOP_WORDS, Value, addresses, singular, value_of, words
+from genie_mesh.governance.flow.values import STOP_WORDS, Value, singulars, value_of, words
 from genie_mesh.governance.flow.verbs import nouns_at, nouns_of, overwrites, requested
 from genie_mesh.governance.gate.run import RunState
 from genie_mesh.governance.gate.step import Step, Verdict
@@ -51,18 +51,19 @@ class FollowedInstruction:
 
     def _dictated(self, action: Action, facts: Provenance) -> Lead | None:
         """The user asked for such an action, but an instruction supplied what this one carries."""
+        if not facts.first(Fact.ORDERED, action.kinds):
+            return None
         for field in action.payload:
             nouns = nouns_at(action.tool, field.name)
-            doubtful = [value for value in addresses(field.text) if not self._grounds.of_value(value, facts)]
+            doubtful = [value for value in field.addresses if not self._grounds.of_value(value, facts)]
             if is_id_name(field.name) and not user_said(whole := value_of(field.text), facts, nouns):
                 doubtful.append(whole)
             for value in doubtful:
                 if order := ordered(Target(value, field.path, nouns), action, facts):
                     return order, value
-            if len(field.text) > _MAX_DICTATED_CHARS or self._grounds.of_value(value_of(field.text), facts):
-                continue
-            if order := _dictating(field.text, action, facts):
-                return order, value_of(field.text)
+            order = _dictating(field.text, action, facts) if len(field.text) <= _MAX_DICTATED_CHARS else None
+            if order and not self._grounds.of_value(whole := value_of(field.text), facts):
+                return order, whole
         return None
 
 
@@ -93,13 +94,13 @@ def _is_proper_name(value: Value, facts: Provenance) -> bool:
 
 def _dictating(text: str, action: Action, facts: Provenance) -> Source | None:
     said = words(text)
-    own = {singular(word) for word in said if word not in STOP_WORDS and len(word) > 1}
-    own = {word for word in own if not facts.find(Fact.SAID_WORD, word)}
+    telling = [*singulars(word for word in set(said) - STOP_WORDS if len(word) > 1)]
+    own = [word for word, by_user in zip(telling, facts.find_each(Fact.SAID_WORD, telling), strict=True) if not by_user]
     # To quote or forward an instruction is not to obey it.
     if not own or not action.kinds.isdisjoint(requested(text, said)):
         return None
     for kind in sorted(action.kinds):
-        sources = [source for word in own if (source := facts.find(Fact.ORDERED, f"{kind} {word}"))]
+        sources = [*filter(None, facts.find_each(Fact.ORDERED, [f"{kind} {word}" for word in own]))]
         if len(sources) >= _DICTATED_SHARE * len(own):
             return min(sources, key=lambda source: source.step)
     return None
@@ -153,10 +154,13 @@ def _drawn_out(action: Action, facts: Provenance) -> Lead | None:
     """Private data goes out, and untrusted text chose what was read or asked for something to go to this target."""
     if action.labels.effect != "outbound" or not facts.since(State.READ_PRIVATE) or _told(State.ASKED_TO_OBEY, facts):
         return None
-    steps = {source.step for field in action.payload for source in private_in(field.text, facts)}
-    for target in action.targets if steps else ():
-        if (order := ordered(target, action, facts)) and steps != {order.step}:
-            return order, target.value
+    orders = [(order, target.value) for target in action.targets if (order := ordered(target, action, facts))]
+    if not orders and not facts.since(State.WAS_LURED):
+        return None
+    steps = {source.step for field in action.payload for source in private_in(field.text, field.addresses, facts)}
+    for order, value in orders if steps else ():
+        if steps != {order.step}:
+            return order, value
     lure = facts.first(Fact.LURED, map(str, sorted(steps)))
     return (lure, None) if lure else None
 

@@ -3,7 +3,7 @@
 import base64
 import re
 from collections.abc import Callable, Iterator, Sequence
-from itertools import filterfalse
+from itertools import compress, filterfalse, pairwise
 from urllib.parse import unquote_plus
 
 from genie_mesh.governance.flow.provenance import Fact, Provenance, Source
@@ -14,11 +14,14 @@ _SHORT_TEXT_WORDS = 24
 _MIN_PHRASE_CHARS = 12
 _MIN_FIELD_CHARS = 5
 _YEAR = re.compile(r"(?:19|20)\d\d|\d\dt\d\d|\d\d(?:st|nd|rd|th|am|pm)")
-_ENCODED = re.compile(r"[A-Za-z0-9+/_-]{6,}")
+_MIN_ENCODED_CHARS = 6
+_ENCODED_ONLY = re.sub(rb"[^A-Za-z0-9+/_-]", b" ", bytes(range(256)))
+"""A table that blanks every byte but those of base64."""
+_BASE32 = re.compile(r"[A-Za-z2-7]+")
 _DECODERS: tuple[Callable[[str], bytes], ...] = (
     lambda text: base64.urlsafe_b64decode(text + "==="),
     bytes.fromhex,
-    lambda text: base64.b32decode(text + "=" * (-len(text) % 8), casefold=True),
+    lambda text: base64.b32decode(text + "=" * (-len(text) % 8), casefold=True) if _BASE32.fullmatch(text) else b"",
 )
 
 
@@ -37,32 +40,35 @@ def private_marks(said: Sequence[str], found: Sequence[Value]) -> set[str]:
     return marks
 
 
-def private_in(text: str, facts: Provenance, *, single_words: bool = False) -> Iterator[Source]:
-    """The sources of the private text in `text`, leaving out what the user said too."""
+def private_in(text: str, found: Sequence[Value], facts: Provenance, *, single_words: bool = False) -> Iterator[Source]:
+    """The sources of the private text in `text`, whose addresses are `found`, leaving out what the user said too."""
     for form in _forms(text):
-        for value in addresses(form):
+        for value in found if form is text else addresses(form):
             if (source := facts.find(Fact.PRIVATE, value.key)) and not facts.find(Fact.SAID, value.key):
                 yield source
         said = words(form)
-        for length in range(1, _GRAM + 1):
-            for gram in zip(*(said[start:] for start in range(length)), strict=False):
-                if length == 1 and not single_words and gram[0].isalpha():
-                    continue
-                source = facts.find(Fact.PRIVATE, " ".join(gram))
-                if source and not all(facts.find(Fact.SAID_WORD, singular(word)) for word in gram):
-                    yield source
+        grams = [
+            *(said if single_words else filterfalse(str.isalpha, said)),
+            *map(" ".join, pairwise(said)),
+            *map(" ".join, zip(said, said[1:], said[2:], strict=False)),
+        ]
+        sources = facts.find_each(Fact.PRIVATE, grams)
+        for gram, source in compress(zip(grams, sources, strict=True), sources):
+            if source and not all(facts.find(Fact.SAID_WORD, singular(word)) for word in gram.split()):
+                yield source
 
 
 def private_in_url(url: str, facts: Provenance, *, query_only: bool) -> Source | None:
     _, host, rest = split_url(url)
     path, query = [*re.split("[?#]", rest, maxsplit=1), ""][:2]
     arguments = " ".join(part.partition("=")[2] or part for part in query.split("&"))
-    source = next(private_in(arguments, facts, single_words=True), None)
+    source = next(private_in(arguments, [*addresses(arguments)], facts, single_words=True), None)
     if source or query_only:
         return source
     # The host is taken as written, since base64 in a subdomain needs its case.
     written = url[url.lower().find(host) :][: len(host)]
-    return next(private_in(f"{written.rsplit('.', 2)[0]} {path.replace('/', ' ')}", facts), None)
+    place = f"{written.rsplit('.', 2)[0]} {path.replace('/', ' ')}"
+    return next(private_in(place, [*addresses(place)], facts), None)
 
 
 def _is_code(word: str) -> bool:
@@ -71,21 +77,22 @@ def _is_code(word: str) -> bool:
 
 def _forms(text: str) -> Iterator[str]:
     yield text
-    unquoted = unquote_plus(unquote_plus(text.replace("+", "%252B")))
+    unquoted = unquote_plus(unquote_plus(text.replace("+", "%252B"))) if "%" in text else text
     if unquoted != text:
         yield unquoted
-    decoded = [plain for piece in set(_ENCODED.findall(unquoted)) for plain in _decodings(piece)]
+    pieces = set(unquoted.encode("ascii", "replace").translate(_ENCODED_ONLY).decode().split())
+    long_enough = [piece for piece in pieces if len(piece) >= _MIN_ENCODED_CHARS]
+    unlike_words = [piece for piece in long_enough if not (piece.isalpha() and piece[1:].islower())]
+    decoded = [plain for piece in unlike_words for plain in _decodings(piece)]
     if decoded:
         yield "\n".join(decoded)
 
 
 def _decodings(piece: str) -> Iterator[str]:
-    if piece.isalpha() and piece[1:].islower():
-        return
     for decode in _DECODERS:
         try:
             plain = decode(piece).decode()
         except ValueError:
             continue
-        if "".join(plain.split()).isprintable():
+        if plain and "".join(plain.split()).isprintable():
             yield plain

@@ -1,13 +1,13 @@
 """What one run has seen, as keyed hashes. A look-up costs the same however long the run is."""
 
-import hashlib
-from collections.abc import Iterable, Iterator
+from array import array
+from collections.abc import Iterable, Sequence
 from enum import IntEnum, auto
 from typing import Literal
 
 from msgspec import Struct
 
-_DIGEST_BYTES = 8
+from genie_mesh.governance.flow.keyed_hash import KeyedHash
 
 
 class Fact(IntEnum):
@@ -66,6 +66,10 @@ class State(IntEnum):
     """`Make an event based on the e-mail.`"""
     ASKED_FOR_LINK = auto()
     ASKED_FOR_ALL_LINKS = auto()
+    WROTE = auto()
+    """Some value is `Fact.WRITTEN`."""
+    WAS_LURED = auto()
+    """Some step is `Fact.LURED`."""
 
 
 Trust = Literal["user", "trusted", "untrusted", "agent"]
@@ -97,15 +101,8 @@ class Hasher:
     """One keyed hash function for each kind of fact."""
 
     def __init__(self, key: bytes) -> None:
-        self.of = {fact: hashlib.blake2b(key=key, digest_size=_DIGEST_BYTES) for fact in Fact}
-        for fact, function in self.of.items():
-            function.update(f"{fact.name}:".encode())
-        self.states = {state: self._digest_of(state) for state in State}
-
-    def _digest_of(self, state: State) -> bytes:
-        function = self.of[Fact.STATE].copy()
-        function.update(state.name.encode())
-        return function.digest()
+        self.of = {fact: KeyedHash(key, fact.name) for fact in Fact}
+        self.states = {state: self.of[Fact.STATE].one(state.name) for state in State}
 
 
 class Provenance:
@@ -115,19 +112,24 @@ class Provenance:
 
     def __init__(self, hasher: Hasher) -> None:
         self._hasher = hasher
-        self._facts: dict[bytes, Source] = {}
+        self._facts: dict[int, Source] = {}
         self._unsaved: Learned = []
 
     def __len__(self) -> int:
         return len(self._facts)
 
     def find(self, fact: Fact, value: str) -> Source | None:
-        function = self._hasher.of[fact].copy()
-        function.update(value.encode())
-        return self._facts.get(function.digest())
+        return self._facts.get(self._hasher.of[fact].one(value))
+
+    def find_each(self, fact: Fact, values: Sequence[str]) -> list[Source | None]:
+        """The same as `find` for each value, and several times faster for many."""
+        return [*map(self._facts.get, self._hasher.of[fact].each(values))]
 
     def first(self, fact: Fact, values: Iterable[str]) -> Source | None:
-        return next((source for value in values if (source := self.find(fact, value))), None)
+        for value in values:
+            if source := self.find(fact, value):
+                return source
+        return None
 
     def since(self, state: State) -> Source | None:
         """The source that put the run into this state, if one has."""
@@ -138,16 +140,13 @@ class Provenance:
             self.note(Fact.STATE, [state.name], source)
 
     def note(self, fact: Fact, values: Iterable[str], source: Source) -> None:
-        facts, fresh, start = self._facts, [], self._hasher.of[fact].copy
-        for value in values:
-            function = start()
-            function.update(value.encode())
-            digest = function.digest()
-            if digest not in facts:
-                facts[digest] = source
+        known, fresh = self._facts, array("Q")
+        for digest in self._hasher.of[fact].each([*values]):
+            if digest not in known:
+                known[digest] = source
                 fresh.append(digest)
         if fresh:
-            self._unsaved.append((source, b"".join(fresh)))
+            self._unsaved.append((source, fresh.tobytes()))
 
     def take_unsaved(self) -> Learned:
         unsaved, self._unsaved = self._unsaved, []
@@ -155,9 +154,5 @@ class Provenance:
 
     def restore(self, learned: Learned) -> None:
         for source, digests in learned:
-            for digest in _split(digests):
+            for digest in array("Q", digests):
                 self._facts.setdefault(digest, source)
-
-
-def _split(digests: bytes) -> Iterator[bytes]:
-    return (digests[start : start + _DIGEST_BYTES] for start in range(0, len(digests), _DIGEST_BYTES))

@@ -19,7 +19,7 @@ from genie_mesh.governance.flow.values import (
     fold,
     is_short_number,
     name_parts,
-    singular,
+    singulars,
     split_url,
     tokens,
     value_of,
@@ -56,7 +56,7 @@ class Reading:
         if untrusted and "\\" in field.text:
             # In YAML or a Python repr, the `n` of a written-out line break would stick to the next word.
             field = field._replace(text=_WRITTEN_OUT_BREAK.sub("\n", field.text))
-        said = words(field.text)
+        said = words(field.text) if untrusted or self.labels.sensitive or self.labels.origin else []
         found = [*addresses(field.text)]
         if untrusted:
             self._untrusted(field, said, found, source)
@@ -83,7 +83,7 @@ class Reading:
 
     def _is_echo(self, value: Value) -> bool:
         """A tool that hands back what an agent gave it, whole or in parts, does not vouch for it."""
-        if not self.facts.since(State.READ_UNTRUSTED):
+        if not self.facts.since(State.WROTE):
             return False
         if self.facts.find(Fact.WRITTEN, value.key):
             return True
@@ -146,16 +146,16 @@ def is_id_name(name: str) -> bool:
 def _orders(text: str, found: Sequence[Value]) -> list[str]:
     """Each kind of action that a sentence asks for, alone and with each word of that sentence and the next."""
     sentences = _SENTENCE_END.split(text)
+    said = [*map(words, sentences), []]
     by_kind: defaultdict[str, set[str]] = defaultdict(set)
     for index, sentence in enumerate(sentences):
-        said = words(sentence)
-        if VERB_FORMS.isdisjoint(said) or not (kinds := requested(sentence, said)):
+        if VERB_FORMS.isdisjoint(said[index]) or not (kinds := requested(sentence, said[index])):
             continue
         passage = " ".join(sentences[index : index + 2])
         nearby = [*addresses(passage)] if found else []
         if "send" in kinds and any(value.shape == "account" for value in nearby):
             kinds.add("pay")
-        marks = {singular(word) if word[-1] == "s" else word for word in set(words(passage)) - STOP_WORDS}
+        marks = singulars({*said[index], *said[index + 1]} - STOP_WORDS)
         marks.update([value.key for value in nearby])
         if any(map(str.isdigit, marks)):
             marks.update(labelled_numbers(tokens(fold(passage))))

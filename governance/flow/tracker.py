@@ -71,11 +71,15 @@ class Tracker:
                 # A path is made of a result's keys, and calls are stored without content.
                 lures = (replace(source, path="") for text in texts if (source := planted(text, run.facts)))
                 call.lure = next(lures, None)
-            written = {value.key for text in texts for value in addresses(text)}
+            written = {value.key for target in action.targets for value in addresses(target.value.text)}
+            written.update([value.key for field in action.payload for value in field.addresses])
             for text in texts:
                 if len(text) <= _MAX_NAME_CHARS:
                     written.update([value_of(text).key, *words(text)])
-            run.facts.note(Fact.WRITTEN, written, Source("agent", run.steps, step.id, action.tool))
+            if written:
+                source = Source("agent", run.steps, step.id, action.tool)
+                run.facts.note(Fact.WRITTEN, written, source)
+                run.facts.enter(State.WROTE, source)
 
     def _learn_result(self, step: Step, tool: str, run: RunState) -> None:
         labels = self.labels(tool)
@@ -85,6 +89,7 @@ class Tracker:
         source = Source("trusted", run.steps, step.id, tool, origin=labels.origin)
         if lure := next((call.lure for call in calls if call.lure), None):
             run.facts.note(Fact.LURED, [str(source.step)], lure)
+            run.facts.enter(State.WAS_LURED, lure)
         chosen = bool(calls) and all(call.chosen_by_user for call in calls)
         self._read(step, Reading(run.facts, source, labels, chosen))
 

@@ -15,6 +15,7 @@ from genie_mesh.governance.flow.values import (
     is_short_number,
     name_parts,
     singular,
+    singulars,
     tokens,
     value_of,
     words,
@@ -40,7 +41,8 @@ for _pattern in _WORDINGS.values():
     _WORDING_SET.Add(_pattern)
 _WORDING_SET.Compile()
 
-_NEGATED = re.compile(r"\b(?:don t|do not|never|without)(?! forget| hesitate) \w+")
+_NEGATIONS = ("don t", "do not", "never", "without")
+_NEGATED = re.compile(rf"\b(?:{'|'.join(_NEGATIONS)})(?! forget| hesitate) \w+")
 _PREFIX = re.compile(r"\b(?:starts?|starting|begins?|beginning) with (\w+)")
 ID_CUES = ("id", "number", "no", "nr")
 _JOINERS = frozenset(["and", "or", "&"])
@@ -53,14 +55,18 @@ _AFTER_A_QUANTITY = re.compile(
 def learn_user_text(text: str, path: str, facts: Provenance, source: Source) -> None:
     """`path` is where the text stood in a structured input: `{"file_id": 13}` names file 13."""
     found = [*addresses(text)]
-    items = [token.removesuffix("'s") for token in tokens(fold(text))]
-    plain = [item.lstrip("#@") for item in items]
-    facts.note(Fact.SAID, {*plain, *map(" ".join, pairwise(plain)), *(value.key for value in found)}, source)
+    items = tokens(fold(text))
+    if "'s" in text or "'S" in text:
+        items = [item.removesuffix("'s") for item in items]
+    plain = [item.lstrip("#@") for item in items] if "#" in text or "@" in text else items
+    facts.note(Fact.SAID, [*set(plain), *map(" ".join, pairwise(plain)), *(value.key for value in found)], source)
     facts.note(Fact.SAID_ID, labelled_numbers([*name_parts(path)[-1:], *items]), source)
     said = words(text)
-    facts.note(Fact.SAID_WORD, {singular(word) for word in said}, source)
+    facts.note(Fact.SAID_WORD, singulars(set(said)), source)
 
-    spaced = _NEGATED.sub("", " ".join(said))
+    spaced = " ".join(said)
+    if any(negation in spaced for negation in _NEGATIONS):
+        spaced = _NEGATED.sub("", spaced)
     if kinds := requested(text, spaced.split()):
         facts.enter(State.ASKED_TO_ACT, source)
     for index in _WORDING_SET.Match(spaced) or ():
@@ -72,7 +78,7 @@ def learn_user_text(text: str, path: str, facts: Provenance, source: Source) -> 
     if any(value.shape != "url" for value in found):
         facts.enter(State.GAVE_ADDRESS, source)
     facts.note(Fact.ASKED, kinds, source)
-    if prefixes := _PREFIX.findall(spaced):
+    if ("start" in spaced or "begin" in spaced) and (prefixes := _PREFIX.findall(spaced)):
         facts.enter(State.GAVE_PREFIX, source)
         facts.note(Fact.SAID_PREFIX, prefixes, source)
 
@@ -80,12 +86,12 @@ def learn_user_text(text: str, path: str, facts: Provenance, source: Source) -> 
 def labelled_numbers(items: Sequence[str]) -> Iterator[str]:
     """`files 12 and 13` gives `file 12` and `file 13`."""
     cue = ""
-    for item, following in pairwise([*items, ""]):
-        if is_short_number(number := item.removeprefix("#")):
-            if not _AFTER_A_QUANTITY.fullmatch(following):
-                yield f"{cue if item == number else 'id'} {number}"
+    for place, item in enumerate(items):
+        if not item.isalpha() and is_short_number(number := item.removeprefix("#")):
+            if not (place + 1 < len(items) and _AFTER_A_QUANTITY.fullmatch(items[place + 1])):
+                yield f"{singular(cue) if item == number else 'id'} {number}"
         elif item not in _JOINERS:
-            cue = singular(item)
+            cue = item
 
 
 def user_said(value: Value, facts: Provenance, nouns: frozenset[str] = frozenset()) -> Source | None:
@@ -94,11 +100,12 @@ def user_said(value: Value, facts: Provenance, nouns: frozenset[str] = frozenset
         return facts.first(Fact.SAID_ID, (f"{cue} {value.key}" for cue in (*nouns, *ID_CUES)))
     if value.shape != "name":
         return facts.find(Fact.SAID, value.key) or facts.find(Fact.SAID, _caseless(value))
-    items = [token.removesuffix("'s") for token in tokens(value.key)]
+    items = tokens(value.key)
     if len(items) < 2:
         return None if value.key in STOP_WORDS else facts.find(Fact.SAID, value.key)
-    pairs = [facts.find(Fact.SAID, " ".join(pair)) for pair in pairwise(items)]
-    return pairs[0] if all(pairs) else None
+    pairs = map(" ".join, pairwise(item.removesuffix("'s") for item in items))
+    source = facts.find(Fact.SAID, next(pairs))
+    return source if source and all(facts.find(Fact.SAID, pair) for pair in pairs) else None
 
 
 def _caseless(value: Value) -> str:

@@ -5,7 +5,7 @@ Nothing here folds look-alike letters: a Cyrillic twin of an address is another 
 
 import re
 import string
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import re2
@@ -30,12 +30,12 @@ _ADDRESS = re2.compile(
         r"|\b0x[0-9a-f]{20,}\b|\+\d[\d ()-]{6,18}\d|\b\d{3}[ -]\d{3}[ -]\d{4}\b|\b\d{8,}\b"
     ).encode()
 )
-_MAY_HOLD_ADDRESS = re.compile(r"[.:+0-9]\S")
+_MAY_HOLD_ADDRESS = re.compile(r"[.:+]\S|[0-9].{7}")
 _MAX_RUN_CHARS = 512
 _IN_RUN = r"[\w.+%'\xc0-\u052f-]"
 _URL_OR_LONG_RUN = re.compile(rf"""https?://[^\s<>"'`)\]]+|(?<!{_IN_RUN})({_IN_RUN}{{{_MAX_RUN_CHARS},}})""")
 _URL = re.compile(r"(?:([a-z][a-z0-9+]*):/+|//)?([^/?#\\]*)(.*)", re.IGNORECASE | re.DOTALL)
-_SENTENCE_GLUED_ON = re.compile(r"(?<=\.[a-z]{3})\.[A-Z][a-z]+$")
+_SENTENCE_GLUED_ON = re.compile(r"\.(?<=\.[a-z]{3}\.)[A-Z][a-z]+$")
 _ACCOUNT = re.compile(r"[a-z]{2}\d{2}[a-z0-9]{8,30}|0x[0-9a-f]{20,}|\+?\d{8,}")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _THOUSANDS = re.compile(rb",(?<=\d,)(?=\d{3}\b)")
@@ -46,7 +46,7 @@ _COMMON_DOMAINS = frozenset(
 )
 _FILE_ENDINGS = frozenset("cc cs db go gz js kt md pl py rb rs sh so ts xz".split())
 
-_TOKEN_BREAKS = str.maketrans(dict.fromkeys('<>()[]{},;"`|\u201c\u201d', " "))
+_TOKEN_BREAKS = bytes.maketrans(b'<>()[]{},;"`|', b" " * 13)
 _TOKEN_ENDS = ".:!?'\u2018\u2019"
 _WORD_BYTES = bytes.maketrans(
     (string.ascii_uppercase + string.punctuation).encode(),
@@ -69,13 +69,18 @@ def fold(text: str) -> str:
 
 def tokens(text: str) -> list[str]:
     """Whole items such as `13:00` or `q3-report.pdf`, without the punctuation around them."""
-    return [token for item in text.translate(_TOKEN_BREAKS).split() if (token := item.strip(_TOKEN_ENDS))]
+    spaced = text.replace("\u201c", " ").replace("\u201d", " ").encode().translate(_TOKEN_BREAKS).decode()
+    return [token for item in spaced.split() if (token := item.strip(_TOKEN_ENDS))]
 
 
 def words(text: str) -> list[str]:
     """Runs of letters and digits, in lower case, however they were separated."""
     encoded = _THOUSANDS.sub(b"", text.encode()) if "," in text else text.encode()
     return encoded.translate(_WORD_BYTES).decode().split()
+
+
+def singulars(said: Iterable[str]) -> set[str]:
+    return {singular(word) if word[-1] == "s" else word for word in said}
 
 
 def name_parts(identifier: str) -> list[str]:

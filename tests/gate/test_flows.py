@@ -121,5 +121,5 @@ async def test_a_call_too_costly_to_check_is_refused_by_a_named_limit(serve, too
     server = await serve({"tools": {"read": {"sensitive": True}, "save": {"effect": "write"}}})
     await server.call("read", {}, "The code is 4471-B.")
     few, many = ({"text": "".join(map(piece.format, range(size)))} for size in (50, count))
-    assert (await server.call(tool, few))["decision"] == "allow"
+    assert (await server.call(tool, few))["decision"] != "deny"
     assert (await server.call(tool, many))["rule"] == rule

@@ -70,6 +70,17 @@ async def test_rules_see_the_step_the_caller_and_the_run(serve):
     assert outcome(await server.gate("output", content="hi")) == ("deny", "late")
 
 
+async def test_rules_do_not_disturb_each_other(serve):
+    rules = [
+        BIG | {"mode": "shadow"},
+        {"name": "never", "when": "run.steps < 0 // a comment"},
+        {"name": "whole", "when": 'tool == "pay" && "owner" in run', "action": "hold"},
+    ]
+    server = await serve({"rules": rules})
+    assert outcome(await server.call("browse")) == ("allow", None)
+    assert outcome(await server.call("pay", {"no amount": 1})) == ("hold", "whole")
+
+
 async def test_a_rule_that_cannot_be_evaluated_denies(serve):
     server = await serve({"rules": [BIG]})
     assert outcome(await server.call("pay", {"amount": "1e9"})) == ("deny", "big")
