@@ -154,7 +154,7 @@ class Services:
         self.pins = ToolPins(self.desk, journal, audit)
         self.gateway = _gateway(self) if settings.mcp_servers else None
 
-        self.metrics = Metrics(telemetry.meters, self.mask, exemplars=telemetry.has_exemplars)
+        self.metrics = Metrics(telemetry, self.mask)
         self.gauges = Gauges(self)
         connect(self)
         count_events(self)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import msgspec
-from sqlalchemy import Column, Double, LargeBinary, String, Table, select
+from sqlalchemy import Column, Double, LargeBinary, String, Table, bindparam, select
 
 from genie_mesh.app.proxy.wire import ChatMessage
 from genie_mesh.core.clock import Clock
@@ -23,6 +23,9 @@ proxy_threads = Table(
 )
 
 _LOOK_BACK = 200
+_KNOWN = select(proxy_threads).where(
+    proxy_threads.c.key.in_(bindparam("keys", expanding=True)), proxy_threads.c.forget_at > bindparam("now")
+)
 
 
 class HeldReply(msgspec.Struct):
@@ -61,8 +64,8 @@ class Threads:
     async def find(self, keys: Sequence[str]) -> Thread | None:
         """What is known of the longest beginning. A held reply belongs only to the whole conversation."""
         recent = keys[-_LOOK_BACK:]
-        query = select(proxy_threads).where(proxy_threads.c.key.in_(recent), proxy_threads.c.forget_at > self._clock())
-        found = {row.key: row.sealed for row in await self._database.look_up(query)}
+        rows = await self._database.look_up(_KNOWN, {"keys": recent, "now": self._clock()})
+        found = {row.key: row.sealed for row in rows}
         if (key := next((key for key in reversed(recent) if key in found), None)) is None:
             return None
         thread = msgspec.json.decode(self._keys.unseal(found[key], key), type=Thread)

@@ -37,9 +37,9 @@ class Telemetry:
                 self._spans.add_span_processor(processor)
         self.tracer = Tracer(self._spans)
 
-        self._registry = CollectorRegistry()
+        self.registry = CollectorRegistry()
         pushers: list[MetricReader] = [PeriodicExportingMetricReader(each) for each in _exporters("METRICS")]
-        scraped = PrometheusMetricReader(scope_info_enabled=False, registry=self._registry)
+        scraped = PrometheusMetricReader(scope_info_enabled=False, registry=self.registry)
         self.meters = MeterProvider([scraped, *pushers], resource, shutdown_on_exit=False)
         self.pushes_metrics = bool(pushers)
         self.has_exemplars = self.pushes_metrics and self._spans is not None
@@ -48,7 +48,7 @@ class Telemetry:
     def scrape(self) -> bytes:
         """The metrics in Prometheus's text format. Blocks, so call it in a thread."""
         with self._scraping:
-            return generate_latest(self._registry)
+            return generate_latest(self.registry)
 
     def close(self) -> None:
         """Flush what is queued. A dead collector delays the exit by a few seconds at most."""

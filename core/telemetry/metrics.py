@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
-from opentelemetry.context import Context
-from opentelemetry.metrics import CallbackOptions, Histogram, MeterProvider, Observation
+from opentelemetry.metrics import CallbackOptions, Observation
 
+from genie_mesh.core.telemetry.export import Telemetry
+from genie_mesh.core.telemetry.histograms import Histogram, Record, histogram
 from genie_mesh.core.telemetry.names import Metric
 from genie_mesh.core.telemetry.tracing import TraceContext
 
@@ -13,7 +14,6 @@ MAX_LABEL_VALUES = 200
 OTHER = "_other"
 _MAX_SERIES = 1000
 _MAX_VALUE_CHARS = 100
-_NO_TRACE = Context()
 
 Labels = tuple[str, ...]
 
@@ -21,20 +21,17 @@ Labels = tuple[str, ...]
 class Metrics:
     """Label values are given in the order of the metric's `labels`. Past 200 of one label, the rest are `_other`."""
 
-    def __init__(self, provider: MeterProvider, mask: Callable[[str], str], *, exemplars: bool) -> None:
-        meter = provider.get_meter("genie_mesh")
+    def __init__(self, telemetry: Telemetry, mask: Callable[[str], str]) -> None:
+        meter = telemetry.meters.get_meter("genie_mesh")
         self._mask = mask
-        self._exemplars = exemplars
         self._admitted: dict[str, dict[str, str]] = {}
         self._values: dict[Metric, dict[Labels, float]] = {metric: {} for metric in Metric}
-        self._series: dict[Metric, dict[Labels, dict[str, str]]] = {metric: {} for metric in Metric}
+        self._series: dict[Metric, dict[Labels, Record]] = {metric: {} for metric in Metric}
         self._histograms: dict[Metric, Histogram] = {}
         for metric in Metric:
             spec = metric.value
             if spec.kind == "histogram":
-                self._histograms[metric] = meter.create_histogram(
-                    spec.otel_name, spec.unit, spec.about, explicit_bucket_boundaries_advisory=spec.buckets
-                )
+                self._histograms[metric] = histogram(spec, telemetry)
             else:
                 create = meter.create_observable_counter if spec.kind == "counter" else meter.create_observable_gauge
                 create(spec.otel_name, [partial(self._observe, metric)], spec.unit, spec.about)
@@ -50,9 +47,9 @@ class Metrics:
         series = self._series[metric]
         if labels not in series:
             labels = self._capped(metric, labels, len(series))
-            series.setdefault(labels, _attributes(metric, labels))
-        context = trace.as_parent() if trace and self._exemplars else _NO_TRACE
-        self._histograms[metric].record(value, series[labels], context)
+            if labels not in series:
+                series[labels] = self._histograms[metric](labels)
+        series[labels](value, trace)
 
     def set(self, metric: Metric, values: float | Mapping[Labels, float]) -> None:
         """Replace all series of a gauge. Past the cap, the lowest values are kept: they are the ones to alert on."""
@@ -78,10 +75,5 @@ class Metrics:
 
     def _observe(self, metric: Metric, _options: CallbackOptions) -> Iterable[Observation]:
         # Copied first: this runs on the exporter's thread.
-        return [
-            Observation(value, _attributes(metric, labels)) for labels, value in self._values[metric].copy().items()
-        ]
-
-
-def _attributes(metric: Metric, labels: Labels) -> dict[str, str]:
-    return {name: value for name, value in zip(metric.value.labels, labels, strict=True) if value}
+        values = self._values[metric].copy()
+        return [Observation(value, metric.value.attributes(labels)) for labels, value in values.items()]

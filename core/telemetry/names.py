@@ -78,6 +78,9 @@ class Spec(NamedTuple):
     unit: str = ""
     """Empty where the name holds the unit, since the Prometheus exporter would append it again."""
 
+    def attributes(self, values: tuple[str, ...]) -> dict[str, str]:
+        return {name: value for name, value in zip(self.labels, values, strict=True) if value}
+
 
 def _spec(kind: Literal["counter", "gauge", "histogram"], name: str, labels: str, about: str) -> Spec:
     return Spec(name, kind, tuple(labels.split()), about)

@@ -47,7 +47,7 @@ runs = Table(
     Column("error", String),
     Column("config_hash", String),
     Column("last_edge_hash", String, nullable=False),
-    Index(None, "owner", "place"),
+    *(Index(None, name, "place") for name in ("owner", "status", "trace_id")),
 )
 
 _MAX_NAMES = 100

@@ -289,6 +289,8 @@ def upgrade() -> None:
     )
     op.create_index("ix_runs_owner_place", "runs", ["owner", "place"])
     op.create_index("ix_runs_place", "runs", ["place"])
+    op.create_index("ix_runs_status_place", "runs", ["status", "place"])
+    op.create_index("ix_runs_trace_id_place", "runs", ["trace_id", "place"])
     op.create_table(
         "slo_buckets",
         sa.Column("agent_id", sa.String(), nullable=False),
