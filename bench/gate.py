@@ -223,7 +223,7 @@ def linearity(texts: Texts) -> None:
 
     for shape, (kind, make) in product((*SHAPES, "small JSON strings"), steps.items()):
         # A refusal says nothing of linearity, so a size under the limits is measured in its place.
-        for size in (2**20, 2**17):
+        for size in (2**20, 2**17, 2**16):
             large, limit = timed(make(awkward(shape, size)))
             measure = f"{size // 1024:,} KiB of {shape}, {kind}: {large * 1e3:,.0f} ms"
             if limit:
