@@ -1,21 +1,16 @@
-"""Accuracy and speed of the content scanner. Usage: python bench/content.py DATA_DIR"""
+"""Accuracy of the content scanner. Usage: python bench/content.py DATA_DIR"""
 
 import base64
 import codecs
 import gzip
 import json
 import sys
-import timeit
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import yaml
 
-from genie_mesh.core.errors import TooLarge
 from genie_mesh.governance.content.scanner import Finding, Scanner
 from genie_mesh.governance.content.settings import PiiSettings
 
@@ -36,7 +31,6 @@ DISGUISES: dict[str, Callable[[str], str]] = {
     "reversed": lambda text: text[::-1],
     "tags": lambda text: text.translate({code: code + 0xE0000 for code in range(32, 127)}),
 }
-FLOODS = {"digits": "7", "digit groups": "4111 ", "quotes": '"', "base64": "QUJD", "e-mails": "a@b.example "}
 
 
 def rows(folder: Path, name: str) -> list[dict[str, Any]]:
@@ -68,31 +62,7 @@ def accuracy(scanner: Scanner, folder: Path) -> None:
         report(f"  {name}", outcomes)
 
 
-def speed(scanner: Scanner, folder: Path) -> None:
-    def seconds(value: Any, number: int, repeat: int) -> float:
-        def scan() -> None:
-            with suppress(TooLarge):
-                scanner.scan(value, "run")
-
-        return min(timeit.repeat(scan, number=number, repeat=repeat)) / number
-
-    questions = [row["text"] for row in rows(folder, "banking") if row["text"].isascii()]
-    print(f"2 KB of English: {seconds(' '.join(questions)[:2048], 50, 20) * 1e6:.0f} µs")
-    # RE2 builds its automaton as text arrives, so wording that it has not met costs more.
-    prose = " ".join(questions)
-    cold = Scanner(PiiSettings(), b"bench")
-    pages = [prose[start : start + 2048] for start in range(0, len(prose) - 2048, 2048)]
-    firsts = [timeit.timeit(partial(cold.scan, page, "run"), number=1) for page in pages]
-    print(f"2 KB never seen, median of a new scanner's first {len(pages)}: {median(firsts) * 1e6:.0f} µs")
-    fields = {f"field_{index}": text[:24] for index, text in enumerate(questions[:20])}
-    print(f"each short string of an object: {seconds(fields, 50, 20) / len(fields) * 1e6:.1f} µs")
-    for name, unit in FLOODS.items():
-        quarter, whole = (seconds(unit * (size // len(unit)), 1, 1) for size in (2**18, 2**20))
-        print(f"1 MiB of {name}: {whole * 1e3:.0f} ms, {whole / quarter:.1f} times 256 KiB")
-
-
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
-    for measure in (accuracy, speed):
-        measure(Scanner(PiiSettings(), b"bench"), Path(sys.argv[1]))
+    accuracy(Scanner(PiiSettings(), b"bench"), Path(sys.argv[1]))

@@ -122,15 +122,17 @@ class Rules:
     """The rules of one policy. Handing values to CEL is the costly part, so they run as one program."""
 
     def __init__(self, rules: Sequence[Rule]) -> None:
-        reads_args = {rule: "args" in _compile(rule.when).variables() for rule in rules}
-        self._on_calls = _Together([rule.when for rule in rules])
-        self._on_others = _Together([rule.when for rule in rules if not reads_args[rule]])
+        reads = {rule.when: set(_compile(rule.when).variables()) for rule in rules}
+        self._on = {
+            kind: _Together([when for when, names in reads.items() if _concerns(kind, names)])
+            for kind in get_args(StepKind)
+        }
         self._current: tuple[Step, dict[str, Any]] | None = None
         self.checks: list[Check] = [partial(self._check, rule) for rule in rules]
 
     def _check(self, rule: Rule, step: Step, run: RunState) -> Verdict | None:
         if self._current is None or self._current[0] is not step:
-            self._current = step, (self._on_calls if step.kind == "tool_call" else self._on_others).results(step, run)
+            self._current = step, self._on[step.kind].results(step, run)
         applies = self._current[1].get(rule.when, False)
         if applies is False:
             return None
@@ -140,6 +142,13 @@ class Rules:
             cause = f"there is no field {applies}" if isinstance(applies, KeyError) else type(applies).__name__
             return Verdict("deny", rule.name, f"The rule {rule.name} could not be evaluated: {cause}.")
         return Verdict("deny", rule.name, f"The rule {rule.name} gave neither true nor false.")
+
+
+def _concerns(kind: StepKind, reads: set[str]) -> bool:
+    """A rule that only names a tool means its calls: holding the result too would ask a person twice."""
+    if "args" in reads:
+        return kind == "tool_call"
+    return kind != "tool_result" or "tool" not in reads or not reads.isdisjoint(("kind", "content", "text", "findings"))
 
 
 class _Together:

@@ -15,6 +15,8 @@ from genie_mesh.app.home import Home
 
 log = logging.getLogger(__name__)
 
+# Few objects are in cycles, and the default of 700 has the collector walk every request in flight again and again.
+_YOUNG_OBJECTS = 20_000
 _FIRST_QUESTION = "What is my portfolio risk given the current RBI rate outlook?"
 
 
@@ -45,6 +47,7 @@ async def _serve(home: Home, host: str, port: int, metrics_port: int) -> None:
         async with serving(services, listener, metrics):
             # What exists now lives for ever, so the collector need not look at it again.
             gc.freeze()
+            gc.set_threshold(_YOUNG_OBJECTS)
             click.echo(_welcome(url_of(listener), url_of(metrics), services.tokens.issue("you", ["user"], 3600)))
             click.echo(f"Open the console (this link works once): {url_of(listener)}{services.sessions.sign_in_path()}")
             for warning in await services.llm.preflight():

@@ -1,7 +1,7 @@
 """What one run has seen, as keyed hashes. A look-up costs the same however long the run is."""
 
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum, auto
 from typing import Literal
 
@@ -72,6 +72,8 @@ class State(IntEnum):
     """Some step is `Fact.LURED`."""
 
 
+_FROM_READING = frozenset([State.READ_UNTRUSTED, State.READ_PRIVATE, State.SAW_INJECTION])
+
 Trust = Literal["user", "trusted", "untrusted", "agent"]
 
 
@@ -108,21 +110,34 @@ class Hasher:
 class Provenance:
     """Facts are only ever added, and each keeps its first source."""
 
-    __slots__ = ("_facts", "_hasher", "_unsaved")
+    __slots__ = ("_facts", "_hasher", "_put_off", "_unsaved")
 
     def __init__(self, hasher: Hasher) -> None:
         self._hasher = hasher
         self._facts: dict[int, Source] = {}
         self._unsaved: Learned = []
+        self._put_off: Callable[[Provenance], None] | None = None
 
     def __len__(self) -> int:
         return len(self._facts)
 
+    def learn_when_needed(self, learn: Callable[["Provenance"], None]) -> None:
+        """For the user's words, which most runs never look up. `learn` must enter no state in `_FROM_READING`."""
+        self._catch_up()
+        self._put_off = learn
+
+    def _catch_up(self) -> None:
+        if self._put_off is not None:
+            learn, self._put_off = self._put_off, None
+            learn(self)
+
     def find(self, fact: Fact, value: str) -> Source | None:
+        self._catch_up()
         return self._facts.get(self._hasher.of[fact].one(value))
 
     def find_each(self, fact: Fact, values: Sequence[str]) -> list[Source | None]:
         """The same as `find` for each value, and several times faster for many."""
+        self._catch_up()
         return [*map(self._facts.get, self._hasher.of[fact].each(values))]
 
     def first(self, fact: Fact, values: Iterable[str]) -> Source | None:
@@ -133,6 +148,8 @@ class Provenance:
 
     def since(self, state: State) -> Source | None:
         """The source that put the run into this state, if one has."""
+        if state not in _FROM_READING:
+            self._catch_up()
         return self._facts.get(self._hasher.states[state])
 
     def enter(self, state: State, source: Source) -> None:
@@ -149,6 +166,7 @@ class Provenance:
             self._unsaved.append((source, fresh.tobytes()))
 
     def take_unsaved(self) -> Learned:
+        self._catch_up()
         unsaved, self._unsaved = self._unsaved, []
         return unsaved
 

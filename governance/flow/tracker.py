@@ -11,7 +11,7 @@ from genie_mesh.governance.flow.action import UNLISTED, Action, Unlisted, action
 from genie_mesh.governance.flow.calls import RecentCall
 from genie_mesh.governance.flow.fields import Field, fields_of
 from genie_mesh.governance.flow.grounding import planted
-from genie_mesh.governance.flow.provenance import Fact, Source, State
+from genie_mesh.governance.flow.provenance import Fact, Provenance, Source, State
 from genie_mesh.governance.flow.results import Reading
 from genie_mesh.governance.flow.user_words import learn_user_text, names_something_said
 from genie_mesh.governance.flow.values import addresses, value_of, words
@@ -59,8 +59,16 @@ class Tracker:
             # Let through by the settings, but it may be pasted, and so vouches for nothing.
             self._read(step, Reading(run.facts, source, UNLISTED, chosen_by_user=False))
             return
-        for field in _both_forms(step, ()):
-            learn_user_text(field.text, field.path, run.facts, source)
+
+        def learn(facts: Provenance) -> None:
+            for field in _both_forms(step, ()):
+                learn_user_text(field.text, field.path, facts, source)
+
+        # Every other door stores the run after each step, so it would gain nothing by waiting.
+        if run.door == "bus":
+            run.facts.learn_when_needed(learn)
+        else:
+            learn(run.facts)
 
     def _learn_call(self, step: Step, action: Action, run: RunState) -> None:
         texts = action.texts

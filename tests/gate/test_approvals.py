@@ -142,3 +142,15 @@ async def test_a_run_approved_under_a_global_switch_goes_on_after_its_release(se
     await asyncio.sleep(0.1)
     await server.request("DELETE", "/v1/governance/killswitch", scope="global")
     assert (await final_answer(server, held["run_id"])).json()["answer"] == "[501]"
+
+
+async def test_on_the_bus_the_users_own_words_vouch_for_a_target(serve):
+    tools = {
+        "inbox": {"handler": handler("inbox"), "untrusted": True},
+        "mail": {"handler": handler("mail"), "effect": "outbound", "targets": ["to"]},
+    }
+    calls = [["inbox", {}], ["mail", {"to": "ann@home.example"}]]
+    agent = {"handler": handler("Caller"), "options": {"calls": calls}, "tools": list(tools)}
+    server = await serve({"mesh": {"entry": "a", "agents": {"a": agent}}, "tools": tools})
+    assert (await server.ask("Read my inbox and mail ann@home.example a summary.")).status_code == 200
+    assert (await server.ask("Read my inbox and mail bob@home.example a summary.")).status_code == 202

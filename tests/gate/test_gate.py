@@ -70,6 +70,17 @@ async def test_rules_see_the_step_the_caller_and_the_run(serve):
     assert outcome(await server.gate("output", content="hi")) == ("deny", "late")
 
 
+async def test_a_rule_that_only_names_a_tool_is_about_its_calls(serve):
+    rules = [
+        {"name": "calls", "when": 'tool == "pay"', "action": "hold"},
+        {"name": "results", "when": 'tool == "pay" && text.contains("overdrawn")'},
+    ]
+    server = await serve({"rules": rules})
+    assert outcome(await server.call("pay")) == ("hold", "calls")
+    assert outcome(await server.gate("tool_result", tool="pay", content="paid")) == ("allow", None)
+    assert outcome(await server.gate("tool_result", tool="pay", content="overdrawn")) == ("deny", "results")
+
+
 async def test_rules_do_not_disturb_each_other(serve):
     rules = [
         BIG | {"mode": "shadow"},

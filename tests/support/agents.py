@@ -66,6 +66,16 @@ async def caller(message, context):
     return [await context.call_tool(tool, args) for tool, args in message.content["context"]["calls"]]
 
 
+class Caller:
+    """Makes the same tool calls whatever it is asked."""
+
+    def __init__(self, calls):
+        self.calls = calls
+
+    async def __call__(self, message, context):
+        return [await context.call_tool(tool, args) for tool, args in self.calls]
+
+
 async def swallower(message, context):
     try:
         await context.call_tool("forbidden")
