@@ -35,7 +35,7 @@ async def prometheus(busy, tmp_path):
             assert response.status_code in (200, 503), response.text
             return response.json()["data"]["result"] if response.is_success else None
 
-    with subprocess.Popen([program("prometheus"), *options], cwd=tmp_path, stderr=subprocess.DEVNULL) as process:  # noqa: ASYNC220
+    with subprocess.Popen([program("prometheus"), *options], cwd=tmp_path, stderr=subprocess.DEVNULL) as process:
         try:
             await eventually(lambda: query("up == 1"), 60)
             yield query
