@@ -12,7 +12,7 @@ run: .venv/run-$(FILES)
 	$(BIN)/genie serve $(ARGS)
 
 test: .venv/dev-$(FILES)
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 3 $(ARGS)
 
 # What touches storage or the bus, once more on PostgreSQL and NATS.
 test-scale: .venv/dev-$(FILES)

@@ -44,7 +44,26 @@ class Home:
     def location(self) -> "Location":
         from genie_mesh.core.connecting import postgres_url
 
-        return postgres_url(self.database_url) if self.database_url else self.database_path
+        if self.database_url:
+            return postgres_url(self.database_url)
+        # The signed head in this directory follows one log, and writing to another would break both.
+        if self._postgres_marker.exists():
+            raise InvalidInput(f"{self.data_dir} belongs to an installation on PostgreSQL. Set GENIE_DATABASE_URL.")
+        return self.database_path
+
+    def location_to_serve(self) -> "Location":
+        if self.database_url and self.database_path.exists() and not self._postgres_marker.exists():
+            raise InvalidInput(
+                f"{self.data_dir} holds an installation on SQLite. Run `genie move` first, or use another --data-dir."
+            )
+        return self.location()
+
+    def belong_to_postgres(self) -> None:
+        self._postgres_marker.touch()
+
+    @property
+    def _postgres_marker(self) -> Path:
+        return self.data_dir / "on-postgresql"
 
     @contextmanager
     def reading(self) -> Iterator["Connection"]:

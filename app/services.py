@@ -83,7 +83,7 @@ class Services:
         self.tracer = tracer = telemetry.tracer
         self.clock = clock
         self.keys = keys = Keys.load(home.data_dir)
-        self.database = database = open_database(home.location())
+        self.database = database = open_database(home.location_to_serve())
         self.journal = journal = Journal(database)
         self.audit = audit = AuditLog(database, journal, home.data_dir, clock)
 
@@ -178,6 +178,8 @@ class Services:
             await self.database.transact(self.keys.require_same)
             await self.audit.open()
             stack.push_async_callback(self.audit.close)
+            if self.database.shared:
+                self.home.belong_to_postgres()
             self.journal.start()
             stack.push_async_callback(self.journal.stop)
             stack.callback(self.slo.tally.flush)

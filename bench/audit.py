@@ -1,7 +1,6 @@
 """Rates of the audit log, beside the toolkit's file sink: `python bench/audit.py [ENTRIES [WRITERS]]`."""
 
 import asyncio
-import secrets
 import sys
 import tempfile
 import time
@@ -13,6 +12,7 @@ import uvloop
 from peers.running import toolkit_audit_rates
 
 from genie_mesh.core.database import metadata, open_database
+from genie_mesh.core.ids import new_id
 from genie_mesh.core.journal import Journal
 from genie_mesh.governance.audit.log import AuditLog
 
@@ -36,12 +36,12 @@ async def open_log(directory: Path) -> AsyncIterator[tuple[AuditLog, Journal]]:
 
 
 async def append_rate(log: AuditLog, journal: Journal, entries: int, writers: int = 500) -> float:
-    """Durable appends a second. Each writer waits for each entry, and a run has ten entries."""
+    """Durable appends a second. Each writer waits for each entry. A run has ten, and ids like the server's."""
     runs = max(1, entries // writers // 10)
 
     async def write() -> None:
         for _ in range(runs):
-            run_id, trace_id = secrets.token_hex(16), secrets.token_hex(16)
+            run_id, trace_id = f"ask-{new_id()}", new_id()
             for hop in range(10):
                 log.record(
                     actor="ann",

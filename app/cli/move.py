@@ -37,6 +37,7 @@ def move(home: Home, url: str, as_json: bool) -> None:
                 rows += len(batch)
                 writer.execute(table.insert(), [dict(row) for row in batch])
         writer.commit()
+        home.belong_to_postgres()
     with snapshot(target, home.data_dir) as stored:
         result = stored.verify(AuditFiles(home.data_dir).own_key())
     if as_json:

@@ -24,7 +24,11 @@ def mint(home: Home, subject: str, roles: Iterable[Role], ttl_s: float, agents: 
     from genie_mesh.app.identity.tokens import Tokens
     from genie_mesh.core.keys import Keys
 
-    return Tokens(Keys.load(home.data_dir), time.time).issue(subject, roles, ttl_s, agents)
+    path = home.data_dir / "secret.key"
+    had_key, keys = path.exists(), Keys.load(home.data_dir)
+    if home.database_url and not had_key and path.exists():
+        click.echo(f"Made a new {path}. Servers with another key refuse this token: set GENIE_SECRET_KEY.", err=True)
+    return Tokens(keys, time.time).issue(subject, roles, ttl_s, agents)
 
 
 @click.command()

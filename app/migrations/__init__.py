@@ -50,7 +50,7 @@ def _reserved(path: Path) -> Iterator[None]:
         except BlockingIOError:
             raise InvalidInput(
                 f"Another server is using {path}, and a SQLite file serves only one. "
-                "Stop it, use another --data-dir, or share PostgreSQL through GENIE_DATABASE_URL."
+                "Stop it first. To run several servers, move to PostgreSQL."
             ) from None
         yield
 

@@ -12,6 +12,7 @@ from opentelemetry.context import Context
 from opentelemetry.trace import SpanKind
 from opentelemetry.util.types import AttributeValue
 
+from genie_mesh.core.ids import new_id
 from genie_mesh.core.telemetry.names import Attr
 
 Attributes = Mapping[Any, AttributeValue | None]
@@ -150,7 +151,8 @@ class Tracer:
 
 def _unrecorded_child(parent: TraceContext | None) -> TraceContext:
     if parent is None:
-        return TraceContext(os.urandom(16).hex(), os.urandom(8).hex())
+        # Trace Context asks only that the last seven bytes be random, and ids in order keep the indexes cheap.
+        return TraceContext(new_id(), os.urandom(8).hex())
     return TraceContext(parent.trace_id, os.urandom(8).hex(), parent.sampled, parent.state)
 
 

@@ -62,6 +62,8 @@ def _sqlite(path: Path) -> Iterator[_Fetch]:
 def _postgres(url: URL) -> Iterator[_Fetch]:
     with connected(url) as connection:
         connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
+        if connection.exec_driver_sql("SELECT to_regclass('alembic_version')").scalar() is None:
+            raise InvalidInput("The database is not set up yet. Start `genie serve` on it once.")
         yield lambda query, *values: [*map(tuple, connection.exec_driver_sql(query.replace("?", "%s"), values))]
 
 

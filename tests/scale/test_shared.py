@@ -3,7 +3,6 @@
 import asyncio
 import json
 import shutil
-from pathlib import Path
 
 import pytest
 
@@ -190,11 +189,24 @@ async def test_one_command_moves_an_installation_with_its_chain(serve, postgres,
     url, home = postgres.new_database(), ["--data-dir", server.home.data_dir]
     assert "Another server" in genie("move", "--to", url, *home).stderr
     await server.stop()
+    with pytest.raises(InvalidInput, match="genie move"):
+        await serve(RULES, database_url=url)
+    assert "not set up" in genie("audit", "verify", *home, env={"GENIE_DATABASE_URL": url}).stderr
     assert json.loads(genie("move", "--to", url, "--json", *home).stdout)["audit"]["ok"]
     assert "in use already" in genie("move", "--to", url, *home).stderr
-    Path(server.home.database_path).unlink()
+    with pytest.raises(InvalidInput, match="Set GENIE_DATABASE_URL"):
+        await serve(RULES, database_url=None)
+    assert "Set GENIE_DATABASE_URL" in genie("audit", "verify", *home).stderr
 
     moved = await serve(RULES, database_url=url)
     assert (await moved.read(f"/v1/runs/{run_id}"))["chain_ok"]
     assert (await moved.decide(approval_id)).status_code == 200
     assert genie("audit", "verify", *home, env={"GENIE_DATABASE_URL": url}).exit_code == 0
+
+
+def test_a_token_signed_with_a_key_made_just_now_comes_with_a_warning(genie):
+    first, second = (
+        genie("token", "--sub", "ann", "--role", "user", env={"GENIE_DATABASE_URL": "postgresql://genie@127.0.0.1/x"})
+        for _ in range(2)
+    )
+    assert ("GENIE_SECRET_KEY" in first.stderr, first.stdout.count("\n"), second.stderr) == (True, 1, "")
