@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= ../shared/data
+LONG_TESTS := tests/scale/test_outages.py tests/server/test_openapi.py
 # The editable install links each file, so it is redone when files come or go.
 FILES := $(shell find agents app core eval governance -name __pycache__ -prune -o -print | sort | cksum | cut -d' ' -f1)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
@@ -12,10 +13,11 @@ run: .venv/run-$(FILES)
 	$(BIN)/genie serve $(ARGS)
 
 test: .venv/dev-$(FILES)
-	$(BIN)/pytest -n 3 $(ARGS)
+	$(BIN)/pytest -n 3 $(addprefix --ignore ,$(LONG_TESTS)) $(ARGS)
 
-# What touches storage or the bus, once more on PostgreSQL and NATS.
+# The long tests; then what touches storage or the bus, once more on PostgreSQL and NATS.
 test-scale: .venv/dev-$(FILES)
+	$(BIN)/pytest -n 2 $(LONG_TESTS) $(ARGS)
 	$(BIN)/pytest -n 2 --postgres tests/audit tests/controls tests/gate tests/evaluation/test_history.py \
 		tests/evaluation/test_judge.py $(ARGS)
 	$(BIN)/pytest -n 2 --postgres --nats tests/server/test_bus.py tests/server/test_ask.py $(ARGS)
