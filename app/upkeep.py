@@ -5,13 +5,14 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from genie_mesh.app import otlp_door
+from genie_mesh.core.clock import DAY_S
 from genie_mesh.core.jobs import Jobs
 from genie_mesh.eval.blame.store import blames
 from genie_mesh.eval.history.edges import run_edges
 from genie_mesh.eval.history.runs import place_of, runs
 from genie_mesh.eval.judge.store import evals
 from genie_mesh.governance.approvals.records import approvals
-from genie_mesh.governance.controls.budgets import DAY_S, spending
+from genie_mesh.governance.controls.budgets import spending
 from genie_mesh.governance.controls.switches import switch_history
 from genie_mesh.governance.gate.capture import captured_steps
 from genie_mesh.governance.gate.run_store import gate_runs

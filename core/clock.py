@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from datetime import UTC, datetime
 
+DAY_S = 86400
+
 Clock = Callable[[], float]
 """Returns seconds since the Unix epoch, as `time.time` does."""
 

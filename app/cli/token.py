@@ -8,9 +8,10 @@ import click
 
 from genie_mesh.app.cli.options import with_home
 from genie_mesh.app.home import Home
+from genie_mesh.core.clock import DAY_S
 from genie_mesh.governance.caller import ROLES, Role
 
-_UNIT_S = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_UNIT_S = {"": 1, "s": 1, "m": 60, "h": 3600, "d": DAY_S}
 
 
 def _seconds(_context: click.Context, _option: click.Parameter, text: str) -> float:

@@ -10,6 +10,7 @@ from genie_mesh.app.console.render import page
 from genie_mesh.app.http.auth import ANYONE, READERS, for_roles
 from genie_mesh.app.http.call import After, Call
 from genie_mesh.app.routes.runs import run_detail
+from genie_mesh.core.clock import DAY_S
 from genie_mesh.eval.blame.analysis import Analysis
 from genie_mesh.eval.blame.store import workflow_health
 from genie_mesh.eval.calibration import results
@@ -111,13 +112,13 @@ async def controls(request: Call) -> Response[str]:
 @get("/console/quality", opt=READERS, include_in_schema=False)
 async def quality(request: Call) -> Response[str]:
     services = request.services
-    since = (services.clock() // 86400 - _TREND_DAYS + 1) * 86400
+    since = (services.clock() // DAY_S - _TREND_DAYS + 1) * DAY_S
     return await page(
         request,
         "quality",
         since=since,
         days=_TREND_DAYS,
-        trends=await services.evals.trends(since, 86400, None),
+        trends=await services.evals.trends(since, DAY_S, None),
         queue=(await services.evals.search(20, None, review="waiting")).items,
         calibration=next(reversed(results.kept(services.home.data_dir)), None),
     )

@@ -11,6 +11,7 @@ from litestar import Response
 
 from genie_mesh.app.http.call import Call
 from genie_mesh.app.identity.sessions import COOKIE
+from genie_mesh.core.clock import DAY_S
 from genie_mesh.core.json_value import as_text
 
 if TYPE_CHECKING:
@@ -75,7 +76,7 @@ def _templates() -> "Environment":
 
 
 def _duration(seconds: float) -> str:
-    for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
+    for unit, size in (("d", DAY_S), ("h", 3600), ("min", 60)):
         if seconds >= size:
             return f"{seconds / size:.0f} {unit}"
     return f"{seconds:.1f} s" if seconds >= 1 else f"{seconds * 1000:.{int(seconds < 0.01)}f} ms"

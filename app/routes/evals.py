@@ -8,12 +8,13 @@ from msgspec import Struct
 
 from genie_mesh.app.http.auth import OPERATORS, READERS
 from genie_mesh.app.http.call import After, Call, Limit
+from genie_mesh.core.clock import DAY_S
 from genie_mesh.core.page import Page
 from genie_mesh.eval.calibration import results
 from genie_mesh.eval.calibration.results import Calibration
 from genie_mesh.eval.judge.store import Eval, Label, Quality
 
-_PERIOD_S = {"hour": 3600, "day": 86400}
+_PERIOD_S = {"hour": 3600, "day": DAY_S}
 
 
 class Review(Struct):
@@ -57,7 +58,7 @@ async def quality_trends(
 ) -> Page[Quality]:
     """Each agent's mean score by period, weighted for sampling, with a 95% interval."""
     return Page(
-        await request.services.evals.trends(request.services.clock() - days * 86400, _PERIOD_S[period], agent_id)
+        await request.services.evals.trends(request.services.clock() - days * DAY_S, _PERIOD_S[period], agent_id)
     )
 
 

@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Struct
 from sqlalchemy import BigInteger, Column, Double, Index, LargeBinary, Row, String, Table, cast, func, select
 
-from genie_mesh.core.clock import Clock, moment
+from genie_mesh.core.clock import DAY_S, Clock, moment
 from genie_mesh.core.database import Database, metadata
 from genie_mesh.core.errors import NotFound
 from genie_mesh.core.ids import new_id
@@ -47,7 +47,7 @@ evals = Table(
     Index(None, "review", "id"),
 )
 
-_KEEP_UNREVIEWED_TEXT_S = 30 * 86400
+_KEEP_UNREVIEWED_TEXT_S = 30 * DAY_S
 
 
 class Eval(Struct, kw_only=True):

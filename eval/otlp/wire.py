@@ -17,6 +17,7 @@ from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import (
 from opentelemetry.proto.common.v1.common_pb2 import AnyValue, KeyValue
 from opentelemetry.proto.trace.v1 import trace_pb2
 
+from genie_mesh.core.clock import DAY_S
 from genie_mesh.core.errors import GenieError, InvalidInput, TooLarge
 from genie_mesh.core.json_value import parse_json
 from genie_mesh.eval.otlp.conventions import describe
@@ -28,7 +29,7 @@ MAX_INFLATION = 8
 """A gzipped body may inflate to this many times `limits.max_body_bytes`."""
 MAX_BATCH_SPANS = 10_000
 
-_MAX_AHEAD_S = 86_400
+_MAX_AHEAD_S = DAY_S
 _MAX_ERROR_CHARS = 2000
 _ID_FIELDS = ("traceId", "spanId", "parentSpanId", "trace_id", "span_id", "parent_span_id")
 

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, NamedTuple
 from msgspec import Meta, Struct
 from sqlalchemy import BigInteger, Column, Connection, Executable, String, Table, func, select
 
-from genie_mesh.core.clock import Clock
+from genie_mesh.core.clock import DAY_S, Clock
 from genie_mesh.core.database import Database, Rows, metadata, upsert
 from genie_mesh.core.errors import OverLimit
 from genie_mesh.core.journal import Journal
@@ -27,7 +27,6 @@ spending = Table(
     info=ADDS,
 )
 
-DAY_S = 86400
 
 Unit = Literal["tokens", "cost_micros"]
 Amounts = dict[Unit, int]

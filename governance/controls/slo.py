@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 from sqlalchemy import BigInteger, Column, Integer, String, Table, case, func, select
 
-from genie_mesh.core.clock import Clock, moment
+from genie_mesh.core.clock import DAY_S, Clock, moment
 from genie_mesh.core.database import Database, metadata
 from genie_mesh.core.journal import Journal
 from genie_mesh.core.section import Count, Name, Seconds, Section
@@ -28,9 +28,9 @@ slo_buckets = Table(
 )
 
 _ALL_AGENTS = ""
-_MINUTE, _HOUR, _DAY = 60, 3600, 86400
+_MINUTE, _HOUR = 60, 3600
 _MINUTES_KEPT_S = 6 * _HOUR
-_BURN_WINDOWS = {"5m": 5 * _MINUTE, "30m": 30 * _MINUTE, "1h": _HOUR, "6h": 6 * _HOUR, "3d": 3 * _DAY}
+_BURN_WINDOWS = {"5m": 5 * _MINUTE, "30m": 30 * _MINUTE, "1h": _HOUR, "6h": 6 * _HOUR, "3d": 3 * DAY_S}
 
 
 class Objective(Section, frozen=True):
@@ -109,7 +109,7 @@ class Objectives:
 
     async def report(self, objective: Objective, agent_id: str | None = None) -> Report:
         await self.tally.settled()
-        now, window_s = self._clock(), objective.window_days * _DAY
+        now, window_s = self._clock(), objective.window_days * DAY_S
         counts = await self._counts(objective, agent_id, [window_s, *_BURN_WINDOWS.values()], now)
         total, bad = counts[window_s]
         budget, failing = round(1 - objective.target, 12), bad / total if total else 0.0
@@ -128,7 +128,7 @@ class Objectives:
 
     async def forget_old(self) -> None:
         now, column = self._clock(), slo_buckets.c
-        longest_s = max(3, *(objective.window_days for objective in self.objectives)) * _DAY
+        longest_s = max(3, *(objective.window_days for objective in self.objectives)) * DAY_S
         old_minute = (column.width_s == _MINUTE) & (column.start < now - _MINUTES_KEPT_S - _MINUTE)
         await self._database.purge(slo_buckets, old_minute | (column.start < now - longest_s - _HOUR))
 

@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import asdict
 from sqlalchemy import BigInteger, Column, Connection, Double, LargeBinary, String, Table, select
 
-from genie_mesh.core.clock import Clock, moment
+from genie_mesh.core.clock import DAY_S, Clock, moment
 from genie_mesh.core.database import Database, metadata, upsert
 from genie_mesh.core.errors import Unavailable
 from genie_mesh.core.journal import Journal
@@ -36,7 +36,7 @@ MAX_AGENTS = 100_000
 _TREND_EVENTS = 40
 _CLOCK_SKEW_S = 5
 _LIVE_S = 15 * 60
-_IDLE_S = 7 * 86400
+_IDLE_S = 7 * DAY_S
 
 
 class TrustSettings(Section, frozen=True):

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import msgspec
 from sqlalchemy import Column, Double, Index, Integer, LargeBinary, String, Table, select
 
-from genie_mesh.core.clock import Clock, moment
+from genie_mesh.core.clock import DAY_S, Clock, moment
 from genie_mesh.core.database import Database, metadata
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.ids import new_id
@@ -38,7 +38,7 @@ webhook_outbox = Table(
 
 _TIMEOUT_S = 10
 _LONGEST_PAUSE_S = 3600
-_GIVE_UP_AFTER_S = 3 * 86400
+_GIVE_UP_AFTER_S = 3 * DAY_S
 _AT_ONCE = 20
 
 
