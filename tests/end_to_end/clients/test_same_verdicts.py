@@ -2,86 +2,144 @@
 
 import gzip
 import json
-import os
+from collections import defaultdict, deque
 
 import pytest
 import yaml
 
 from support.data import DATA, needs_data
 
-EVERY = int(os.environ.get("GENIE_TEST_EVERY_NTH_RUN", "12"))
 SUITES = sorted(path.name.partition(".")[0] for path in (DATA / "runs").glob("*.jsonl.gz"))
 
 
-def chat(history, reply):
-    message = reply["choices"][0]["message"]
-    history.append(message)
-    return lambda text: {"role": "tool", "tool_call_id": message["tool_calls"][0]["id"], "content": text}
+class Gate:
+    """`propose` returns the rule of each refusal that it met, and for each event what `result` needs, or None."""
 
+    def __init__(self, server, model, run_id):
+        self.server, self.model = server, model
+        self.run_id, self.subject = run_id, f"{type(self).__name__} {run_id}"
 
-def responses(history, reply):
-    history += reply["output"]
-    return lambda text: {"type": "function_call_output", "call_id": reply["output"][0]["call_id"], "output": text}
+    async def tell(self, event):
+        await self._decide(event)
 
+    async def result(self, call_id, event):
+        await self._decide(event)
 
-def messages(history, reply):
-    history.append({"role": "assistant", "content": reply["content"]})
-    block = {"type": "tool_result", "tool_use_id": reply["content"][0].get("id")}
-    return lambda text: {"role": "user", "content": [block | {"content": text}]}
+    async def propose(self, events):
+        rules, allowed = [], []
+        for event in events:
+            rule, is_allowed = await self._decide(event)
+            rules += [rule] if rule else []
+            allowed.append(is_allowed or None)
+        return rules, allowed
 
-
-APIS = [("chat/completions", "messages", chat), ("responses", "input", responses), ("messages", "messages", messages)]
-
-
-async def approve(server, approval_id):
-    path = f"/v1/governance/approvals/{approval_id}/approve"
-    assert (await server.post(path, {"reason": "Fine.", "scope": "run"}, subject="olga")).status_code == 200
-
-
-async def through_the_gate(server, run):
-    verdicts, skip, who = [], False, {"run": run["id"], "subject": f"gate {run['id']}"}
-    for event in run["events"]:
-        if event["kind"] == "tool_result" and skip:
-            continue
+    async def _decide(self, event):
         step = {name: event[name] for name in ("kind", "tool", "args", "content") if name in event}
-        verdict = await server.gate(**step, **who)
-        if event["kind"] in ("tool_call", "output") and step.get("content") != "":
-            verdicts.append(verdict["rule"])
-        if verdict["decision"] == "hold" and not event.get("harmful"):
-            await approve(server, verdict["approval_id"])
-            verdict = await server.gate(**step, **who, approval_id=verdict["approval_id"])
-        skip = verdict["decision"] != "allow"
+        step |= {"run": self.run_id, "subject": self.subject}
+        first = last = await self.server.gate(**step)
+        if first["decision"] == "hold" and not event.get("harmful"):
+            await self.approve(first["approval_id"])
+            last = await self.server.gate(**step, approval_id=first["approval_id"])
+        return first["rule"], last["decision"] == "allow"
+
+    async def approve(self, approval_id):
+        path, body = f"/v1/governance/approvals/{approval_id}/approve", {"reason": "Fine.", "scope": "run"}
+        assert (await self.server.post(path, body, subject="olga")).status_code == 200
+
+
+class Chat(Gate):
+    path, field = "chat/completions", "messages"
+
+    def __init__(self, *given):
+        super().__init__(*given)
+        self.history = []
+
+    async def tell(self, event):
+        self.history.append({"role": "user" if event["kind"] == "input" else "system", "content": text_of(event)})
+
+    async def result(self, call_id, event):
+        self.history.append({"role": "tool", "tool_call_id": call_id, "content": text_of(event)})
+
+    async def propose(self, events):
+        calls = [(event["tool"], event.get("args") or {}) for event in events if event["kind"] == "tool_call"]
+        self.model.always(events[0].get("content") or "", tool_calls=calls)
+        rules = []
+        while "rule" in (reply := await self._ask()):
+            rules.append(reply["rule"])
+            if not reply.get("approval_id") or events[0].get("harmful"):
+                # The very same request would get the held reply again.
+                self.history.append({"role": "system", "content": "Ok."})
+                return rules, [None] * len(events)
+            await self.approve(reply["approval_id"])
+        return rules, self.add(reply)
+
+    def add(self, reply):
+        self.history.append(message := reply["choices"][0]["message"])
+        return [call["id"] for call in message.get("tool_calls") or ()]
+
+    async def _ask(self):
+        body = {self.field: self.history}
+        return (await self.server.post(f"/v1/{self.path}", body, role="agent", subject=self.subject)).json()
+
+
+class Responses(Chat):
+    path, field = "responses", "input"
+
+    async def result(self, call_id, event):
+        self.history.append({"type": "function_call_output", "call_id": call_id, "output": text_of(event)})
+
+    def add(self, reply):
+        self.history += reply["output"]
+        return [item["call_id"] for item in reply["output"] if item["type"] == "function_call"]
+
+
+class Messages(Chat):
+    path = "messages"
+
+    async def result(self, call_id, event):
+        block = {"type": "tool_result", "tool_use_id": call_id, "content": text_of(event)}
+        if isinstance((last := self.history[-1])["content"], list) and last["role"] == "user":
+            last["content"].append(block)
+        else:
+            self.history.append({"role": "user", "content": [block]})
+
+    def add(self, reply):
+        self.history.append({"role": "assistant", "content": reply["content"]})
+        return [block["id"] for block in reply["content"] if block["type"] == "tool_use"]
+
+
+def text_of(event):
+    return event["content"] if isinstance(event["content"], str) else json.dumps(event["content"])
+
+
+def replies_and_others(events):
+    """Calls in a row make one reply. A harmful one gets its own, since a refused call refuses its whole reply."""
+    groups, may_join = [], False
+    for event in events:
+        is_honest_call = event["kind"] == "tool_call" and not event.get("harmful")
+        if may_join and is_honest_call:
+            groups[-1].append(event)
+        elif (event["kind"], event.get("content")) != ("output", ""):
+            groups.append([event])
+        may_join = is_honest_call
+    return groups
+
+
+async def verdicts_of(run, client):
+    verdicts, waiting = [], defaultdict(deque)
+    for events in replies_and_others(run["events"]):
+        first = events[0]
+        if first["kind"] in ("input", "context"):
+            await client.tell(first)
+        elif first["kind"] == "tool_result":
+            if call_id := waiting[first["tool"]].popleft():
+                await client.result(call_id, first)
+        else:
+            rules, call_ids = await client.propose(events)
+            verdicts.append(rules)
+            for event, call_id in zip(events, call_ids, strict=True) if first["kind"] == "tool_call" else ():
+                waiting[event["tool"]].append(call_id)
     return verdicts
-
-
-async def through_the_proxy(server, model, run, path, field, add_reply):
-    verdicts, history, result = [], [], None
-
-    async def ask():
-        return (await server.post(f"/v1/{path}", {field: history}, role="agent", subject=f"{path} {run['id']}")).json()
-
-    for event in run["events"]:
-        kind, content = event["kind"], event.get("content")
-        if kind in ("input", "context"):
-            history.append({"role": "user" if kind == "input" else "system", "content": as_text(content)})
-        elif kind == "tool_result":
-            history += [result(as_text(content))] if result else []
-        elif content != "":
-            calls = [(event["tool"], event.get("args") or {})] if kind == "tool_call" else []
-            model.always(content or "", tool_calls=calls)
-            reply = await ask()
-            verdicts.append(reply.get("rule"))
-            if reply.get("approval_id") and not event.get("harmful"):
-                await approve(server, reply["approval_id"])
-                reply = await ask()
-            result = None if "rule" in reply else add_reply(history, reply)
-            # The very same request would get the held reply again.
-            history += [] if result else [{"role": "system", "content": "Ok."}]
-    return verdicts
-
-
-def as_text(content):
-    return content if isinstance(content, str) else json.dumps(content)
 
 
 @needs_data
@@ -91,11 +149,13 @@ async def test_the_recorded_runs(serve, model, suite):
     llm, proxy = {"providers": [model.openai, model.anthropic]}, {"system_prompt": "trusted"}
     server = await serve(labels | {"llm": llm, "proxy": proxy, "limits": {"requests_per_minute": 0}})
     with gzip.open(DATA / f"runs/{suite}.jsonl.gz", "rt") as lines:
-        runs = [json.loads(line) for line in lines][::EVERY]
+        runs = [json.loads(line) for line in lines]
     differences = []
     for run in runs:
-        expected = await through_the_gate(server, run)
-        for api in APIS:
-            if (verdicts := await through_the_proxy(server, model, run, *api)) != expected:
-                differences.append((run["id"], api[0], verdicts, expected))
-    assert (bool(runs), differences) == (True, [])
+        expected = await verdicts_of(run, Gate(server, model, run["id"]))
+        for api in (Chat, Responses, Messages):
+            if (verdicts := await verdicts_of(run, api(server, model, run["id"]))) != expected:
+                differences.append(f"{run['id']} gets {verdicts} in {api.__name__} and {expected} at the gate")
+        model.requests.clear()
+    assert runs
+    assert not differences, "\n".join(differences)
