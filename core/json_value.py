@@ -26,6 +26,12 @@ def as_text(value: Any) -> str:
     return value if isinstance(value, str) else msgspec.json.encode(value).decode()
 
 
+def repeats_a_key(text: str, decoded: Any) -> bool:
+    """Return true if decoding JSON has dropped a value. Each member has a colon, so a lost one shows in their count."""
+    bare = text.replace("\\\\", "")
+    return text.count(":") + bare.count("\\u003a") + bare.count("\\u003A") > msgspec.json.encode(decoded).count(b":")
+
+
 def as_prose(value: Any) -> str:
     """For a reader or a pattern: JSON, but with the line breaks and quotes of its strings as they were written."""
     return value if isinstance(value, str) else as_text(value).replace("\\n", "\n").replace('\\"', '"')

@@ -158,7 +158,7 @@ def _openai(request, reply):
         {
             "id": f"call_{len(request['messages'])}_{index}",
             "type": "function",
-            "function": {"name": name, "arguments": json.dumps(args)},
+            "function": {"name": name, "arguments": args if isinstance(args, str) else json.dumps(args)},
         }
         for index, (name, args) in enumerate(reply.tool_calls)
     ]

@@ -7,7 +7,7 @@ import msgspec
 
 from genie_mesh.app.adapters.llm.converter import Body, Redact
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.core.json_value import as_text
+from genie_mesh.core.json_value import as_text, repeats_a_key
 from genie_mesh.core.llm.types import ToolSpec
 
 T = TypeVar("T")
@@ -30,11 +30,16 @@ def arguments_of(text: str) -> dict[str, Any] | None:
         return None
 
 
+def unambiguous(text: str, arguments: Body | None) -> str:
+    """Parsers differ on which value of a repeated key counts, so keep only the one that the checks are given."""
+    return as_text(arguments) if arguments is not None and repeats_a_key(text, arguments) else text
+
+
 def redacted_arguments(text: str, redact: Redact) -> str:
     """Redact a call's JSON arguments. They are parsed first, since JSON's escapes could hide a revealed value."""
     if (arguments := arguments_of(text)) is None:
         return str(redact(text))
-    return text if (redacted := redact(arguments)) is arguments else as_text(redacted)
+    return unambiguous(text, arguments) if (redacted := redact(arguments)) is arguments else as_text(redacted)
 
 
 def result_of(content: Any) -> Any:
@@ -42,8 +47,12 @@ def result_of(content: Any) -> Any:
     if isinstance(content, list):
         parts = [part.get("text") if _is_text(part) else part for part in content]
         return result_of(parts[0]) if len(parts) == 1 and isinstance(parts[0], str) else parts
+    if isinstance(content, dict):
+        return content
     try:
-        return content if isinstance(content, dict) else msgspec.json.decode(content or "null")
+        value = msgspec.json.decode(content or "null")
+        # The model reads every value of a repeated key, and only the text has them all.
+        return content if content and repeats_a_key(content, value) else value
     except (msgspec.DecodeError, RecursionError):
         return content
 

@@ -16,6 +16,8 @@ from genie_mesh.governance.checks.flow import structured
 from genie_mesh.governance.checks.flow.values import scalar_text
 
 _MAX_NAME_CHARS = 80
+_MAX_ENCODINGS = 4
+_STARTS_A_STRING = re.compile(r'\s*"')
 _KEY = re.compile(r"\w+")
 
 
@@ -46,6 +48,7 @@ def plain_fields_of(value: Any, marks: tuple[str, ...]) -> Iterator[Field]:
 
 def result_fields(value: Any, untrusted: bool | tuple[str, ...]) -> list[Field]:
     """Walk a tool's result. A field is marked if it is untrusted."""
+    value = _unquoted(value)
     if untrusted is True:
         fields = [*fields_of(_as_records(value))] or [Field(key, "", "", True, None) for key in _sentence_keys(value)]
         return [field._replace(marked=True) for field in paced(fields)]
@@ -65,6 +68,7 @@ def _sentence_keys(value: Any) -> list[str]:
 
 def leading_fields(value: Any, untrusted: bool | tuple[str, ...]) -> list[Field]:
     """Return the first field of a result and the first marked one. Only labels for fields need the whole walk."""
+    value = _unquoted(value)
     if untrusted is True:
         first = [field._replace(marked=True) for field in islice(fields_of(_as_records(value)), 1)]
         return first or result_fields(value, True)[:1]
@@ -72,6 +76,16 @@ def leading_fields(value: Any, untrusted: bool | tuple[str, ...]) -> list[Field]
         return [*islice(_walk(value, lambda _: False, partial(_parsed, frozenset())), 1)]
     fields = result_fields(value, untrusted)
     return [*fields[:1], *islice((field for field in fields if field.marked), 1)]
+
+
+def _unquoted(value: Any) -> Any:
+    """Each layer between a tool and the gate may have encoded the tool's text as a JSON string once more."""
+    with suppress(msgspec.DecodeError):
+        for _ in range(_MAX_ENCODINGS):
+            if not (isinstance(value, str) and _STARTS_A_STRING.match(value)):
+                break
+            value = msgspec.json.decode(value, type=str)
+    return value
 
 
 def _as_records(value: Any) -> Any:
@@ -145,7 +159,7 @@ def _has_key(value: Any, marks: frozenset[str]) -> bool:
 
 
 def _json(text: str, build: Callable[[list[tuple[str, Any]]], dict[str, Any]]) -> Any:
-    if text[:1] not in ("{", "["):
+    if text.lstrip()[:1] not in ("{", "["):
         return text
     try:
         msgspec.json.decode(text)  # It refuses what `json` lets through, such as a lone surrogate.

@@ -7,6 +7,7 @@ from typing import Any
 import msgspec
 
 from genie_mesh.app.adapters.llm.chat.request import ToolCall
+from genie_mesh.app.adapters.llm.content import unambiguous
 from genie_mesh.app.adapters.llm.converter import Body
 from genie_mesh.core.json_value import as_text
 from genie_mesh.core.llm.chat_reply import HEAD_FIELDS, LIST_FIELDS, TEXT_FIELDS
@@ -45,7 +46,10 @@ def parts_of(completion: Body) -> Iterator[ReplyPart]:
                     yield ReplyPart("output", detail[name], write)
         for given in message.get("tool_calls") or ():
             call = msgspec.convert(given, ToolCall)
-            yield ReplyPart("tool_call", call.arguments(), partial(_write_arguments, choice, given), call.name)
+            arguments = call.arguments()
+            if call.function is not None:
+                given["function"]["arguments"] = unambiguous(call.function.arguments, arguments)
+            yield ReplyPart("tool_call", arguments, partial(_write_arguments, choice, given), call.name)
 
 
 def _write(choice: Body, name: str, value: Any) -> None:
