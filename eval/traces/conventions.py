@@ -15,6 +15,7 @@ from genie_mesh.eval.traces.messages import (
     messages_out,
     name_in,
     parsed,
+    parsed_result,
 )
 from genie_mesh.eval.traces.spans import Span, SpanKind, ToolUse
 
@@ -89,7 +90,7 @@ def _tool_use(fields: Fields, events: Events) -> ToolUse:
         id=name_in(fields, "gen_ai.tool.call.id", "tool.id", "tool_call.id"),
         name=name_in(fields, "gen_ai.tool.name", "tool.name", "span.name") or "unnamed",
         args=parsed(args),
-        result=parsed(result),
+        result=parsed_result(result),
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from msgspec import Struct
 
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.core.json_value import as_text, parse_json
+from genie_mesh.core.json_value import as_text, parse_json, repeats_a_key
 from genie_mesh.eval.traces.spans import ToolUse
 
 Fields = dict[str, Any]
@@ -70,6 +70,12 @@ def parsed(value: Any) -> Any:
     return value
 
 
+def parsed_result(value: Any) -> Any:
+    """The model reads every value of a repeated key, and only the text has them all."""
+    result = parsed(value)
+    return value if result is not value and repeats_a_key(value, result) else result
+
+
 def first(fields: Fields, *keys: str) -> Any:
     return next((fields[key] for key in keys if fields.get(key) is not None), None)
 
@@ -101,14 +107,16 @@ def _choice(fields: Fields) -> Fields:
 def _message(fields: Fields) -> Message:
     message, content = Message(name_in(fields, "role") or ""), fields.get("content")
     if message.role == "tool" and content is not None:
-        message.results.append(ToolUse(name_in(fields, "tool_call_id", "id"), result=parsed(content)))
+        message.results.append(ToolUse(name_in(fields, "tool_call_id", "id"), result=parsed_result(content)))
         return message
     for part in _objects(fields.get("parts")) or indexed(fields, "contents") or _objects(content):
         kind, text = part.get("type", "text"), first(part, "text", "content")
         if kind == "tool_call":
             message.calls.append(_call(part))
         elif kind == "tool_call_response":
-            message.results.append(ToolUse(name_in(part, "id"), result=parsed(first(part, "response", "result"))))
+            message.results.append(
+                ToolUse(name_in(part, "id"), result=parsed_result(first(part, "response", "result")))
+            )
         elif kind in ("text", "input_text", "output_text") and isinstance(text, str):
             message.texts.append(text)
     if content and not (message.texts or message.calls or message.results):

