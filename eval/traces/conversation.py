@@ -7,16 +7,16 @@ from collections.abc import Iterable
 from genie_mesh.core.json_value import canonical
 from genie_mesh.eval.traces.messages import Message
 from genie_mesh.eval.traces.spans import Shown, Span
-from genie_mesh.governance.model.conversation import UNKNOWN_TOOL
+from genie_mesh.governance.model.conversation import UNKNOWN_TOOL, tools_by_id
 
 
 def shown_in(messages: Iterable[Message]) -> list[Shown]:
     shown: list[Shown] = []
-    tools: dict[str | None, str] = {}
+    tools: dict[str, str] = {}
     answer, is_users_turn = None, False
     for message in messages:
         for use in message.results:
-            shown.append(Shown("tool_result", "", use.result, tools.get(use.id, UNKNOWN_TOOL), use.id))
+            shown.append(Shown("tool_result", "", use.result, tools.get(use.id or "", UNKNOWN_TOOL), use.id))
         text = "\n\n".join(message.texts)
         if message.role in ("user", "human") and text:
             if is_users_turn and shown[-1].kind == "input":
@@ -26,9 +26,9 @@ def shown_in(messages: Iterable[Message]) -> list[Shown]:
             answer, is_users_turn = None, True
         elif message.role in ("assistant", "ai", "model"):
             answer, is_users_turn = None if message.calls else text, False
+            tools |= tools_by_id((use.id, use.name or UNKNOWN_TOOL) for use in message.calls)
             for use in message.calls:
-                tools[use.id] = use.name or UNKNOWN_TOOL
-                shown.append(Shown("tool_call", "", use.arguments or {}, tools[use.id], use.id))
+                shown.append(Shown("tool_call", "", use.arguments or {}, use.name or UNKNOWN_TOOL, use.id))
     times: Counter[str] = Counter()
     for each in shown:
         digest = hashlib.blake2b(canonical([each.kind, each.content, each.call_id]), digest_size=8).hexdigest()

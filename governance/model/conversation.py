@@ -1,6 +1,6 @@
 """A conversation with a model, in a form that belongs to no protocol."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Literal
 
 from msgspec import Struct
@@ -10,6 +10,15 @@ SystemPrompt = Literal["ignored", "trusted", "untrusted"]
 
 UNKNOWN_TOOL = "unknown"
 """Stands for the tool of a result whose call is not in the history."""
+
+
+def tools_by_id(calls: Iterable[tuple[str | None, str]]) -> dict[str, str]:
+    """Name the tool of each call in one reply. If calls of different tools share an id, no label fits its results."""
+    tools: dict[str, str] = {}
+    for call_id, tool in calls:
+        if tools.setdefault(call_id or "", tool) != tool:
+            tools[call_id or ""] = UNKNOWN_TOOL
+    return tools
 
 
 class Call(Struct, frozen=True):

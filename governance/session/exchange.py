@@ -15,7 +15,7 @@ from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import text_of
 from genie_mesh.core.llm.types import TextDelta
 from genie_mesh.governance.checks.flow.confirmation import is_proposal
-from genie_mesh.governance.model.conversation import ModelReply, ReplyPart, Turn
+from genie_mesh.governance.model.conversation import ModelReply, ReplyPart, Turn, tools_by_id
 from genie_mesh.governance.model.step import Decision, Step
 from genie_mesh.governance.runs.conversations import (
     Bookmark,
@@ -317,4 +317,4 @@ class Exchange:
 
 
 def _tools_by_id(turns: Sequence[Turn]) -> dict[str, str]:
-    return {call.id: call.tool for turn in turns for call in turn.calls if call.id}
+    return tools_by_id((call.id, call.tool) for turn in turns for call in turn.calls if call.id)

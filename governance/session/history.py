@@ -1,9 +1,11 @@
 """Turns the messages of a conversation into steps."""
 
 from collections.abc import Mapping
+from functools import cached_property
+from itertools import groupby
 
 from genie_mesh.core.json_value import text_of
-from genie_mesh.governance.model.conversation import UNKNOWN_TOOL, Conversation, SystemPrompt, Turn
+from genie_mesh.governance.model.conversation import UNKNOWN_TOOL, Conversation, SystemPrompt, Turn, tools_by_id
 from genie_mesh.governance.model.step import Step
 from genie_mesh.governance.runs.conversations import StoredReply
 from genie_mesh.governance.session.session import Session
@@ -24,7 +26,7 @@ class History:
         """
         turn = self.turns[index]
         if turn.role == "tool":
-            tool = turn.tool or calls.get(turn.call_id or "") or self.before.calls.get(turn.call_id or "")
+            tool = self._tools.get(index) or calls.get(turn.call_id or "") or self.before.calls.get(turn.call_id or "")
             return session.step("tool_result", turn.result(), tool=tool or UNKNOWN_TOOL)
         if turn.role == "system":
             return self._context(turn, session)
@@ -49,6 +51,18 @@ class History:
             )
             for call in turn.calls
         ]
+
+    @cached_property
+    def _tools(self) -> dict[int, str]:
+        """The tool of each result whose call is in the history, by the result's index."""
+        by_id: dict[str, str] = {}
+        by_index: dict[int, str] = {}
+        for is_reply, group in groupby(enumerate(self.turns), lambda numbered: numbered[1].role == "assistant"):
+            if is_reply:
+                by_id |= tools_by_id((call.id, call.tool) for _, turn in group for call in turn.calls)
+            else:
+                by_index |= {index: by_id[turn.call_id] for index, turn in group if turn.call_id in by_id}
+        return by_index
 
     def _answer_before(self, index: int) -> str:
         if index and self.turns[index - 1].role == "assistant":

@@ -42,6 +42,8 @@ class ChatConverter(Converter):
             for index, message in enumerate(self._body["messages"])
         ]
         body = self._body | {"messages": messages}
+        if body.get("prediction"):
+            body["prediction"] = how.redact(body["prediction"])
         # A provider obeys only one of the two fields, and we cannot know which.
         most = max(request.max_completion_tokens or 0, request.max_tokens or 0) or None
         if most is None:

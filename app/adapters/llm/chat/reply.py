@@ -1,6 +1,6 @@
 """Finds what must be checked in a chat completion."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import msgspec
 from genie_mesh.app.adapters.llm.chat.request import ToolCall
 from genie_mesh.app.adapters.llm.content import unambiguous
 from genie_mesh.app.adapters.llm.converter import Body
+from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import as_text
 from genie_mesh.core.llm.chat_reply import HEAD_FIELDS, LIST_FIELDS, TEXT_FIELDS
 from genie_mesh.governance.model.conversation import ReplyPart
@@ -27,8 +28,19 @@ def with_checked_fields(completion: Body) -> Body:
         | ({"logprobs": choice["logprobs"]} if choice.get("logprobs") else {})
         for number, choice in enumerate(completion["choices"])
     ]
+    for choice in choices:
+        _make_ids_unique(choice["message"].get("tool_calls") or ())
     head = {name: completion[name] for name in (*HEAD_FIELDS, "object", "usage") if name in completion}
     return head | {"choices": choices}
+
+
+def _make_ids_unique(calls: Iterable[Body]) -> None:
+    """Some providers leave the ids empty. A result could then not be paired with its call, or with its labels."""
+    taken = {None, ""}
+    for call in calls:
+        if call.get("id") in taken:
+            call["id"] = f"call_{new_id()}"
+        taken.add(call["id"])
 
 
 def parts_of(completion: Body) -> Iterator[ReplyPart]:
