@@ -3,6 +3,7 @@
 import asyncio
 import math
 import re
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -29,28 +30,49 @@ class OutOfTime(Exception):
 
 
 class _Work(greenlet):
+    """Calls one function after another. Python maps new memory for each greenlet's frames, so they are used again."""
+
     left_s = math.inf
     """How long it may still run. The time that it waits for its next slice does not count."""
     counted_at = 0.0
+    function: Callable[[], object] | None = None
+    """None once it has returned."""
+    result: object = None
+
+    def run(self) -> None:
+        while self.function is not None and self.parent is not None:
+            self.result, self.function = self.function(), None
+            self.parent.switch()
 
     def count(self) -> None:
         now = perf_counter()
         self.left_s, self.counted_at = self.left_s - (now - self.counted_at), now
 
 
+class _Spare(threading.local):
+    """A greenlet can run only in the thread that made it."""
+
+    work: _Work | None = None
+
+
+_spare = _Spare()
+
+
 async def in_slices(function: Callable[[], T]) -> T:
     """Call a function, and let other tasks run whenever it calls `pause` after its slice is over."""
     global _slice_ends_at
-    work, cancelled = _Work(function), None
-    work.gr_context = getcurrent().gr_context
+    work, _spare.work = _spare.work or _Work(), None
+    caller, cancelled = getcurrent(), None
+    work.function, work.parent, work.gr_context = function, caller, caller.gr_context
     while True:
         work.counted_at = perf_counter()
         _slice_ends_at = work.counted_at + _SLICE_S
         try:
-            result = work.throw(cancelled) if cancelled else work.switch()
+            work.throw(cancelled) if cancelled else work.switch()
         finally:
             _slice_ends_at = math.inf
-        if work.dead:
+        if work.function is None:
+            result, work.result, work.gr_context, _spare.work = work.result, None, None, work
             return cast(T, result)
         try:
             await asyncio.sleep(0)
