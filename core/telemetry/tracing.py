@@ -1,6 +1,6 @@
 """Spans that always have ids, and cost an OpenTelemetry span only when one will be exported."""
 
-import os
+import random
 import re
 from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
@@ -19,6 +19,8 @@ from genie_mesh.core.telemetry.tracestate import clean_tracestate
 Attributes = Mapping[Any, AttributeValue | None]
 
 _TRACEPARENT = re.compile(r"(?!ff)([0-9a-f]{2})-(?!0{32})([0-9a-f]{32})-(?!0{16})([0-9a-f]{16})-([0-9a-f]{2})(-.*)?")
+_span_ids = random.Random()
+"""A span's id is no secret, so it need not cost a system call."""
 
 
 class TraceContext(NamedTuple):
@@ -160,8 +162,8 @@ class Tracer:
 def _unrecorded_child(parent: TraceContext | None) -> TraceContext:
     if parent is None:
         # Trace Context asks only that the last seven bytes be random, and ids in order keep the indexes cheap.
-        return TraceContext(new_id(), os.urandom(8).hex())
-    return parent._replace(span_id=os.urandom(8).hex())
+        return TraceContext(new_id(), _span_ids.randbytes(8).hex())
+    return TraceContext(parent.trace_id, _span_ids.randbytes(8).hex(), *parent[2:])
 
 
 def _known(attributes: Attributes) -> dict[str, AttributeValue]:
