@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 from genie_mesh.agents.run import Hop, MeshRun
 from genie_mesh.core.errors import Denied, Held
-from genie_mesh.core.json_value import as_text
 from genie_mesh.core.message import USER
 from genie_mesh.eval.history.edges import Edge, Edges
 from genie_mesh.eval.history.runs import History
@@ -23,14 +22,15 @@ def record(run: MeshRun, history: History, mask: Callable[[str], str]) -> None:
 
 
 def _edge(hop: Hop, edges: Edges) -> Edge:
-    checks, written = [], []
+    checks, written, is_clean = [], [], True
     for decision in hop.decisions:
         check, step = edges.check_of(decision), decision.step
         checks.append(check)
         if step.scanned is not None and step.tool is not None:
-            check.preview = edges.preview(as_text(step.scanned.value))
+            check.preview = edges.preview_of(step.scanned)
         elif step.scanned is not None and step.scanned.value not in written:
             written.append(step.scanned.value)
+            is_clean &= step.scanned.is_clean
     asked = hop.received[0].sender == USER
     return Edge(
         hop_index=hop.index,
@@ -43,7 +43,7 @@ def _edge(hop: Hop, edges: Edges) -> Edge:
         latency_ms=round(hop.duration_s * 1000, 3),
         # Any other hop's input is the output of its causes.
         input_preview=edges.preview(hop.received[0].encoded.decode()) if asked else None,
-        output_preview=edges.preview(written[0] if len(written) == 1 else written or None),
+        output_preview=edges.preview(written[0] if len(written) == 1 else written or None, is_clean=is_clean),
         error=hop.error,
         outside_fault=hop.fault == "outside",
         degraded=hop.degraded,

@@ -16,6 +16,7 @@ from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.run import RunHeader
+from genie_mesh.governance.model.scan import Scan
 from genie_mesh.governance.model.step import Decision, Outcome
 
 MAX_HOPS = 10_000
@@ -125,17 +126,23 @@ class Edges:
         self._clock = clock
         self._mask = mask
 
-    def preview(self, content: Any) -> str | None:
-        """Keep the start and the end of a long text, which usually hold its question and its conclusion."""
+    def preview(self, content: Any, *, is_clean: bool = False) -> str | None:
+        """Keep the start and the end of a long text, which usually hold its question and its conclusion.
+
+        Content that `is_clean` was scanned and had nothing to mask, so it is not read again.
+        """
         if content is None or not self._preview_chars:
             return None
-        text, limit = as_text(content), self._preview_chars
+        text, limit, mask = as_text(content), self._preview_chars, str if is_clean else self._mask
         if len(text) > limit + 2 * _MASK_MARGIN:
             # The text is masked before it is cut, with a margin, so that the cut cannot split a sensitive value.
             head, tail = limit * 2 // 3, limit // 3
-            start, end = self._mask(text[: head + _MASK_MARGIN]), self._mask(text[-tail - _MASK_MARGIN :])
+            start, end = mask(text[: head + _MASK_MARGIN]), mask(text[-tail - _MASK_MARGIN :])
             return f"{start[: min(head, len(start) - _MASK_MARGIN)]}{CUT}{end[max(_MASK_MARGIN, len(end) - tail) :]}"
-        return self._mask(text)
+        return mask(text)
+
+    def preview_of(self, scan: Scan | None) -> str | None:
+        return self.preview(as_text(scan.value), is_clean=scan.is_clean) if scan else None
 
     def check_of(self, decision: Decision) -> Check:
         step, verdict = decision.step, decision.verdict

@@ -11,7 +11,6 @@ from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, Row,
 
 from genie_mesh.core.clock import Clock, seconds_of
 from genie_mesh.core.errors import NotFound
-from genie_mesh.core.json_value import as_text
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal, Values
@@ -160,7 +159,7 @@ class History:
             to=list(step.to),
             started_at=self._clock() - step.took_s,
             latency_ms=step.took_s * 1000 or None,
-            output_preview=self.edges.preview(as_text(step.scanned.value)) if step.scanned else None,
+            output_preview=self.edges.preview_of(step.scanned),
             span_id=decision.trace.span_id,
             checks=[self.edges.check_of(decision)],
             private_to=step.caller.subject if step.isolated else None,

@@ -68,7 +68,7 @@ class Recorder:
         check, step = self._edges.check_of(decision), decision.step
         if step.tool:
             check.tool = self._mask(step.tool)
-            check.preview = self._edges.preview(step.scanned.value) if step.scanned else None
+            check.preview = self._edges.preview_of(step.scanned)
         return check
 
 

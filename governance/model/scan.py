@@ -33,6 +33,13 @@ class Scan(Struct):
     """What each placeholder in `value` replaced."""
     unscanned: list[str] = []
     """The kinds and media types of parts whose content could not be read."""
+    has_allowed_values: bool = False
+    """True if an allow-list kept a value out of the findings."""
+
+    @property
+    def is_clean(self) -> bool:
+        """True if the value has nothing to mask."""
+        return not (self.findings or self.has_allowed_values)
 
 
 Basis = Literal["label", "workspace", "approval"]

@@ -110,7 +110,9 @@ class Scanner:
         if not (found or planted):
             clean.add((key, text))
             return text
+        count = len(found)
         found = [one for one in found if not self._is_allowed(one[0], folded.text[one[1] : one[2]])]
+        scan.has_allowed_values |= len(found) < count
         if len(scan.findings) + len(found) + len(planted) > MAX_FINDINGS:
             raise TooLarge(f"The step holds more than {MAX_FINDINGS:,} findings.", rule="limits.findings")
 

@@ -63,3 +63,11 @@ async def test_an_annotation_after_the_run_joins_its_evals_and_its_trace(server)
     trace = server.trace(reply["trace_id"])
     trace.assert_under("quality:analyzer", "http POST /v1/ask")
     assert trace.span("quality:*").attributes["quality.score"] == 0.25
+
+
+async def test_a_preview_masks_what_the_gate_lets_through(serve):
+    server = await serve({"pii": {"allow_list": {"card": ["4111*"]}}})
+    for text in ("Card 4111 1111 1111 1111", "Mail ann@home.example", "Hello"):
+        assert (await server.gate("output", content=text))["content"] == text
+    hops = (await server.read("/v1/runs/run-1"))["hops"]
+    assert [hop["output_preview"] for hop in hops] == ["Card [CARD]", "Mail [EMAIL]", "Hello"]
