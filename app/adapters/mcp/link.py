@@ -46,6 +46,15 @@ class _NotStarted(UpstreamFailed):
     """The server refused the request before it did anything, so it can be sent again."""
 
 
+class _HttpClient(httpx2.AsyncClient):
+    async def send(self, request: httpx2.Request, **options: Any) -> httpx2.Response:
+        """The SDK ends the whole connection at an exception, although only this request is late."""
+        try:
+            return await super().send(request, **options)
+        except httpx2.ReadTimeout:
+            return httpx2.Response(504, request=request)
+
+
 class Link:
     def __init__(self, name: str, settings: McpServerSettings, folder: Path | None) -> None:
         self.name = name
@@ -170,7 +179,7 @@ class Link:
             # What the server prints has not been masked, so it stays out of our log.
             return stdio_client(program, stack.enter_context(Path(os.devnull).open("w")))  # noqa: ASYNC230
         key = os.environ.get(settings.api_key_env or "", "").strip()
-        http = httpx2.AsyncClient(
+        http = _HttpClient(
             headers={"Authorization": f"Bearer {key}"} if key else {},
             timeout=settings.timeout_s,
             event_hooks={"response": [_note_expiry]},
@@ -186,9 +195,11 @@ async def _note_expiry(response: httpx2.Response) -> None:
 
 
 def _is_broken(error: Exception) -> bool:
+    """A late or malformed answer fails only its own request. Hanging up would fail all others, and lose state."""
     if isinstance(error, MCPError):
-        return error.code == types.CONNECTION_CLOSED
-    return not isinstance(error, TimeoutError)
+        # Servers use the same code for errors of their own.
+        return (error.code, error.message) == (types.CONNECTION_CLOSED, "Connection closed")
+    return not isinstance(error, (TimeoutError, RuntimeError, ValueError))
 
 
 async def _list_all(client: Client, kind: Kind) -> list[Any]:

@@ -1,5 +1,6 @@
 """The gateway in front of a scripted HTTP server of the protocol's older form, which has sessions."""
 
+import asyncio
 import json
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -15,6 +16,7 @@ class Scripted(BaseHTTPRequestHandler):
         state, message = self.server, json.loads(self.rfile.read(int(self.headers["content-length"])))
         method, params = message.get("method"), message.get("params") or {}
         if method == "initialize":
+            state.connections += 1
             info = {"name": "old", "version": "1"}
             return self.answer(message, {"protocolVersion": "2025-06-18", "capabilities": {}, "serverInfo": info})
         if method == state.expires_at:
@@ -31,7 +33,11 @@ class Scripted(BaseHTTPRequestHandler):
                 state.replies.put(message)
             return self.begin(202)
         state.calls += 1
+        if params["arguments"].get("hang"):
+            return self.rfile.read()
         self.begin(200)
+        if state.reply:
+            return self.event({"id": message["id"], **state.reply})
         text = "done"
         if asked := params["arguments"].get("ask"):
             self.event({"id": "asked", **asked})
@@ -59,6 +65,7 @@ class Scripted(BaseHTTPRequestHandler):
 def upstream():
     with ThreadingHTTPServer(("127.0.0.1", 0), Scripted) as scripted:
         scripted.session, scripted.calls, scripted.expires_at, scripted.replies = 1, 0, "never", Queue()
+        scripted.connections, scripted.reply = 0, None
         scripted.config = {"mcp_servers": {"old": {"url": f"http://127.0.0.1:{scripted.server_port}/mcp"}}}
         threading.Thread(target=scripted.serve_forever, args=(0.01,), daemon=True).start()
         yield scripted
@@ -83,3 +90,17 @@ async def test_a_servers_own_requests_are_refused_at_once(serve, upstream):
         for method, params in asks.items():
             result = await client.call_tool("get_first", {"ask": {"method": method, "params": params}})
             assert result.content[0].text.endswith("not supported")
+
+
+async def test_a_failed_call_leaves_the_connection_to_the_other_calls(serve, upstream):
+    upstream.config["mcp_servers"]["old"]["timeout_s"] = 1
+    server = await serve(upstream.config)
+    async with connected(server) as client:
+        assert (await client.call_tool("get_first", {"hang": True})).is_error
+        await asyncio.sleep(0.2)
+        for reply in [{"error": {"code": -32000, "message": "Busy."}}, {"result": {"content": [{"type": "odd"}]}}]:
+            upstream.reply = reply
+            assert (await client.call_tool("get_first", {})).is_error
+        upstream.reply = None
+        assert not (await client.call_tool("get_first", {})).is_error
+    assert upstream.connections == 1
