@@ -1,6 +1,7 @@
 """An MCP server with resources, prompts, progress and a list that can change. It notes what it did in files."""
 
 import asyncio
+import os
 from pathlib import Path
 
 from mcp import types
@@ -82,6 +83,11 @@ async def grow(context: Context) -> str:
 @server.tool()
 def get_roots() -> types.InputRequiredResult:
     return types.InputRequiredResult(input_requests={"roots": types.ListRootsRequest()})
+
+
+@server.tool()
+def get_pid() -> int:
+    return os.getpid()
 
 
 if __name__ == "__main__":

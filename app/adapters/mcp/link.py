@@ -43,7 +43,7 @@ _expired: ContextVar[list[str | None]] = ContextVar("expired")
 
 
 class _NotStarted(UpstreamFailed):
-    """The server refused the request before it did anything, so it can be sent again."""
+    """The request has had no effect, so it can be sent again on a new connection."""
 
 
 class _HttpClient(httpx2.AsyncClient):
@@ -107,6 +107,7 @@ class Link:
             self._holders.add(holder)
             holder.add_done_callback(self._holders.discard)
         connecting, hang_up = self._client, self._hang_up
+        was_connected = connecting.done()
         expired: list[str | None] = []
         token = _expired.set(expired)
         try:
@@ -118,7 +119,8 @@ class Link:
             if (expired or _is_broken(error)) and self._client is connecting:
                 self._client = None
                 hang_up.set()
-            if expired and (method is None or method in expired):
+            may_resend = method in expired if method else expired or (was_connected and _is_broken(error))
+            if may_resend:
                 raise _NotStarted(f"The MCP server {self.name} ended its session.", rule="mcp.server") from None
             raise self._failure(error) from None
         finally:
@@ -190,8 +192,11 @@ class Link:
 async def _note_expiry(response: httpx2.Response) -> None:
     """The SDK hides the HTTP status, and only a 404 proves that the server did not act on the request."""
     request = response.request
-    if response.status_code == 404 and request.method == "POST" and SESSION_HEADER in request.headers:
-        _expired.get([]).append(method_of(msgspec.json.decode(request.content)))
+    if response.status_code in (400, 404) and request.method == "POST" and SESSION_HEADER in request.headers:
+        method = method_of(msgspec.json.decode(request.content))
+        # Many servers answer 400 for a session that they do not know. The list that precedes each call shows it.
+        if response.status_code == 404 or method == "tools/list":
+            _expired.get([]).append(method)
 
 
 def _is_broken(error: Exception) -> bool:

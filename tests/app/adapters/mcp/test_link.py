@@ -22,7 +22,7 @@ class Scripted(BaseHTTPRequestHandler):
         if method == state.expires_at:
             state.session, state.expires_at = state.session + 1, "never"
         if self.headers["mcp-session-id"] != str(state.session):
-            return self.begin(404 if self.headers["mcp-session-id"] else 400)
+            return self.begin(state.unknown_session if self.headers["mcp-session-id"] else 400)
         if method == "tools/list":
             name = "get_second" if params.get("cursor") == "" else "get_first"
             return self.answer(
@@ -65,7 +65,7 @@ class Scripted(BaseHTTPRequestHandler):
 def upstream():
     with ThreadingHTTPServer(("127.0.0.1", 0), Scripted) as scripted:
         scripted.session, scripted.calls, scripted.expires_at, scripted.replies = 1, 0, "never", Queue()
-        scripted.connections, scripted.reply = 0, None
+        scripted.connections, scripted.reply, scripted.unknown_session = 0, None, 404
         scripted.config = {"mcp_servers": {"old": {"url": f"http://127.0.0.1:{scripted.server_port}/mcp"}}}
         threading.Thread(target=scripted.serve_forever, args=(0.01,), daemon=True).start()
         yield scripted
@@ -80,6 +80,8 @@ async def test_an_empty_cursor_is_followed_once_and_an_expired_session_is_replac
             upstream.expires_at = method
             assert (await client.call_tool("get_first", {})).content[0].text == "done"
             assert (upstream.calls, upstream.session) == (calls, calls + 1)
+        upstream.expires_at, upstream.unknown_session = "tools/list", 400
+        assert (await client.call_tool("get_first", {})).content[0].text == "done"
 
 
 async def test_a_servers_own_requests_are_refused_at_once(serve, upstream):

@@ -1,6 +1,8 @@
 import asyncio
 import base64
 import json
+import os
+import signal
 import subprocess
 import sys
 from contextlib import suppress
@@ -126,3 +128,11 @@ async def test_the_bridge_explains_a_failure_and_prints_only_protocol(server, tm
     unparsed, failed = map(json.loads, done.stdout.splitlines())
     assert (unparsed["error"]["code"], failed["id"], done.returncode) == (-32700, 7, 0)
     assert said in failed["error"]["message"]
+
+
+async def test_a_server_that_has_died_is_started_again_for_the_next_call(serve):
+    async with connected(await serve(NOTES)) as client:
+        first = (await client.call_tool("get_pid", {})).content[0].text
+        os.kill(int(first), signal.SIGKILL)
+        second = await client.call_tool("get_pid", {})
+    assert (second.is_error, second.content[0].text == first) == (False, False)
