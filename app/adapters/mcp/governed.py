@@ -12,6 +12,7 @@ from genie_mesh.app.adapters.mcp import documents, results
 from genie_mesh.app.adapters.mcp.catalogue import Catalogue
 from genie_mesh.app.adapters.mcp.handshake import SESSION_HEADER
 from genie_mesh.app.adapters.mcp.library import prompting_tool, reading_tool
+from genie_mesh.app.adapters.mcp.link import Rejected
 from genie_mesh.app.adapters.mcp.progress import Progress
 from genie_mesh.app.api.call import Call
 from genie_mesh.core.errors import Denied
@@ -35,7 +36,11 @@ class Governed:
             raise Denied(offer.withheld, rule="mcp.withheld")
 
         async def execute(allowed: dict[str, Any]) -> ToolResult:
-            result = await offer.call(allowed, progress.working)
+            try:
+                result = await offer.call(allowed, progress.working)
+            except Rejected as error:
+                # A model needs the server's reason to correct its call.
+                result = types.CallToolResult(content=[types.TextContent(type="text", text=error.said)], is_error=True)
             return ToolResult(results.plain(result), results.envelope_of(result))
 
         allowed = await self._decided(call, progress, params.name, params.arguments or {}, execute, offer.tool)

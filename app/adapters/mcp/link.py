@@ -42,6 +42,15 @@ _expired: ContextVar[list[str | None]] = ContextVar("expired")
 """The methods of the current request that the server turned away because their session had expired."""
 
 
+class Rejected(UpstreamFailed):
+    """The server answered with a JSON-RPC error."""
+
+    def __init__(self, server: str, error: MCPError) -> None:
+        super().__init__(f"The MCP server {server} failed with MCPError {error.code}.", rule="mcp.server")
+        self.said = error.message
+        """The server's own message, which only the gate may pass on."""
+
+
 class _NotStarted(UpstreamFailed):
     """The request has had no effect, so it can be sent again on a new connection."""
 
@@ -135,7 +144,9 @@ class Link:
                 f"The MCP server {self.name} asked for sampling, elicitation or roots, which the gateway refuses.",
                 rule="mcp.server_request",
             )
-        return UpstreamFailed(f"The MCP server {self.name} failed with MCPError {error.code}.", rule="mcp.server")
+        if _is_broken(error):
+            return UpstreamFailed(f"The MCP server {self.name} closed the connection.", rule="mcp.server")
+        return Rejected(self.name, error)
 
     async def _hold(self, ready: "asyncio.Future[Client | None]", hang_up: asyncio.Event) -> None:
         """The SDK's contexts must be left by the task that entered them."""

@@ -8,6 +8,7 @@ from queue import Queue
 
 import pytest
 
+from support.chat import CARD
 from support.mcp_client import connected
 
 
@@ -106,3 +107,13 @@ async def test_a_failed_call_leaves_the_connection_to_the_other_calls(serve, ups
         upstream.reply = None
         assert not (await client.call_tool("get_first", {})).is_error
     assert upstream.connections == 1
+
+
+async def test_a_servers_error_is_gated_as_the_tools_result(serve, upstream):
+    server = await serve(upstream.config)
+    upstream.reply = {"error": {"code": -32602, "message": f"No such card: {CARD}", "data": CARD}}
+    async with connected(server) as client:
+        result = await client.call_tool("get_first", {})
+    assert (result.is_error, result.content[0].text.startswith("No such card: [CARD_")) == (True, True)
+    assert CARD not in result.model_dump_json()
+    assert len(await server.audit(action="tool_result")) == 1
