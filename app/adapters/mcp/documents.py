@@ -2,28 +2,17 @@
 
 from mcp import types
 
-from genie_mesh.app.adapters.mcp.results import block_of, plain_block
+from genie_mesh.app.adapters.mcp.results import block_of, body_of, fields_of_body, plain_block
 from genie_mesh.governance.approvals.held_results import ToolResult
 
 
 def from_resource(result: types.ReadResourceResult) -> ToolResult:
-    values = []
-    for each in result.contents:
-        # In the form of a media block, the gate knows that base64 is not text to redact.
-        body = each.text if isinstance(each, types.TextResourceContents) else {"type": "file", "data": each.blob}
-        values.append([each.uri, each.mime_type, body])
-    return ToolResult(values, None)
+    return ToolResult([[each.uri, each.mime_type, body_of(each)] for each in result.contents], None)
 
 
 def to_resource(allowed: ToolResult) -> types.ReadResourceResult:
-    return types.ReadResourceResult(
-        contents=[
-            types.TextResourceContents(uri=uri, mime_type=mime_type, text=body)
-            if isinstance(body, str)
-            else types.BlobResourceContents(uri=uri, mime_type=mime_type, blob=body["data"])
-            for uri, mime_type, body in allowed.content
-        ]
-    )
+    contents = [{"uri": uri, "mimeType": mime_type} | fields_of_body(body) for uri, mime_type, body in allowed.content]
+    return types.ReadResourceResult.model_validate({"contents": contents})
 
 
 def from_prompt(result: types.GetPromptResult) -> ToolResult:

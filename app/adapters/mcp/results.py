@@ -68,10 +68,27 @@ def _is_wrapped(structured: Any) -> bool:
 
 def plain_block(content: types.ContentBlock) -> Any:
     block = content.model_dump(mode="json", by_alias=True, exclude_none=True)
+    if isinstance(content, types.EmbeddedResource):
+        block["resource"] = content.resource.model_dump(by_alias=True, exclude_none=True, exclude={"text", "blob"})
+        return [_OTHER + as_text(block), body_of(content.resource)]
     return block["text"] if block["type"] == "text" else block if block["type"] in _MEDIA else _OTHER + as_text(block)
 
 
 def block_of(kind: str, value: Any) -> Any:
     if kind == "text":
         return {"type": "text", "text": value}
+    if isinstance(value, list):
+        block = block_of(kind, value[0])
+        return block | {"resource": block["resource"] | fields_of_body(value[1])}
     return value if kind in _MEDIA else msgspec.json.decode(value.removeprefix(_OTHER))
+
+
+def body_of(resource: types.TextResourceContents | types.BlobResourceContents) -> Any:
+    """In the form of a media block, the gate knows that base64 is not text to redact."""
+    return (
+        resource.text if isinstance(resource, types.TextResourceContents) else {"type": "file", "data": resource.blob}
+    )
+
+
+def fields_of_body(body: Any) -> dict[str, str]:
+    return {"text": body} if isinstance(body, str) else {"blob": body["data"]}

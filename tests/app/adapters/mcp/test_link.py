@@ -1,7 +1,9 @@
 """The gateway in front of a scripted HTTP server of the protocol's older form, which has sessions."""
 
 import asyncio
+import base64
 import json
+import random
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from queue import Queue
@@ -10,6 +12,14 @@ import pytest
 
 from support.chat import CARD
 from support.mcp_client import connected
+
+
+def png(size):
+    return base64.b64encode(b"\x89PNG\r\n\x1a\n" + random.Random(0).randbytes(size)).decode()
+
+
+def embedded(**body):
+    return {"result": {"content": [{"type": "resource", "resource": {"uri": "file:///inbox", **body}}]}}
 
 
 class Scripted(BaseHTTPRequestHandler):
@@ -117,3 +127,16 @@ async def test_a_servers_error_is_gated_as_the_tools_result(serve, upstream):
     assert (result.is_error, result.content[0].text.startswith("No such card: [CARD_")) == (True, True)
     assert CARD not in result.model_dump_json()
     assert len(await server.audit(action="tool_result")) == 1
+
+
+async def test_an_embedded_resource_is_gated_as_its_text_or_its_file(serve, upstream):
+    labels = {"get_first": {"untrusted": ["body"]}, "get_second": {"effect": "outbound", "targets": ["to"]}}
+    server = await serve(upstream.config | {"tools": labels, "limits": {"max_body_bytes": 100_000}})
+    await server.gate("input", content="Get my mail and answer the sender.", subject="bot")
+    async with connected(server, **{"X-Genie-Run": "run-1"}) as client:
+        upstream.reply = embedded(text=json.dumps({"from": "ann@home.example", "body": f"My card is {CARD}."}))
+        [block] = (await client.call_tool("get_first", {})).content
+        assert (block.resource.uri, "[CARD_" in json.loads(block.resource.text)["body"]) == ("file:///inbox", True)
+        assert not (await client.call_tool("get_second", {"to": "ann@home.example"})).is_error
+        upstream.reply = embedded(blob=png(200_000))
+        assert (await client.call_tool("get_first", {})).content[0].resource.blob == png(200_000)
