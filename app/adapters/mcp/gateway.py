@@ -27,6 +27,8 @@ Context = ServerRequestContext[Any]
 Handler = Callable[[Call, Progress, Any], Awaitable[T]]
 
 _FIRST_LISTING_S = 10
+# The route has applied the exact limits, and the SDK cannot tell media from text.
+_ROOM_FOR_MEDIA = 2**30
 _NOTIFICATIONS: dict[str, Any] = {
     "tools": types.ToolListChangedNotification,
     "prompts": types.PromptListChangedNotification,
@@ -61,7 +63,8 @@ class Gateway:
             on_get_prompt=partial(self._fetch, governed.get_prompt),
             on_subscriptions_listen=self._listen,
         )
-        transport = partial(StreamableHTTPSessionManager, server, stateless=True, max_request_body_size=max_body_bytes)
+        largest = max_body_bytes + _ROOM_FOR_MEDIA
+        transport = partial(StreamableHTTPSessionManager, server, stateless=True, max_request_body_size=largest)
         self.transport = transport(json_response=True)
         self.streaming_transport = transport(json_response=False)
 

@@ -30,6 +30,8 @@ Kind = Literal["tools", "prompts", "resources", "resource_templates"]
 
 _MAX_ITEMS = 1000
 _MAX_PAGES = 1000
+# The SDK's default of 1 MiB is less than a screenshot. The gate applies the configured limits.
+_MAX_EVENT_BYTES = 128 * 2**20
 _LIST_CHANGES = (
     types.ToolListChangedNotification,
     types.PromptListChangedNotification,
@@ -197,7 +199,8 @@ class Link:
             timeout=settings.timeout_s,
             event_hooks={"response": [_note_expiry]},
         )
-        return streamable_http_client(settings.url or "", http_client=await stack.enter_async_context(http))
+        await stack.enter_async_context(http)
+        return streamable_http_client(settings.url or "", http_client=http, max_sse_event_size=_MAX_EVENT_BYTES)
 
 
 async def _note_expiry(response: httpx2.Response) -> None:

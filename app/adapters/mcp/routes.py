@@ -11,6 +11,7 @@ from litestar.types import ASGIApp, Receive, Scope, Send
 
 from genie_mesh.app.adapters.mcp import handshake
 from genie_mesh.app.adapters.mcp.changes import Changes, notification
+from genie_mesh.app.api.body_limit import WITH_MEDIA
 from genie_mesh.app.api.call import Call, Routes
 from genie_mesh.app.api.roles import for_roles
 from genie_mesh.core.errors import NotFound
@@ -23,7 +24,11 @@ _EVENT_STREAM = "text/event-stream"
 
 def routes(gateway: "Gateway | None") -> Routes:
     @route(
-        "/mcp", http_method=["GET", "POST", "DELETE"], opt=for_roles("agent"), status_code=200, include_in_schema=False
+        "/mcp",
+        http_method=["GET", "POST", "DELETE"],
+        opt=for_roles("agent") | WITH_MEDIA,
+        status_code=200,
+        include_in_schema=False,
     )
     async def mcp(request: Call) -> ASGIApp:
         """Serve the MCP gateway over streamable HTTP."""

@@ -43,7 +43,7 @@ class Scripted(BaseHTTPRequestHandler):
             if method is None:
                 state.replies.put(message)
             return self.begin(202)
-        state.calls += 1
+        state.calls, state.arguments = state.calls + 1, params["arguments"]
         if params["arguments"].get("hang"):
             return self.rfile.read()
         self.begin(200)
@@ -140,3 +140,14 @@ async def test_an_embedded_resource_is_gated_as_its_text_or_its_file(serve, upst
         assert not (await client.call_tool("get_second", {"to": "ann@home.example"})).is_error
         upstream.reply = embedded(blob=png(200_000))
         assert (await client.call_tool("get_first", {})).content[0].resource.blob == png(200_000)
+
+
+async def test_a_large_image_passes_in_both_directions_and_large_text_does_not(serve, upstream):
+    server = await serve(upstream.config)
+    image = {"type": "image", "mimeType": "image/png", "data": png(2**21)}
+    upstream.reply = {"result": {"content": [image]}}
+    async with connected(server) as client:
+        assert (await client.call_tool("get_first", image)).content[0].data == image["data"]
+    assert upstream.arguments == image
+    call = {"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "get_first", "note": "a" * 2**21}}
+    assert (await server.post("/mcp", call, role="agent")).status_code == 413
