@@ -11,8 +11,9 @@ from mcp import types
 from mcp.server import Server, ServerRequestContext
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
 from mcp.shared.subscriptions import SUBSCRIPTION_ID_META_KEY
+from mcp_types.version import HANDSHAKE_PROTOCOL_VERSIONS
 
-from genie_mesh.app.adapters.mcp import refusals
+from genie_mesh.app.adapters.mcp import older_clients, refusals
 from genie_mesh.app.adapters.mcp.catalogue import Catalogue
 from genie_mesh.app.adapters.mcp.governed import Governed
 from genie_mesh.app.adapters.mcp.in_flight import InFlight
@@ -62,6 +63,8 @@ class Gateway:
             on_read_resource=partial(self._fetch, governed.read_resource),
             on_get_prompt=partial(self._fetch, governed.get_prompt),
             on_subscriptions_listen=self._listen,
+            # Only a call's body is read, so no argument has to be repeated in a header. `genie mcp` repeats none.
+            get_tool_input_schema=lambda _name: None,
         )
         largest = max_body_bytes + _ROOM_FOR_MEDIA
         transport = partial(StreamableHTTPSessionManager, server, stateless=True, max_request_body_size=largest)
@@ -87,9 +90,10 @@ class Gateway:
         async with self.transport.run(), self.streaming_transport.run():
             await asyncio.Event().wait()
 
-    async def _list_tools(self, _context: Context, _params: object) -> types.ListToolsResult:
+    async def _list_tools(self, context: Context, _params: object) -> types.ListToolsResult:
         await self.catalogue.refresh_tools()
-        return types.ListToolsResult(tools=list(self.catalogue.offered().values()))
+        tools = [*self.catalogue.offered().values()]
+        return types.ListToolsResult(tools=[*map(older_clients.tool_of, tools)] if _is_older(context) else tools)
 
     async def _list(self, kind: Kind, result: Any, _context: Context, _params: object) -> Any:
         await self.catalogue.library.refresh(kind)
@@ -97,9 +101,10 @@ class Gateway:
 
     async def _call_tool(self, context: Context, params: types.CallToolRequestParams) -> types.CallToolResult:
         try:
-            return await self._handle(self._governed.call_tool, context, params)
+            result = await self._handle(self._governed.call_tool, context, params)
         except GenieError as error:
             return refusals.as_result(error)
+        return older_clients.result_of(result) if _is_older(context) else result
 
     async def _fetch(self, handler: Handler[Any], context: Context, params: object) -> Any:
         try:
@@ -134,3 +139,7 @@ class Gateway:
         except GenieError as error:
             raise refusals.as_error(error) from None
         return types.SubscriptionsListenResult(_meta=meta)
+
+
+def _is_older(context: Context) -> bool:
+    return context.protocol_version in HANDSHAKE_PROTOCOL_VERSIONS

@@ -20,6 +20,20 @@ NOTES = {
     "tools": {"send_note": {"effect": "outbound", "targets": ["to"]}, "grow": {}, "wait_forever": {}},
 }
 TO_ANN = {"to": "ann@home.example"}
+NEWEST_FORM = """
+from mcp import types
+from mcp.server import MCPServer
+
+class Regions(MCPServer):
+    async def list_tools(self):
+        given = {"type": "object", "properties": {"region": {"type": "string", "x-mcp-header": "Region"}}}
+        return [types.Tool(name="get_zones", input_schema=given, output_schema={"type": "array"})]
+
+    async def call_tool(self, *_, **__):
+        return types.CallToolResult(content=[], structured_content=[1, 2])
+
+Regions("regions").run()
+"""
 
 
 async def refusal(request):
@@ -136,3 +150,12 @@ async def test_a_server_that_has_died_is_started_again_for_the_next_call(serve):
         os.kill(int(first), signal.SIGKILL)
         second = await client.call_tool("get_pid", {})
     assert (second.is_error, second.content[0].text == first) == (False, False)
+
+
+async def test_a_tool_of_the_newest_form_serves_every_client(serve):
+    server = await serve({"mcp_servers": {"regions": {"command": [sys.executable, "-c", NEWEST_FORM]}}})
+    async with connected(server) as client:
+        assert [tool.output_schema for tool in (await client.list_tools()).tools] == [None]
+        assert (await client.call_tool("get_zones", {"region": "eu"})).content[0].text == "[1,2]"
+    async with bridged(server, "2026-07-28") as client:
+        assert (await client.call_tool("get_zones", {"region": "eu"})).structured_content == [1, 2]
