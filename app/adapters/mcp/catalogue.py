@@ -12,7 +12,7 @@ from mcp.shared.dispatcher import ProgressFnT
 from genie_mesh.agents.tools import Tool, Toolbox, ToolFailed
 from genie_mesh.app.adapters.mcp.changes import Changes
 from genie_mesh.app.adapters.mcp.library import KINDS, Library, prompting_tool, reading_tool
-from genie_mesh.app.adapters.mcp.link import Link
+from genie_mesh.app.adapters.mcp.link import Link, listings
 from genie_mesh.app.adapters.mcp.results import for_an_agent
 from genie_mesh.core.errors import GenieError, UpstreamFailed
 from genie_mesh.core.llm.types import ToolSpec
@@ -67,13 +67,9 @@ class Catalogue:
                 log.warning("%s", error)
             await asyncio.sleep(_BETWEEN_CHANGES_S)
 
-    async def refresh_tools(self) -> None:
-        """A server that is away offers nothing, and the others go on."""
-        listings = await asyncio.gather(*(link.tools() for link in self.links), return_exceptions=True)
-        for link, listing in zip(self.links, listings, strict=True):
-            if isinstance(listing, BaseException):
-                log.warning("%s", listing)
-            await self._update(link, [] if isinstance(listing, BaseException) else listing)
+    async def refresh_tools(self, wait_s: float | None = None) -> None:
+        for link, listing in await listings(self.links, "tools", wait_s):
+            await self._update(link, listing)
 
     async def current(self, name: str) -> Offer:
         """Asked for again before each call, so that a description cannot change unseen."""

@@ -28,6 +28,8 @@ Context = ServerRequestContext[Any]
 Handler = Callable[[Call, Progress, Any], Awaitable[T]]
 
 _FIRST_LISTING_S = 10
+# Below the five seconds after which some clients give up on a list.
+_LISTING_S = 3
 # The route has applied the exact limits, and the SDK cannot tell media from text.
 _ROOM_FOR_MEDIA = 2**30
 _NOTIFICATIONS: dict[str, Any] = {
@@ -91,12 +93,12 @@ class Gateway:
             await asyncio.Event().wait()
 
     async def _list_tools(self, context: Context, _params: object) -> types.ListToolsResult:
-        await self.catalogue.refresh_tools()
+        await self.catalogue.refresh_tools(_LISTING_S)
         tools = [*self.catalogue.offered().values()]
         return types.ListToolsResult(tools=[*map(older_clients.tool_of, tools)] if _is_older(context) else tools)
 
     async def _list(self, kind: Kind, result: Any, _context: Context, _params: object) -> Any:
-        await self.catalogue.library.refresh(kind)
+        await self.catalogue.library.refresh(kind, wait_s=_LISTING_S)
         return result(**{kind: self.catalogue.library.offered(kind)})
 
     async def _call_tool(self, context: Context, params: types.CallToolRequestParams) -> types.CallToolResult:

@@ -6,8 +6,8 @@ import logging
 from typing import Any, NamedTuple
 
 from genie_mesh.app.adapters.mcp.changes import Changes
-from genie_mesh.app.adapters.mcp.link import Kind, Link
-from genie_mesh.core.errors import Denied, NotFound, UpstreamFailed
+from genie_mesh.app.adapters.mcp.link import Kind, Link, listings
+from genie_mesh.core.errors import Denied, NotFound
 from genie_mesh.core.telemetry.tracing import Tracer
 from genie_mesh.governance.approvals.tool_pins import ToolPins
 
@@ -52,12 +52,9 @@ class Library:
     def offered(self, kind: Kind) -> list[Any]:
         return [entry.item for entry in self._entries[kind].values() if entry.withheld is None]
 
-    async def refresh(self, *kinds: Kind, only: Link | None = None) -> None:
-        """A server that is away offers nothing, and the others go on."""
-        links = [only] if only else self._links
+    async def refresh(self, *kinds: Kind, only: Link | None = None, wait_s: float | None = None) -> None:
         for kind in kinds:
-            listings = await asyncio.gather(*(_listing(link, kind) for link in links))
-            for link, listing in zip(links, listings, strict=True):
+            for link, listing in await listings([only] if only else self._links, kind, wait_s):
                 await self._update(kind, link, listing)
 
     async def prompt_server(self, name: str) -> Link:
@@ -113,11 +110,3 @@ class Library:
         definition = item.model_dump(mode="json", by_alias=True, exclude_none=True)
         trace = Tracer().span("").context
         return Entry(link, item, await self._pins.vet(f"{kind[:-1]}:{name}", link.name, definition, trace))
-
-
-async def _listing(link: Link, kind: Kind) -> list[Any]:
-    try:
-        return await link.listing(kind)
-    except UpstreamFailed as error:
-        log.warning("%s", error)
-        return []

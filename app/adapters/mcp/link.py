@@ -71,7 +71,7 @@ class Link:
         self.name = name
         self.settings = settings
         self.changed = asyncio.Event()
-        """Set when the server says that one of its lists changed."""
+        """Set when the server says that one of its lists changed, or was too slow to give one."""
         self.has_resources = False
         self._folder = folder
         self._client: asyncio.Future[Client | None] | None = None
@@ -201,6 +201,24 @@ class Link:
         )
         await stack.enter_async_context(http)
         return streamable_http_client(settings.url or "", http_client=http, max_sse_event_size=_MAX_EVENT_BYTES)
+
+
+async def listings(links: list[Link], kind: Kind, wait_s: float | None = None) -> list[tuple[Link, list[Any]]]:
+    """A server that is away offers nothing. One that takes longer than `wait_s` is left out, to be listed later."""
+
+    async def listing_of(link: Link) -> list[Any] | None:
+        try:
+            async with asyncio.timeout(wait_s):
+                return await link.listing(kind)
+        except TimeoutError:
+            link.changed.set()
+            return None
+        except UpstreamFailed as error:
+            log.warning("%s", error)
+            return []
+
+    found = await asyncio.gather(*map(listing_of, links))
+    return [(link, listing) for link, listing in zip(links, found, strict=True) if listing is not None]
 
 
 async def _note_expiry(response: httpx2.Response) -> None:

@@ -10,8 +10,10 @@ from queue import Queue
 
 import pytest
 
+from genie_mesh.app.adapters.mcp import gateway
 from support.chat import CARD
 from support.mcp_client import connected
+from support.server import eventually
 
 
 def png(size):
@@ -35,7 +37,8 @@ class Scripted(BaseHTTPRequestHandler):
         if self.headers["mcp-session-id"] != str(state.session):
             return self.begin(state.unknown_session if self.headers["mcp-session-id"] else 400)
         if method == "tools/list":
-            name = "get_second" if params.get("cursor") == "" else "get_first"
+            state.is_awake.wait(10)
+            name = state.second if params.get("cursor") == "" else "get_first"
             return self.answer(
                 message, {"tools": [{"name": name, "inputSchema": {"type": "object"}}], "nextCursor": ""}
             )
@@ -77,6 +80,8 @@ def upstream():
     with ThreadingHTTPServer(("127.0.0.1", 0), Scripted) as scripted:
         scripted.session, scripted.calls, scripted.expires_at, scripted.replies = 1, 0, "never", Queue()
         scripted.connections, scripted.reply, scripted.unknown_session = 0, None, 404
+        scripted.second, scripted.is_awake = "get_second", threading.Event()
+        scripted.is_awake.set()
         scripted.config = {"mcp_servers": {"old": {"url": f"http://127.0.0.1:{scripted.server_port}/mcp"}}}
         threading.Thread(target=scripted.serve_forever, args=(0.01,), daemon=True).start()
         yield scripted
@@ -151,3 +156,18 @@ async def test_a_large_image_passes_in_both_directions_and_large_text_does_not(s
     assert upstream.arguments == image
     call = {"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "get_first", "note": "a" * 2**21}}
     assert (await server.post("/mcp", call, role="agent")).status_code == 413
+
+
+async def test_a_slow_server_holds_up_no_list_and_is_announced_when_it_answers(serve, upstream, monkeypatch):
+    monkeypatch.setattr(gateway, "_LISTING_S", 0.2)
+    server, heard = await serve(upstream.config), []
+
+    async def on_message(message):
+        heard.append(message.method)
+
+    async with connected(server, on_message=on_message) as client:
+        upstream.is_awake.clear()
+        upstream.second = "get_third"
+        assert [tool.name for tool in (await client.list_tools()).tools] == ["get_first", "get_second"]
+        upstream.is_awake.set()
+        await eventually(lambda: "notifications/tools/list_changed" in heard)
