@@ -28,7 +28,7 @@ def mcp(directory: DataDirectory, url: str | None, token: str | None) -> None:
 
     current_token()  # An unusable data directory is reported at once.
     bridge = Bridge(
-        url or directory.server_url(),
+        lambda: url or directory.server_url(),
         current_token,
         sys.stdout.buffer,
         lambda text: click.echo(printable(text), err=True),

@@ -23,8 +23,9 @@ async def connected(server, mode="auto", subject="bot", on_message=None, **heade
         yield client
 
 
-def bridged(server, mode="auto", on_message=None):
+def bridged(server, mode="auto", on_message=None, by_directory=False):
     """The same client over stdio, as an editor would start `genie mcp`."""
-    arguments = [*GENIE[1:], "mcp", "--url", server.url, "--token", server.token("agent", "bot")]
+    where = ["--data-dir", str(server.directory.path)] if by_directory else ["--url", server.url]
+    arguments = [*GENIE[1:], "mcp", *where, "--token", server.token("agent", "bot")]
     program = StdioServerParameters(command=GENIE[0], args=arguments)
     return Client(program, mode=mode, cache=None, message_handler=on_message)

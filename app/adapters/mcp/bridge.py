@@ -5,13 +5,14 @@ import base64
 import os
 import secrets
 import threading
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import suppress
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, get_args
 
 import httpx
 import msgspec
 
+from genie_mesh.app.adapters.mcp.changes import Topic, notification
 from genie_mesh.app.adapters.mcp.handshake import SESSION_HEADER, method_of, param_of
 
 _PARSE_ERROR, _INVALID_REQUEST, _INTERNAL_ERROR = -32700, -32600, -32603
@@ -26,8 +27,10 @@ class _Failed(Exception):
 
 
 class Bridge:
-    def __init__(self, url: str, token: Callable[[], str], output: BinaryIO, warn: Callable[[str], None]) -> None:
-        self._url = url.rstrip("/").removesuffix("/mcp") + "/mcp"
+    def __init__(
+        self, url: Callable[[], str], token: Callable[[], str], output: BinaryIO, warn: Callable[[str], None]
+    ) -> None:
+        self._server_url = url
         self._token = token
         self._output = output
         self._warn = warn
@@ -37,6 +40,10 @@ class Bridge:
         self._http = httpx.AsyncClient(timeout=httpx.Timeout(10, read=None), limits=httpx.Limits(max_connections=None))
         self._requests: dict[asyncio.Task[None], Any] = {}
         self._listening: asyncio.Task[None] | None = None
+
+    @property
+    def _url(self) -> str:
+        return self._server_url().rstrip("/").removesuffix("/mcp") + "/mcp"
 
     async def serve(self, source: int) -> None:
         """Forward what arrives on a file descriptor until it ends."""
@@ -87,17 +94,25 @@ class Bridge:
 
     async def _listen(self) -> None:
         """Pass on list changes, also after the server has restarted."""
+        missed: list[dict[str, str]] = []
         while True:
             with suppress(_Failed):
-                async for notification in self._exchange("GET", None):
-                    self._write(notification)
+                async for change in self._exchange("GET", None, missed):
+                    self._write(change)
+            # Any list can change while the stream is down, since a restart is how servers are added.
+            missed = [*map(notification, get_args(Topic))]
             await asyncio.sleep(_RECONNECT_S)
 
-    async def _exchange(self, verb: str, message: dict[str, Any] | None) -> AsyncIterator[dict[str, Any]]:
+    async def _exchange(
+        self, verb: str, message: dict[str, Any] | None, missed: Iterable[dict[str, str]] = ()
+    ) -> AsyncIterator[dict[str, Any]]:
+        """Yields the server's messages. `missed` come first, once a stream is open."""
         headers = self._headers | _routing_headers(message) | {"authorization": f"Bearer {self._token()}"}
         try:
             async with self._http.stream(verb, self._url, json=message, headers=headers) as response:
                 if response.headers.get("content-type", "").startswith("text/event-stream"):
+                    for change in missed:
+                        yield change
                     async for data in _events(response):
                         yield msgspec.json.decode(data, type=dict[str, Any])
                 elif await response.aread() or not response.is_success:

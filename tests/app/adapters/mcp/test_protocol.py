@@ -159,3 +159,19 @@ async def test_a_tool_of_the_newest_form_serves_every_client(serve):
         assert (await client.call_tool("get_zones", {"region": "eu"})).content[0].text == "[1,2]"
     async with bridged(server, "2026-07-28") as client:
         assert (await client.call_tool("get_zones", {"region": "eu"})).structured_content == [1, 2]
+
+
+async def test_the_bridge_finds_a_restarted_server_and_tells_of_its_new_tools(serve, mail):
+    server, heard = await serve(mail), []
+
+    async def on_message(message):
+        heard.append(type(message))
+
+    server.directory.announce(server.url)
+    async with bridged(server, on_message=on_message, by_directory=True) as client:
+        await client.call_tool("read_inbox", {})
+        server.write_config(NOTES)
+        await server.restart()
+        server.directory.announce(server.url)
+        await eventually(lambda: types.ToolListChangedNotification in heard)
+        assert (await client.call_tool("send_note", TO_ANN)).meta["genie"]["rule"] == "flow.ungrounded_target"
