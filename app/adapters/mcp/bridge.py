@@ -2,12 +2,13 @@
 
 import asyncio
 import base64
+import json
 import os
 import secrets
 import threading
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import suppress
-from typing import Any, BinaryIO, get_args
+from typing import Any, BinaryIO, cast, get_args
 
 import httpx
 import msgspec
@@ -61,7 +62,7 @@ class Bridge:
         try:
             message = msgspec.json.decode(line)
         except (msgspec.DecodeError, ValueError, RecursionError):
-            return self._fail(None, _PARSE_ERROR, "Each line must be one JSON-RPC message.")
+            return self._fail(_id_in(line), _PARSE_ERROR, "Each line must be one JSON-RPC message in valid Unicode.")
         if not isinstance(message, dict):
             return self._fail(None, _INVALID_REQUEST, "A JSON-RPC message must be an object.")
         if method_of(message) == "notifications/cancelled":
@@ -138,6 +139,15 @@ class Bridge:
         with suppress(BrokenPipeError):
             self._output.write(msgspec.json.encode(message) + b"\n")
             self._output.flush()
+
+
+def _id_in(line: bytes) -> str | int | None:
+    """`json` accepts a lone surrogate, so a client that sent one need not wait for an answer that never comes."""
+    with suppress(ValueError, RecursionError, AttributeError):
+        request_id = json.loads(line).get("id")
+        if isinstance(request_id, int) or request_id.isprintable():
+            return cast(str | int, request_id)
+    return None
 
 
 def _routing_headers(message: dict[str, Any] | None) -> dict[str, str]:

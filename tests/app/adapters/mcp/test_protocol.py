@@ -136,11 +136,11 @@ async def test_a_disconnect_cancels_and_the_newest_form_hears_of_changes(serve, 
 async def test_the_bridge_explains_a_failure_and_prints_only_protocol(server, tmp_path, token, is_up, said):
     if not is_up:
         await server.stop()
-    lines = 'nonsense\n{"jsonrpc": "2.0", "id": 7, "method": "tools/list"}\n'
+    lines = 'nonsense\n{"id": 6, "params": "\\ud83d"}\n{"jsonrpc": "2.0", "id": 7, "method": "tools/list"}\n'
     command = [*GENIE, "mcp", "--url", server.url, "--token", token]
     done = await asyncio.to_thread(subprocess.run, command, input=lines, cwd=tmp_path, capture_output=True, text=True)
-    unparsed, failed = map(json.loads, done.stdout.splitlines())
-    assert (unparsed["error"]["code"], failed["id"], done.returncode) == (-32700, 7, 0)
+    unparsed, cut, failed = map(json.loads, done.stdout.splitlines())
+    assert (unparsed["error"]["code"], cut["id"], failed["id"], done.returncode) == (-32700, 6, 7, 0)
     assert said in failed["error"]["message"]
 
 
