@@ -19,14 +19,16 @@ class PreCall:
         self._messages = hook.structured_messages
         # Bare texts, as for embeddings, have no roles. They must not vouch for a value in a run that uses tools.
         role = "tool" if is_in_named_run or hook.tool_calls else "user"
-        messages = self._messages or [{"role": role, "content": text} for text in self._texts or [""]]
+        # They make one turn, or an earlier one that is refused would silently be replaced by a notice.
+        parts = [{"type": "text", "text": text} for text in self._texts]
+        messages = self._messages or [{"role": role, "content": parts if len(parts) > 1 else "".join(self._texts)}]
         self._chat = ChatConverter({"messages": messages, "tools": hook.tools})
         self.conversation = replace(self._chat.conversation, end_user=hook.end_user)
 
     def answer(self, how: Forwarding) -> Answer:
-        messages = self._chat.upstream_request(how)[0]["messages"]
         if not self._messages:
-            return _with_texts(self._texts, [message["content"] for message in messages][: len(self._texts)])
+            return _with_texts(self._texts, [*map(how.redact, self._texts)])
+        messages = self._chat.upstream_request(how)[0]["messages"]
         if messages == self._messages:
             return Answer("NONE")
         # LiteLLM prefers the messages, and falls back on the texts where it cannot write messages back.
