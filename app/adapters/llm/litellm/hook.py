@@ -46,6 +46,10 @@ class Hook(Struct):
     def options(self) -> Options:
         return self.additional_provider_specific_params or Options()
 
+    @property
+    def is_from_messages_api(self) -> bool:
+        return "anthropic-version" in map(str.lower, self.request_headers or ())
+
     def named_run(self) -> str | None:
         return self._header("Run", RunId)
 
