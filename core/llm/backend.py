@@ -117,7 +117,8 @@ class Backend:
                 error = "internal" if isinstance(interruption, Exception) else CANCELLED
                 raise
             finally:
-                breaker.leave(probe, healthy)
+                # Counting has a rate limit of its own, and works while the model is down.
+                breaker.leave(probe, None if prompt.operation == "count_tokens" else healthy)
                 _describe_outcome(span, progress, error, self._shown)
                 self._attempts.emit(
                     Attempt(

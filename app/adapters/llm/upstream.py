@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from genie_mesh.core.llm.relay_client import RelayedResponse
 
 _MAX_ERROR_BYTES = 20_000
+_NOT_THERE = (404, 405, 501)
 
 
 @asynccontextmanager
@@ -27,12 +28,17 @@ async def post(
     url, content = provider.endpoint(path), msgspec.json.encode(body)
     async with client.post(url, content, provider.default_headers | headers) as response:
         if not 200 <= response.status < 300:
-            raise await _failure(response, provider, own_model=body["model"] == provider.model)
+            raise await _failure(response, provider, path, own_model=body["model"] == provider.model)
         yield response
 
 
-async def _failure(response: "RelayedResponse", provider: ProviderSettings, *, own_model: bool) -> ProviderFailure:
+async def _failure(
+    response: "RelayedResponse", provider: ProviderSettings, path: str, *, own_model: bool
+) -> ProviderFailure:
     failure = ProviderFailure.of_status(response.status, own_model=own_model)
+    # A healthy provider may lack any other route, or the stored item or file that the request names.
+    if response.status in _NOT_THERE and path != "chat/completions":
+        failure.provider_at_fault = False
     text = (await response.aread())[:_MAX_ERROR_BYTES].decode(errors="replace")
     if key := os.environ.get(provider.api_key_env or "", "").strip():
         text = text.replace(key, "[SECRET]")

@@ -172,3 +172,14 @@ async def test_the_judge_is_paid_for_on_proxied_chats_only_if_the_operator_asked
         await eventually(lambda: server.audit(action="judge.verdict"))
     assert {verdict["source"] for verdict in (await server.read("/v1/evals"))["items"]} == sources
     assert (len(model.requests) > 3) == ("llm_judge" in sources)
+
+
+@pytest.mark.parametrize(
+    ("path", "status"), [("responses", 404), ("embeddings", 501), ("messages", 404), ("messages/count_tokens", 429)]
+)
+async def test_a_missing_route_or_item_or_a_refused_count_leaves_the_model_in_service(serve, model, path, status):
+    server = await serve(config(model, breaker={"failures": 1}))
+    model.reply(status=status)
+    body = {"model": "scripted", "input": "Hi.", "messages": [{"role": "user", "content": "Hi."}]}
+    assert (await server.post(f"/v1/{path}", body, role="agent")).status_code == status
+    assert [(await ask(server, api)).rule for api in APIS] == [None] * 3
