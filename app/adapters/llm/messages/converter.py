@@ -6,7 +6,7 @@ from typing import cast
 
 import msgspec
 
-from genie_mesh.app.adapters.llm.content import descriptions_of, tools_for_sizing, tools_of, validated
+from genie_mesh.app.adapters.llm.content import descriptions_of, tools_for_sizing, tools_of
 from genie_mesh.app.adapters.llm.converter import Api, Body, Converter, Forwarding, Unreleased, server_event
 from genie_mesh.app.adapters.llm.messages import request as requests
 from genie_mesh.app.adapters.llm.messages.events import MessageEvents
@@ -47,7 +47,7 @@ class MessagesConverter(Converter):
 
     def __init__(self, body: Body) -> None:
         self._body = body
-        self._request = request = validated(body, requests.MessagesRequest)
+        self._request = request = requests.parse_request(body)
         self._placed = requests.turns_in(request)
         self._assembler = MessageAssembler()
         self._events = MessageEvents()

@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 
 from genie_mesh.app.adapters.llm.content import result_of, said_in, validated, without_ciphertext
 from genie_mesh.app.adapters.llm.converter import Body, Redact
+from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Name
 from genie_mesh.governance.model.conversation import Call, HostedResult, Turn
 
@@ -45,6 +46,10 @@ class _Metadata(Struct):
     user_id: str | None = None
 
 
+class _Thread(Struct):
+    previous_message_id: str | None = None
+
+
 class MessagesRequest(Struct):
     messages: Annotated[list[_Message], Meta(min_length=1)]
     model: Name | None = None
@@ -52,6 +57,7 @@ class MessagesRequest(Struct):
     max_tokens: Annotated[int, Meta(ge=0)] | None = None
     stream: bool | None = None
     metadata: _Metadata | None = None
+    thread: _Thread | None = None
 
 
 class Placed(NamedTuple):
@@ -61,6 +67,13 @@ class Placed(NamedTuple):
     message: int
     """The index of its message, or -1 for the system prompt."""
     blocks: Sequence[int]
+
+
+def parse_request(body: Body) -> MessagesRequest:
+    request = validated(body, MessagesRequest)
+    if request.thread and request.thread.previous_message_id:
+        raise InvalidInput("The history of a `thread` cannot be checked. Send all of it in `messages`.")
+    return request
 
 
 def turns_in(request: MessagesRequest) -> list[Placed]:

@@ -94,3 +94,13 @@ async def test_tokens_are_counted_after_redaction_and_for_free(serve_all, model)
         False,
     )
     assert (await server.read("/v1/governance/budgets/subject/bot"))["spent"]["tokens"] == 0
+
+
+async def test_a_thread_whose_history_only_the_provider_has_is_refused(server, model):
+    thread = {"type": "continue", "previous_message_id": "msg_of_another_subject"}
+    async with Messages.open(server) as talk:
+        with pytest.raises(anthropic.BadRequestError, match="thread"):
+            await talk.client.beta.messages.create(
+                model="scripted", max_tokens=9, messages=talk.say("Go on.").history, thread=thread
+            )
+    assert model.requests == []
