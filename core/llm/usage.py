@@ -16,10 +16,10 @@ def response_usage(response: dict[str, Any]) -> Usage:
 def message_usage(message: dict[str, Any]) -> Usage:
     """Anthropic's `input_tokens` leaves out what was read from the cache or written to it."""
     usage = message.get("usage")
-    cached, stored = (_count(usage, f"cache_{name}_input_tokens") or 0 for name in ("read", "creation"))
-    read, reasoning = _count(usage, "input_tokens"), _count(usage, "output_tokens_details", "thinking_tokens")
+    cached, stored = (_with_side_work(usage, f"cache_{name}_input_tokens") or 0 for name in ("read", "creation"))
+    read, reasoning = _with_side_work(usage, "input_tokens"), _count(usage, "output_tokens_details", "thinking_tokens")
     whole = None if read is None else read + cached + stored
-    return Usage(whole, _count(usage, "output_tokens"), reasoning, cached, stored)
+    return Usage(whole, _with_side_work(usage, "output_tokens"), reasoning, cached, stored)
 
 
 def embedding_usage(reply: dict[str, Any]) -> Usage:
@@ -39,6 +39,15 @@ def _openai_usage(usage: Any, input_name: str, output_name: str) -> Usage:
     cached = min(cached or 0, read or 0)
     stored = min(_count(usage, f"{input_name}_details", "cache_write_tokens") or 0, (read or 0) - cached)
     return Usage(read, written, reasoning, cached, stored)
+
+
+def _with_side_work(usage: Any, name: str) -> int | None:
+    """Anthropic bills a compaction and an advisor's turn, but lists them only among the `iterations`."""
+    iterations = usage.get("iterations") if isinstance(usage, dict) else None
+    listed = [each for each in iterations if isinstance(each, dict)] if isinstance(iterations, list) else []
+    side = sum(_count(each, name) or 0 for each in listed if each.get("type") in ("compaction", "advisor_message"))
+    own = _count(usage, name)
+    return (own or 0) + side if side else own
 
 
 def _count(value: Any, *path: str) -> int | None:

@@ -183,3 +183,16 @@ async def test_a_missing_route_or_item_or_a_refused_count_leaves_the_model_in_se
     body = {"model": "scripted", "input": "Hi.", "messages": [{"role": "user", "content": "Hi."}]}
     assert (await server.post(f"/v1/{path}", body, role="agent")).status_code == status
     assert [(await ask(server, api)).rule for api in APIS] == [None] * 3
+
+
+@pytest.mark.parametrize("stream", [False, True])
+async def test_compaction_and_advice_that_the_totals_leave_out_are_charged(serve, model, stream):
+    server = await serve(config(model, budget={"tokens": 100_000}))
+    iterations = [
+        {"type": "compaction", "input_tokens": 1000, "output_tokens": 100, "cache_read_input_tokens": 4000},
+        {"type": "advisor_message", "input_tokens": 200, "output_tokens": 20},
+        {"type": "message", "input_tokens": 10, "output_tokens": 5},
+    ]
+    model.reply("Hi.", usage=(10, 5), counts={"iterations": iterations})
+    await ask(server, Messages, stream=stream)
+    assert (await spent(server, Messages))["tokens"] == 5335
