@@ -12,7 +12,7 @@ from genie_mesh.core.section import Name
 from genie_mesh.governance.model.conversation import HostedResult
 
 _ARGUMENT_FIELDS = ("arguments", "action", "operation")
-_LABELS = ("id", "type", "call_id", "status", "name")
+_LABELS = ("id", "type", "call_id", "status", "name", "namespace", "caller", "async")
 
 
 class Item(Struct):

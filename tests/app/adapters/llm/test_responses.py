@@ -129,3 +129,11 @@ async def test_what_could_not_be_checked_is_refused_by_name(server, field):
     async with Responses.open(server) as talk:
         with pytest.raises(openai.BadRequestError, match=next(iter(field))):
             await talk.client.responses.create(model="scripted", input="Hi.", **field)
+
+
+async def test_a_custom_call_has_only_its_input_as_arguments(serve_all, model):
+    server = await serve_all({"rules": [{"name": "no-wipe", "when": 'tool == "note" && args == {"input": "wipe"}'}]})
+    call = {"type": "custom_tool_call", "id": "ct_1", "call_id": "c1", "name": "note", "input": "wipe"}
+    model.reply(before=[call | {"namespace": "functions", "caller": {"type": "direct"}, "async": False}])
+    async with Responses.open(server) as talk:
+        assert (await talk.say("Note it.").ask()).rule == "no-wipe"
