@@ -16,6 +16,10 @@ from genie_mesh.governance.model.conversation import Call, Turn
 
 _SETTINGS = ("additional_tools", "compaction_trigger", "configuration_update")
 """Items that carry no words of anyone."""
+_BLANK_IMAGE = (
+    "data:image/png;base64,iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAAAAAA6fptVAAAACklEQVR4nGP4DwABAQEAsTj2FAAAAABJRU5ErkJggg=="
+)
+"""One white pixel."""
 
 
 class ResponsesRequest(Struct):
@@ -133,7 +137,19 @@ def _forwarded(item: Item, given: Body, notice: str | None, redact: Redact) -> B
     """The provider checks that reasoning and the items of its own tools come back unchanged."""
     if item.is_result:
         field = _output_field(given)
-        return given | {field: notice or redact(given[field])} if field in given else given
+        return (
+            given | {field: _as_output(item, notice) if notice else redact(given[field])} if field in given else given
+        )
     if item.kind == "message":
         return given | {"content": notice if notice and item.role != "assistant" else redact(item.content)}
     return redacted_call(given, redact) if item.is_call else given
+
+
+def _as_output(result: Item, notice: str) -> Any:
+    """The provider rejects a text where the result's type calls for something else."""
+    shapes = {
+        "shell_call_output": [{"stdout": "", "stderr": notice, "outcome": {"type": "exit", "exit_code": 1}}],
+        "computer_call_output": {"type": "computer_screenshot", "image_url": _BLANK_IMAGE},
+        "tool_search_output": [],
+    }
+    return shapes.get(result.kind, notice)

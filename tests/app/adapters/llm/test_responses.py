@@ -2,7 +2,7 @@ import json
 
 import openai
 import pytest
-from openai.types.responses import ResponseStreamEvent
+from openai.types.responses import ResponseInputItem, ResponseStreamEvent
 from pydantic import TypeAdapter
 
 from support.chat import CARD, PLANTED
@@ -137,3 +137,24 @@ async def test_a_custom_call_has_only_its_input_as_arguments(serve_all, model):
     model.reply(before=[call | {"namespace": "functions", "caller": {"type": "direct"}, "async": False}])
     async with Responses.open(server) as talk:
         assert (await talk.say("Note it.").ask()).rule == "no-wipe"
+
+
+@pytest.mark.parametrize(
+    "result",
+    [
+        {"type": "function_call_output", "output": "plan"},
+        {"type": "shell_call_output", "output": [{"stdout": "plan", "stderr": "", "outcome": {"type": "timeout"}}]},
+        {"type": "computer_call_output", "output": {"type": "computer_screenshot", "file_id": "plan"}},
+        {"type": "tool_search_output", "tools": [{"type": "custom", "name": "plan"}]},
+    ],
+)
+async def test_a_withheld_result_keeps_the_shape_of_its_type(serve_all, model, result):
+    server = await serve_all({"rules": [{"name": "no-results", "when": 'kind == "tool_result"'}]})
+    async with Responses.open(server) as talk:
+        talk.say("Look.").history.append(result | {"call_id": "c1"})
+        await talk.say("Never mind.").ask()
+    sent = model.requests[0]["input"][1]
+    assert (TypeAdapter(ResponseInputItem).validate_python(sent).type, "plan" in json.dumps(sent)) == (
+        result["type"],
+        False,
+    )
