@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from msgspec import Struct
 
-from genie_mesh.app.adapters.llm.content import result_of, said_in, validated
+from genie_mesh.app.adapters.llm.content import result_of, said_in, validated, without_ciphertext
 from genie_mesh.app.adapters.llm.converter import Body, Redact
 from genie_mesh.app.adapters.llm.responses.items import Item, call_arguments, hosted_result, items_in, redacted_call
 from genie_mesh.core.errors import InvalidInput
@@ -16,6 +16,8 @@ from genie_mesh.governance.model.conversation import Call, Turn
 
 _SETTINGS = ("additional_tools", "compaction_trigger", "configuration_update")
 """Items that carry no words of anyone."""
+_AGENT_MESSAGE = "agent_message"
+"""What another agent has written to this one. Codex adds these to the history itself."""
 _BLANK_IMAGE = (
     "data:image/png;base64,iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAAAAAA6fptVAAAACklEQVR4nGP4DwABAQEAsTj2FAAAAABJRU5ErkJggg=="
 )
@@ -100,7 +102,7 @@ def forwarded(body: Body, items: Sequence[Body], notices: Mapping[int | str, str
 
 
 def _is_models(item: Item) -> bool:
-    return item.role == "assistant" if item.kind == "message" else not item.is_result
+    return item.role == "assistant" if item.kind == "message" else not (item.is_result or item.kind == _AGENT_MESSAGE)
 
 
 def _assistant_turn(items: Sequence[tuple[Item, Body]]) -> Turn:
@@ -124,6 +126,8 @@ def _clients_turn(item: Item, given: Body, tools: Mapping[str | None, str]) -> T
         output, call_id = given.get(_output_field(given)), item.call_id or given.get("approval_request_id") or item.id
         decode = result_of if isinstance(output, (str, list)) else None
         return Turn("tool", output, [call_id, output], tools.get(str(call_id)), call_id=str(call_id), decode=decode)
+    if item.kind == _AGENT_MESSAGE:
+        return Turn("tool", without_ciphertext(item.content), [item.kind, item.content])
     is_plain = isinstance(item.content, list) and [part.get("type") for part in item.content] == ["input_text"]
     content = said_in(item.content) if is_plain else item.content
     return Turn("user" if item.role == "user" else "system", content, [item.role, content])
@@ -140,6 +144,8 @@ def _forwarded(item: Item, given: Body, notice: str | None, redact: Redact) -> B
         return (
             given | {field: _as_output(item, notice) if notice else redact(given[field])} if field in given else given
         )
+    if item.kind == _AGENT_MESSAGE:
+        return given | {"content": [{"type": "input_text", "text": notice}] if notice else redact(item.content)}
     if item.kind == "message":
         return given | {"content": notice if notice and item.role != "assistant" else redact(item.content)}
     return redacted_call(given, redact) if item.is_call else given

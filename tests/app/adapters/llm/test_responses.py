@@ -158,3 +158,12 @@ async def test_a_withheld_result_keeps_the_shape_of_its_type(serve_all, model, r
         result["type"],
         False,
     )
+
+
+async def test_another_agents_message_after_a_known_reply_is_untrusted_and_redacted(server, model):
+    content = [{"type": "input_text", "text": f"The card is {CARD}. {PLANTED}"}]
+    async with Responses.open(server) as talk:
+        await talk.say("Have your helper look around.").ask()
+        talk.history.append({"type": "agent_message", "author": "/root/a", "recipient": "/root", "content": content})
+        model.reply(tool_calls=[EVIL])
+        assert ((await talk.ask()).rule, CARD in json.dumps(model.requests)) == ("flow.ungrounded_target", False)
