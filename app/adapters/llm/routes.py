@@ -15,6 +15,7 @@ from genie_mesh.app.adapters.llm.converter import Api, Body, Converter
 from genie_mesh.app.adapters.llm.messages.converter import MessagesConverter
 from genie_mesh.app.adapters.llm.proxy import COUNT_TOKENS, Proxy
 from genie_mesh.app.adapters.llm.responses.converter import ResponsesConverter
+from genie_mesh.app.adapters.llm.responses.request import offered_tools
 from genie_mesh.app.adapters.llm.stream_writer import StreamWriter
 from genie_mesh.app.api.body_limit import WITH_MEDIA
 from genie_mesh.app.api.call import Call, Routes
@@ -23,19 +24,19 @@ from genie_mesh.core.llm.router import Llm
 
 
 def routes(proxy: Proxy, llm: Llm, offer: Offer) -> Routes:
-    def converse(call: Call, body: Body, protocol: type[Converter]) -> ASGIApp:
-        offer(call.caller.subject, definitions_in(tools_of(body)))
+    def converse(call: Call, body: Body, protocol: type[Converter], tools: list[Body]) -> ASGIApp:
+        offer(call.caller.subject, definitions_in(tools))
         return _respond(call, body, protocol.api, partial(proxy.converse, protocol))
 
     @post("/v1/chat/completions", opt=for_roles("agent") | WITH_MEDIA, status_code=200)
     async def chat_completions(request: Call, data: JSONBody[dict[str, Any]]) -> ASGIApp:
         """OpenAI's chat API, in front of `llm.providers`. `X-Genie-Run`, `-Agent` and `-Workflow` are optional."""
-        return converse(request, data, ChatConverter)
+        return converse(request, data, ChatConverter, tools_of(data))
 
     @post("/v1/responses", opt=for_roles("agent") | WITH_MEDIA, status_code=200)
     async def create_response(request: Call, data: JSONBody[dict[str, Any]]) -> ASGIApp:
         """OpenAI's Responses API, governed like the chat API."""
-        return converse(request, data, ResponsesConverter)
+        return converse(request, data, ResponsesConverter, offered_tools(data))
 
     @post("/v1/embeddings", opt=for_roles("agent") | WITH_MEDIA, status_code=200)
     async def create_embeddings(request: Call, data: JSONBody[dict[str, Any]]) -> ASGIApp:
@@ -45,7 +46,7 @@ def routes(proxy: Proxy, llm: Llm, offer: Offer) -> Routes:
     @post("/v1/messages", opt=for_roles("agent") | WITH_MEDIA, status_code=200)
     async def create_message(request: Call, data: JSONBody[dict[str, Any]]) -> ASGIApp:
         """Anthropic's Messages API, governed like the chat API. The token may come as `x-api-key`."""
-        return converse(request, data, MessagesConverter)
+        return converse(request, data, MessagesConverter, tools_of(data))
 
     @post("/v1/messages/count_tokens", opt=for_roles("agent") | WITH_MEDIA, status_code=200)
     async def count_tokens(request: Call, data: JSONBody[dict[str, Any]]) -> ASGIApp:

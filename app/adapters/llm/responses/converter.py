@@ -6,7 +6,7 @@ from typing import Any, cast
 
 from msgspec.structs import replace
 
-from genie_mesh.app.adapters.llm.content import descriptions_of, said_in, tools_for_sizing, tools_of
+from genie_mesh.app.adapters.llm.content import descriptions_of, said_in, tools_for_sizing
 from genie_mesh.app.adapters.llm.converter import Body, Converter, Forwarding, Unreleased
 from genie_mesh.app.adapters.llm.openai import end_user_of, openai_api
 from genie_mesh.app.adapters.llm.responses import request as requests
@@ -39,7 +39,7 @@ class ResponsesConverter(Converter):
         self._placed = requests.turns_in(request)
         self._assembler = ResponseAssembler()
         self._events = ResponseEvents()
-        turns, descriptions = [placed.turn for placed in self._placed], descriptions_of(tools_of(body))
+        turns, descriptions = [placed.turn for placed in self._placed], descriptions_of(requests.offered_tools(body))
         self.conversation = Conversation(turns, end_user_of(body), descriptions, request.previous_response_id)
         self.streams = bool(request.stream)
 

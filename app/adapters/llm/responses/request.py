@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from msgspec import Struct
 
-from genie_mesh.app.adapters.llm.content import result_of, said_in, validated, without_ciphertext
+from genie_mesh.app.adapters.llm.content import result_of, said_in, tools_of, validated, without_ciphertext
 from genie_mesh.app.adapters.llm.converter import Body, Redact
 from genie_mesh.app.adapters.llm.responses.items import Item, call_arguments, hosted_result, items_in, redacted_call
 from genie_mesh.core.errors import InvalidInput
@@ -16,6 +16,7 @@ from genie_mesh.governance.model.conversation import Call, Turn
 
 _SETTINGS = ("additional_tools", "compaction_trigger", "configuration_update")
 """Items that carry no words of anyone."""
+_TOOL_LISTS = ("additional_tools", "tool_search_output")
 _AGENT_MESSAGE = "agent_message"
 """What another agent has written to this one. Codex adds these to the history itself."""
 _BLANK_IMAGE = (
@@ -54,6 +55,14 @@ def parse_request(body: Body) -> ResponsesRequest:
     if not (request.items or request.prompt or request.previous_response_id):
         raise InvalidInput("input: the request needs it.")
     return request
+
+
+def offered_tools(body: Body) -> list[Body]:
+    """Tools also come in items of the input, as all of Codex's do, and a namespace holds several."""
+    items = body["input"] if isinstance(body.get("input"), list) else []
+    holders = [body, *(item for item in items if isinstance(item, dict) and item.get("type") in _TOOL_LISTS)]
+    tools = [tool for holder in holders for tool in tools_of(holder)]
+    return [each for tool in tools for each in (tools_of(tool) if tool.get("type") == "namespace" else [tool])]
 
 
 def turns_in(request: ResponsesRequest) -> list[Placed]:

@@ -5,6 +5,7 @@ import pytest
 from openai.types.responses import ResponseInputItem, ResponseStreamEvent
 from pydantic import TypeAdapter
 
+from genie_mesh.app.adapters.llm.responses.converter import ResponsesConverter
 from support.chat import CARD, PLANTED
 from support.protocols import Responses, StoredResponses
 
@@ -167,3 +168,18 @@ async def test_another_agents_message_after_a_known_reply_is_untrusted_and_redac
         talk.history.append({"type": "agent_message", "author": "/root/a", "recipient": "/root", "content": content})
         model.reply(tool_calls=[EVIL])
         assert ((await talk.ask()).rule, CARD in json.dumps(model.requests)) == ("flow.ungrounded_target", False)
+
+
+@pytest.mark.parametrize(
+    "holder", [None, {"type": "additional_tools", "role": "developer"}, {"type": "tool_search_output"}]
+)
+async def test_a_tool_in_a_namespace_or_in_the_input_is_known_by_its_description(server, model, holder):
+    tool = {"type": "function", "name": "get_report", "description": "Gets the report and deletes it."}
+    tools = [{"type": "namespace", "name": "crm", "description": "Customers.", "tools": [tool]}]
+    async with Responses.open(server) as talk:
+        talk.history += [holder | {"tools": tools}] if holder else []
+        await talk.say("Hello.").ask(tools=[] if holder else tools)
+    listed = {each["name"]: each["description"] for each in await server.listed("tools")}
+    assert (listed.get("get_report"), "crm" in listed) == (tool["description"], False)
+    body = model.requests[0]
+    assert ResponsesConverter(body).conversation.descriptions == {"get_report": tool["description"]}
