@@ -5,10 +5,11 @@ from typing import Any, Protocol
 
 import msgspec
 
-from genie_mesh.core.llm.provider import ProviderFailure
+from genie_mesh.core.llm.provider import ProviderFailure, RequestRejected
 
 DONE = {"type": "done"}
 """Stands for the `[DONE]` that ends a stream of OpenAI's chat API."""
+_REJECTIONS = ("invalid_request_error", "context_length_exceeded", "invalid_prompt")
 
 
 class HttpResponse(Protocol):
@@ -37,7 +38,11 @@ async def reply_events(response: HttpResponse, on_chunk: Callable[[], None]) -> 
         yield DONE if data == b"[DONE]" else _decoded(data)
 
 
-def reported_error() -> ProviderFailure:
+def reported_error(error: Any) -> ProviderFailure:
+    """A provider may begin its stream before it finds that the request is wrong."""
+    names = [error.get("code"), error.get("type")] if isinstance(error, dict) else []
+    if any(name in _REJECTIONS for name in names):
+        return RequestRejected(error)
     return ProviderFailure("reply_error", "reported an error in its reply")
 
 
@@ -60,5 +65,5 @@ async def _server_events(response: HttpResponse) -> AsyncIterator[bytes]:
 def _decoded(data: bytes) -> dict[str, Any]:
     value = msgspec.json.decode(data, type=dict[str, Any])
     if value.get("error") or value.get("type") == "error":
-        raise reported_error()
+        raise reported_error(value.get("error") or value)
     return value

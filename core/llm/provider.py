@@ -50,6 +50,14 @@ class ProviderFailure(Exception):
         )
 
 
+class RequestRejected(ProviderFailure):
+    """The reply had a good status, and then said that the request is wrong."""
+
+    def __init__(self, error: dict[str, Any]) -> None:
+        super().__init__("reply_error", "rejected the request in its reply", provider_at_fault=False)
+        self.error = error
+
+
 class Provider(Protocol):
     """One wire protocol. Deadlines, breakers and spans are added around it."""
 

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from genie_mesh.core.http_clients import HttpClients
-from genie_mesh.core.llm.provider import ProviderFailure
+from genie_mesh.core.json_value import as_text
+from genie_mesh.core.llm.provider import ProviderFailure, RequestRejected
 from genie_mesh.core.llm.settings import ProviderSettings
 from genie_mesh.core.llm.types import UpstreamRefused
 
@@ -29,7 +30,12 @@ async def post(
     async with client.post(url, content, provider.default_headers | headers) as response:
         if not 200 <= response.status < 300:
             raise await _failure(response, provider, path, own_model=body["model"] == provider.model)
-        yield response
+        try:
+            yield response
+        except RequestRejected as rejected:
+            text = _without_key(as_text({"type": "error", "error": rejected.error})[:_MAX_ERROR_BYTES], provider)
+            rejected.refusal = UpstreamRefused(400, text, None, provider_at_fault=False)
+            raise
 
 
 async def _failure(
@@ -39,9 +45,12 @@ async def _failure(
     # A healthy provider may lack any other route, or the stored item or file that the request names.
     if response.status in _NOT_THERE and path != "chat/completions":
         failure.provider_at_fault = False
-    text = (await response.aread())[:_MAX_ERROR_BYTES].decode(errors="replace")
-    if key := os.environ.get(provider.api_key_env or "", "").strip():
-        text = text.replace(key, "[SECRET]")
+    text = _without_key((await response.aread())[:_MAX_ERROR_BYTES].decode(errors="replace"), provider)
     status = response.status if 400 <= response.status < 600 else 502
     failure.refusal = UpstreamRefused(status, text, response.headers.get("retry-after"), failure.provider_at_fault)
     return failure
+
+
+def _without_key(text: str, provider: ProviderSettings) -> str:
+    key = os.environ.get(provider.api_key_env or "", "").strip()
+    return text.replace(key, "[SECRET]") if key else text

@@ -97,7 +97,7 @@ class ResponseAssembler:
         async for event in reply_events(response, on_chunk):
             kind = event.get("type")
             if kind == "response.failed":
-                raise reported_error()
+                raise reported_error(event["response"].get("error"))
             if kind in ("response.completed", "response.incomplete"):
                 final = event["response"]
             elif (delta := self._add(str(kind), event)) is not None:

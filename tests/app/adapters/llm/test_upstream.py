@@ -1,6 +1,7 @@
 """How the proxy reaches providers and pays for them, in each model API."""
 
 import asyncio
+import json
 
 import anthropic
 import openai
@@ -13,6 +14,7 @@ APIS = [Chat, Responses, Messages]
 DATA = "QUJD" * 34_000
 IMAGE = f"data:image/png;base64,{DATA}"
 PRICE = {"input": 10, "output": 100}
+TOO_LONG = {"code": "context_length_exceeded", "message": "Too long for sk-123."}
 
 
 def config(model, provider=None, budget=None, **llm):
@@ -196,3 +198,22 @@ async def test_compaction_and_advice_that_the_totals_leave_out_are_charged(serve
     model.reply("Hi.", usage=(10, 5), counts={"iterations": iterations})
     await ask(server, Messages, stream=stream)
     assert (await spent(server, Messages))["tokens"] == 5335
+
+
+@pytest.mark.parametrize(
+    ("path", "event"),
+    [
+        ("responses", {"type": "response.failed", "response": {"error": TOO_LONG}}),
+        ("responses", {"type": "error"} | TOO_LONG),
+        ("chat/completions", {"error": TOO_LONG}),
+        ("messages", {"type": "error", "error": {"type": "invalid_request_error", "message": TOO_LONG["message"]}}),
+    ],
+)
+async def test_a_request_rejected_within_a_stream_is_the_callers_fault(serve, model, monkeypatch, path, event):
+    monkeypatch.setenv("KEY", "sk-123")
+    server = await serve(config(model, {"api_key_env": "KEY"}, breaker={"failures": 1}))
+    model.reply(raw=f"data: {json.dumps(event)}\n\n".encode())
+    body = {"model": "scripted", "input": "Hi.", "messages": [{"role": "user", "content": "Hi."}], "stream": True}
+    response = await server.post(f"/v1/{path}", body, role="agent")
+    assert (response.status_code, response.json()["error"]["message"]) == (400, "Too long for [SECRET].")
+    assert [(await ask(server, api)).rule for api in APIS] == [None] * 3
