@@ -75,8 +75,7 @@ class ResponsesConverter(Converter):
             *(_as_streamed(index, item, streamed) for index, item in enumerate(begun)),
             message | {"content": content},
         ]
-        own = {"id": f"resp_{new_id()}", "object": "response", "created_at": int(time.time()), "usage": _NO_USAGE}
-        own |= {"model": self._request.model or "", "parallel_tool_calls": True, "tool_choice": "auto", "tools": []}
+        own = self._head()
         # Once the stream has begun, the id is fixed. Otherwise a new one leaves the held reply its own.
         head = (refused or {}) | ({} if self._events.begun else {"id": own["id"]})
         return own | head | {"status": "completed", "error": None, "incomplete_details": None, "output": output}
@@ -110,7 +109,23 @@ class ResponsesConverter(Converter):
         """The SDKs raise an event that has `error`. The other fields are those that the API documents."""
         details = error["error"] if isinstance(error.get("error"), dict) else {}
         fields = {name: details.get(name) for name in ("code", "message", "param")}
-        return self._events.event("error", error=details, **fields)
+        event = self._events.event("error", error=details, **fields)
+        # Codex reads only the second event, and asks the model again unless its code blames the request.
+        code = _failure_code(error["status"]) if "status" in error else fields["code"] or "server_error"
+        response = self._head() | self._assembler.head | {"status": "failed", "output": [], "usage": None}
+        response["error"] = {"code": code, "message": fields["message"]}
+        return event + self._events.event("response.failed", response=response)
+
+    def _head(self) -> Body:
+        """Return the fields of a response that the proxy writes itself."""
+        own = {"id": f"resp_{new_id()}", "object": "response", "created_at": int(time.time()), "usage": _NO_USAGE}
+        own |= {"model": self._request.model or "", "parallel_tool_calls": True, "tool_choice": "auto", "tools": []}
+        return own
+
+
+def _failure_code(status: object) -> str:
+    """A failed response has a code from a fixed list, so it cannot have the rule."""
+    return "rate_limit_exceeded" if status == 429 else "invalid_prompt" if status in (400, 403, 413) else "server_error"
 
 
 def _items(body: Body) -> list[Body]:

@@ -183,3 +183,19 @@ async def test_a_tool_in_a_namespace_or_in_the_input_is_known_by_its_description
     assert (listed.get("get_report"), "crm" in listed) == (tool["description"], False)
     body = model.requests[0]
     assert ResponsesConverter(body).conversation.descriptions == {"get_report": tool["description"]}
+
+
+@pytest.mark.parametrize(
+    ("stall_after", "rule", "code"), [(None, "no-mail", "invalid_prompt"), (6, "llm.timeout", "server_error")]
+)
+async def test_a_stream_that_fails_ends_with_a_code_that_says_whether_to_retry(
+    serve_all, model, stall_after, rule, code
+):
+    llm = {"providers": [model.openai], "timeout_s": 1}
+    server = await serve_all({"llm": llm, "rules": [{"name": "no-mail", "when": 'tool == "send"'}]})
+    model.reply("I will send it now, as you asked. ", tool_calls=[EVIL], stall_after=stall_after)
+    response = await server.post("/v1/responses", {"input": "Hi.", "stream": True})
+    created, *_, error, failed = [json.loads(line[6:]) for line in response.text.splitlines() if line[:5] == "data:"]
+    assert (error["code"], TypeAdapter(ResponseStreamEvent).validate_python(failed).type) == (rule, "response.failed")
+    assert failed["response"]["error"] == {"code": code, "message": error["message"]}
+    assert (failed["response"]["id"], failed["response"]["output"]) == (created["response"]["id"], [])
