@@ -1,6 +1,7 @@
 """The routes of the model APIs."""
 
 from collections.abc import Callable, Coroutine
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -26,7 +27,7 @@ from genie_mesh.core.llm.router import Llm
 def routes(proxy: Proxy, llm: Llm, offer: Offer) -> Routes:
     def converse(call: Call, body: Body, protocol: type[Converter], tools: list[Body]) -> ASGIApp:
         offer(call.caller.subject, definitions_in(tools))
-        return _respond(call, body, protocol.api, partial(proxy.converse, protocol))
+        return _respond(call, body, protocol.api, partial(proxy.converse, protocol), streams=body.get("stream") is True)
 
     @post("/v1/chat/completions", opt=for_roles("agent") | WITH_MEDIA, status_code=200)
     async def chat_completions(request: Call, data: JSONBody[dict[str, Any]]) -> ASGIApp:
@@ -64,12 +65,18 @@ def routes(proxy: Proxy, llm: Llm, offer: Offer) -> Routes:
 
 
 def _respond(
-    call: Call, body: Body, api: Api, serve: Callable[[Call, Body, StreamWriter], Coroutine[Any, Any, None]]
+    call: Call,
+    body: Body,
+    api: Api,
+    serve: Callable[[Call, Body, StreamWriter], Coroutine[Any, Any, None]],
+    *,
+    streams: bool = False,
 ) -> ASGIApp:
     async def app(_scope: Scope, _receive: Receive, send: Send) -> None:
         writer = StreamWriter(send, api, call.mask)
         try:
-            await call.while_connected(serve(call, body, writer))
+            async with writer.kept_alive() if streams else nullcontext():
+                await call.while_connected(serve(call, body, writer))
         except Exception as error:
             await writer.fail(error)
 

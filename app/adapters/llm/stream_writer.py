@@ -1,6 +1,9 @@
 """Writes the proxy's response, as one JSON body or as server-sent events."""
 
-from collections.abc import Callable, Iterable
+import asyncio
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager
+from time import monotonic
 from typing import Any
 
 import msgspec
@@ -11,6 +14,8 @@ from genie_mesh.app.api.problems import headers_of, problem_of
 from genie_mesh.core.errors import Held
 from genie_mesh.core.llm.types import LlmUnavailable, UpstreamRefused
 
+MAX_SILENCE_S = 120.0
+"""Clients give up after five minutes. A shorter time would cost more early errors their status."""
 _TEMPORARY_RULES = ("limits.rate", "limits.open_runs", "audit.unavailable")
 
 
@@ -21,6 +26,8 @@ class StreamWriter:
         self.headers: dict[str, str] = {}
         self.error_event: Callable[[Body], bytes] = server_event
         self._streaming = False
+        self._sent_at = monotonic()
+        self._sending = asyncio.Lock()
         self._send = send
         self._api = api
         self._mask = mask
@@ -30,11 +37,31 @@ class StreamWriter:
         await self._send({"type": "http.response.body", "body": msgspec.json.encode(value), "more_body": False})
 
     async def events(self, events: Iterable[bytes], *, last: bool = False) -> None:
-        if not self._streaming:
-            self._streaming = True
-            self.headers["Cache-Control"] = "no-store"
-            await self._start(200, "text/event-stream")
-        await self._send({"type": "http.response.body", "body": b"".join(events), "more_body": not last})
+        async with self._sending:
+            if not self._streaming:
+                self._streaming = True
+                self.headers["Cache-Control"] = "no-store"
+                await self._start(200, "text/event-stream")
+            await self._send({"type": "http.response.body", "body": b"".join(events), "more_body": not last})
+            self._sent_at = monotonic()
+
+    @asynccontextmanager
+    async def kept_alive(self) -> AsyncIterator[None]:
+        """Break a stream's long silences with a comment. A model can take minutes over a call, which is held back."""
+
+        async def comment() -> None:
+            while True:
+                await asyncio.sleep(self._sent_at + MAX_SILENCE_S - monotonic())
+                if self._sending.locked():
+                    self._sent_at = monotonic()
+                elif monotonic() >= self._sent_at + MAX_SILENCE_S:
+                    await self.events([b": waiting for the model\n\n"])
+
+        commenting = asyncio.create_task(comment())
+        try:
+            yield
+        finally:
+            commenting.cancel()
 
     async def fail(self, error: Exception) -> None:
         status, body = self._upstream_error(error) if isinstance(error, UpstreamRefused) else self._own_error(error)
