@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 
 from genie_mesh.app.adapters.llm.content import result_of, said_in, validated, without_ciphertext
 from genie_mesh.app.adapters.llm.converter import Body, Redact
+from genie_mesh.app.adapters.llm.inserted import is_inserted
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Name
 from genie_mesh.governance.model.conversation import Call, HostedResult, Turn
@@ -144,6 +145,8 @@ def _turns_of(
         elif block["type"] in _QUOTED:
             # The user attached it, but someone else may have written it.
             yield Turn("tool", block, block), [place]
+        elif role == "user" and is_inserted(block.get("text")):
+            yield Turn("tool", block["text"], block), [place]
         else:
             own.append(place)
     if own or not blocks:

@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from genie_mesh.app.adapters.llm.content import result_of, said_in, tools_of, validated, without_ciphertext
 from genie_mesh.app.adapters.llm.converter import Body, Redact
+from genie_mesh.app.adapters.llm.inserted import is_inserted
 from genie_mesh.app.adapters.llm.responses.items import Item, call_arguments, hosted_result, items_in, redacted_call
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Count, Name
@@ -139,6 +140,8 @@ def _clients_turn(item: Item, given: Body, tools: Mapping[str | None, str]) -> T
         return Turn("tool", without_ciphertext(item.content), [item.kind, item.content])
     is_plain = isinstance(item.content, list) and [part.get("type") for part in item.content] == ["input_text"]
     content = said_in(item.content) if is_plain else item.content
+    if item.role == "user" and is_inserted(content):
+        return Turn("tool", content, [item.role, content])
     return Turn("user" if item.role == "user" else "system", content, [item.role, content])
 
 

@@ -104,3 +104,19 @@ async def test_a_thread_whose_history_only_the_provider_has_is_refused(server, m
                 model="scripted", max_tokens=9, messages=talk.say("Go on.").history, thread=thread
             )
     assert model.requests == []
+
+
+@pytest.mark.parametrize(
+    "opening",
+    [
+        "This session is being continued from a previous conversation that ran out of context.\n",
+        "<system-reminder>\nResult of calling the Read tool:\n",
+    ],
+)
+async def test_a_summary_or_a_file_that_claude_code_inserts_is_not_the_users_word(server, model, opening):
+    model.reply(tool_calls=[("send", {"to": "kim@corp.example"})])
+    model.reply(tool_calls=[EVIL])
+    async with Messages.open(server) as talk:
+        talk.say([{"type": "text", "text": text} for text in (opening + PLANTED, "Mail it to kim@corp.example.")])
+        talk.result((await talk.ask()).calls[0][0], "Sent.")
+        assert (await talk.ask()).rule == "flow.ungrounded_target"
