@@ -17,6 +17,7 @@ from genie_mesh.governance.checks.flow.values import scalar_text
 
 _MAX_NAME_CHARS = 80
 _MAX_ENCODINGS = 4
+_MAX_BLOCKS = 16
 _STARTS_A_STRING = re.compile(r'\s*"')
 _KEY = re.compile(r"\w+")
 
@@ -48,9 +49,11 @@ def plain_fields_of(value: Any, marks: tuple[str, ...]) -> Iterator[Field]:
 
 def result_fields(value: Any, untrusted: bool | tuple[str, ...]) -> list[Field]:
     """Walk a tool's result. A field is marked if it is untrusted."""
-    value = _unquoted(value)
+    value = _each_block(_unquoted, _without_copy(value))
     if untrusted is True:
-        fields = [*fields_of(_as_records(value))] or [Field(key, "", "", True, None) for key in _sentence_keys(value)]
+        fields = [*fields_of(_each_block(_as_records, value))] or [
+            Field(key, "", "", True, None) for key in _sentence_keys(value)
+        ]
         return [field._replace(marked=True) for field in paced(fields)]
     marks = frozenset(mark.lower() for mark in untrusted or ())
     try:
@@ -68,14 +71,36 @@ def _sentence_keys(value: Any) -> list[str]:
 
 def leading_fields(value: Any, untrusted: bool | tuple[str, ...]) -> list[Field]:
     """Return the first field of a result and the first marked one. Only labels for fields need the whole walk."""
-    value = _unquoted(value)
+    value = _each_block(_unquoted, value)
     if untrusted is True:
-        first = [field._replace(marked=True) for field in islice(fields_of(_as_records(value)), 1)]
+        first = [field._replace(marked=True) for field in islice(fields_of(_each_block(_as_records, value)), 1)]
         return first or result_fields(value, True)[:1]
     if not untrusted:
         return [*islice(_walk(value, lambda _: False, partial(_parsed, frozenset())), 1)]
     fields = result_fields(value, untrusted)
     return [*fields[:1], *islice((field for field in fields if field.marked), 1)]
+
+
+def _without_copy(result: Any) -> Any:
+    """MCP repeats a result's text blocks as structured content. Read twice, no value would seem to be the only one."""
+    if not isinstance(result, list) or len(result) < 2:
+        return result
+    *blocks, last = result
+    copies = [last] if len(blocks) == 1 and last != blocks else last
+    if isinstance(copies, list) and len(copies) == len(blocks) and all(map(_is_text_of, paced(blocks), copies)):
+        return blocks
+    return result
+
+
+def _is_text_of(block: Any, value: Any) -> bool:
+    return isinstance(block, str) and (block == value or _json(block, dict) == value)
+
+
+def _each_block(read: Callable[[Any], Any], result: Any) -> Any:
+    """MCP and the model APIs give a result as a list of blocks, each of which reads as it would alone."""
+    if isinstance(result, list) and len(result) <= _MAX_BLOCKS:
+        return [*map(read, result)]
+    return read(result)
 
 
 def _unquoted(value: Any) -> Any:
