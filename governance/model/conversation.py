@@ -45,8 +45,6 @@ class Turn(Struct, frozen=True):
     """The user's words, or what a tool returned."""
     identity: Any
     """The parts of the turn that a client sends unchanged each time. A known conversation is recognised by them."""
-    tool: str | None = None
-    """For the role `tool`: the tool whose result this is, if the history has its call."""
     calls: tuple[Call, ...] = ()
     call_id: str | None = None
     """For the role `tool`: the id of its call."""

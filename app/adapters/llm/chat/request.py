@@ -70,20 +70,14 @@ def parse_request(body: Any) -> ChatRequest:
 
 
 def turns_of(messages: Sequence[ChatMessage]) -> list[Turn]:
-    turns = []
-    tools: dict[str | None, str] = {}
-    for message in messages:
-        calls: tuple[Call, ...] = ()
-        if message.tool_calls:
-            calls = tuple([Call(call.name, call.arguments, call.id) for call in message.tool_calls])
-            tools |= {call.id: call.tool for call in calls}
-        if message.role == "tool":
-            call_id, identity = message.tool_call_id, _identity(message)
-            turns.append(Turn("tool", message.content, identity, tools.get(call_id), calls, call_id, decode=result_of))
-        else:
-            role = "system" if message.role == "developer" else message.role
-            turns.append(Turn(role, message.content, _identity(message), None, calls))
-    return turns
+    return [*map(_turn_of, messages)]
+
+
+def _turn_of(message: ChatMessage) -> Turn:
+    if message.role == "tool":
+        return Turn("tool", message.content, _identity(message), call_id=message.tool_call_id, decode=result_of)
+    calls = tuple([Call(call.name, call.arguments, call.id) for call in message.tool_calls or ()])
+    return Turn("system" if message.role == "developer" else message.role, message.content, _identity(message), calls)
 
 
 def _identity(message: ChatMessage) -> Any:

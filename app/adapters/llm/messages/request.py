@@ -79,14 +79,12 @@ def parse_request(body: Body) -> MessagesRequest:
 
 def turns_in(request: MessagesRequest) -> list[Placed]:
     placed = [Placed(_said("system", _blocks(request.system)), -1, ())] if request.system else []
-    tools: dict[str, str] = {}
     for index, message in enumerate(request.messages):
         blocks = _blocks(message.content)
         if message.role == "assistant":
             placed.append(Placed(assistant_turn(blocks), index, ()))
-            tools |= {call.id: call.tool for call in placed[-1].turn.calls}
         else:
-            placed += [Placed(turn, index, places) for turn, places in _turns_of(message.role, blocks, tools)]
+            placed += [Placed(turn, index, places) for turn, places in _turns_of(message.role, blocks)]
     return placed
 
 
@@ -132,16 +130,13 @@ def _blocks(content: str | list[Body] | None) -> list[Body]:
     return [{name: value for name, value in block.items() if name != "cache_control"} for block in content]
 
 
-def _turns_of(
-    role: Literal["user", "system"], blocks: Sequence[Body], tools: Mapping[str, str]
-) -> Iterator[tuple[Turn, list[int]]]:
+def _turns_of(role: Literal["user", "system"], blocks: Sequence[Body]) -> Iterator[tuple[Turn, list[int]]]:
     own = []
     for place, block in enumerate(blocks):
         if block["type"] == "tool_result":
             result = validated(block, _ToolResult)
             content, call_id = _blocks(result.content), result.tool_use_id
-            turn = Turn("tool", content, [call_id, content], tools.get(call_id), call_id=call_id, decode=result_of)
-            yield turn, [place]
+            yield Turn("tool", content, [call_id, content], call_id=call_id, decode=result_of), [place]
         elif block["type"] in _QUOTED:
             # The user attached it, but someone else may have written it.
             yield Turn("tool", block, block), [place]

@@ -77,16 +77,14 @@ def turns_in(request: ResponsesRequest) -> list[Placed]:
 def turns_of(given: Sequence[Body]) -> list[Placed]:
     """All that the model did between two items of the client is one turn."""
     placed = []
-    tools: dict[str | None, str] = {}
     numbered = [(index, item) for index, item in enumerate(items_in(given)) if item.kind not in _SETTINGS]
     for is_models, group in groupby(numbered, lambda pair: _is_models(pair[1])):
         pairs = [*group]
         if is_models:
             turn = _assistant_turn([(item, given[index]) for index, item in pairs])
-            tools |= {call.id: call.tool for call in turn.calls}
             placed.append(Placed(turn, pairs[0][0]))
         else:
-            placed += [Placed(_clients_turn(item, given[index], tools), index) for index, item in pairs]
+            placed += [Placed(_clients_turn(item, given[index]), index) for index, item in pairs]
     return placed
 
 
@@ -131,11 +129,11 @@ def _assistant_turn(items: Sequence[tuple[Item, Body]]) -> Turn:
     return Turn("assistant", text, identity, calls=calls, hosted=hosted)
 
 
-def _clients_turn(item: Item, given: Body, tools: Mapping[str | None, str]) -> Turn:
+def _clients_turn(item: Item, given: Body) -> Turn:
     if item.is_result:
         output, call_id = given.get(_output_field(given)), item.call_id or given.get("approval_request_id") or item.id
         decode = result_of if isinstance(output, (str, list)) else None
-        return Turn("tool", output, [call_id, output], tools.get(str(call_id)), call_id=str(call_id), decode=decode)
+        return Turn("tool", output, [call_id, output], call_id=str(call_id), decode=decode)
     if item.kind == _AGENT_MESSAGE:
         return Turn("tool", without_ciphertext(item.content), [item.kind, item.content])
     is_plain = isinstance(item.content, list) and [part.get("type") for part in item.content] == ["input_text"]
