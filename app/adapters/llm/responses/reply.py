@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from genie_mesh.app.adapters.llm.content import unambiguous
 from genie_mesh.app.adapters.llm.converter import Body
 from genie_mesh.app.adapters.llm.responses.items import Item, call_arguments, hosted_result, write_arguments
 from genie_mesh.core.llm.events import HttpResponse, broke_off, is_stream, reply_events, reported_error, whole_reply
@@ -59,7 +60,10 @@ def parts_of(response: Body) -> Iterator[ReplyPart]:
             hosted = hosted_result(item, given)
             yield ReplyPart("tool_result", hosted.content, None, hosted.tool)
         elif item.is_call:
-            yield ReplyPart("tool_call", call_arguments(given), partial(write_arguments, given), item.tool)
+            arguments = call_arguments(given)
+            if isinstance(given.get("arguments"), str):
+                given["arguments"] = unambiguous(given["arguments"], arguments)
+            yield ReplyPart("tool_call", arguments, partial(write_arguments, given), item.tool)
         for place, part in texts_in(index, given):
             if text := part.get(text_field(part)):
                 yield ReplyPart("output", text, partial(_write_text, part), key=place)

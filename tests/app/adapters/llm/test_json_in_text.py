@@ -50,7 +50,7 @@ async def test_a_rule_reads_the_fields_of_a_result(serve_all, model):
         assert (await talk.ask()).text == "A scripted answer."
 
 
-@pytest.mark.parametrize("api", [Chat])
+@pytest.mark.parametrize("api", [Chat, Responses])
 @pytest.mark.parametrize("stream", [False, True])
 async def test_the_client_gets_only_the_arguments_that_were_checked(serve_all, model, api, stream):
     async with api.open(await serve_all(), stream) as talk:
