@@ -32,6 +32,7 @@ from genie_mesh.governance.checks.flow.values import addresses, value_of, words
 from genie_mesh.governance.model.action import Action
 from genie_mesh.governance.model.backlog import Unindexed
 from genie_mesh.governance.model.calls import RecentCall
+from genie_mesh.governance.model.inserted import is_inserted
 from genie_mesh.governance.model.provenance import Fact, Provenance, Source, State
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Step
@@ -63,7 +64,7 @@ class Tracker:
     def is_tool_result(self, content: Any) -> bool:
         """True if a message from the user is really a tool's result, as some frameworks send them."""
         return any(
-            _CALL_ID.sub("", text.lstrip(), 1).lower().startswith(self._result_prefixes)
+            is_inserted(text) or _CALL_ID.sub("", text.lstrip(), 1).lower().startswith(self._result_prefixes)
             for text in string_values(content)
         )
 

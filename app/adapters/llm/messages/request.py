@@ -7,10 +7,10 @@ from msgspec import Meta, Struct
 
 from genie_mesh.app.adapters.llm.content import result_of, said_in, validated, without_ciphertext
 from genie_mesh.app.adapters.llm.converter import Body, Redact
-from genie_mesh.app.adapters.llm.inserted import is_inserted
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Name
 from genie_mesh.governance.model.conversation import Call, HostedResult, Turn
+from genie_mesh.governance.model.inserted import is_inserted
 
 WITHHELD_SIGNATURE = "withheld"
 """Signs a thinking block that a refusal cut short. The provider would reject it, so it is never sent back."""

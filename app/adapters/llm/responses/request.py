@@ -9,11 +9,11 @@ from msgspec import Struct
 
 from genie_mesh.app.adapters.llm.content import result_of, said_in, tools_of, validated, without_ciphertext
 from genie_mesh.app.adapters.llm.converter import Body, Redact
-from genie_mesh.app.adapters.llm.inserted import is_inserted
 from genie_mesh.app.adapters.llm.responses.items import Item, call_arguments, hosted_result, items_in, redacted_call
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Count, Name
 from genie_mesh.governance.model.conversation import Call, Turn
+from genie_mesh.governance.model.inserted import is_inserted
 
 _SETTINGS = ("additional_tools", "compaction_trigger", "configuration_update")
 """Items that carry no words of anyone."""
