@@ -104,6 +104,7 @@ async def serving(services: Services, listener: socket.socket, metrics_listener:
         try:
             yield
         finally:
+            services.engine.approvals.is_stopping = True
             if services.gateway is not None:
                 services.gateway.catalogue.changes.close()
 

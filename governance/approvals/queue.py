@@ -61,6 +61,8 @@ class ApprovalQueue:
         mask: Callable[[str], str],
     ) -> None:
         self.changed: Signal[Record] = Signal()
+        self.is_stopping = False
+        """True once the server has begun to stop. Requests then wait for no approval."""
         self._settings = settings
         self._database = database
         self._journal = journal

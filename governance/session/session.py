@@ -95,13 +95,13 @@ class Session:
         self, held: Decision, timeout_s: float, keep_alive: Callable[[], Awaitable[None]]
     ) -> Decision:
         """Wait for a person, and then decide the held step again. If nobody decides in time, the hold stands."""
-        approval_id, deadline = held.approval_id or "", monotonic() + timeout_s
+        approvals, approval_id, deadline = self._engine.approvals, held.approval_id or "", monotonic() + timeout_s
         status: Status = "pending"
         await self.durable()
         async with self._away():
-            while status == "pending" and (left_s := deadline - monotonic()) > 0:
+            while status == "pending" and not approvals.is_stopping and (left_s := deadline - monotonic()) > 0:
                 await keep_alive()
-                status = await self._engine.approvals.wait(approval_id, min(left_s, _KEEP_ALIVE_S))
+                status = await approvals.wait(approval_id, min(left_s, _KEEP_ALIVE_S))
         if status == "pending":
             return held
         return await self.decide(replace(held.step, id=new_id(), approval_id=approval_id, custom_results=()))

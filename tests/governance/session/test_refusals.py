@@ -46,6 +46,15 @@ async def test_a_waiting_stream_is_kept_alive_and_is_refused_when_the_time_is_ov
     assert json.loads(last.removeprefix("data: "))["error"]["approval_id"] == await pending(server)
 
 
+async def test_a_server_that_stops_refuses_a_waiting_request_and_keeps_its_hold(serve_proxy, model):
+    server = await serve_proxy({"proxy": {"wait_s": 300}, "server": {"drain_s": 10}})
+    model.reply(tool_calls=PLANTED_CALL)
+    asking = asyncio.create_task(refusal(server, HISTORY))
+    approval_id = await pending(server)
+    await server.restart()
+    assert (await asking)["approval_id"] == approval_id == await pending(server)
+
+
 async def test_a_client_that_gives_up_waiting_finds_the_same_hold_and_a_switch_ends_a_wait(serve_proxy, model):
     server = await serve_proxy({"proxy": {"wait_s": 30}})
     model.reply(tool_calls=PLANTED_CALL)
