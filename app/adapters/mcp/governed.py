@@ -39,8 +39,7 @@ class Governed:
             try:
                 result = await offer.call(allowed, progress.working)
             except Rejected as error:
-                # A model needs the server's reason to correct its call.
-                result = types.CallToolResult(content=[types.TextContent(type="text", text=error.said)], is_error=True)
+                return results.of_rejection(error)
             return ToolResult(results.plain(result), results.envelope_of(result))
 
         allowed = await self._decided(call, progress, params.name, params.arguments or {}, execute, offer.tool)

@@ -13,12 +13,12 @@ _REFUSED = -31000
 def as_result(error: GenieError) -> types.CallToolResult:
     """A model reads a tool's error, and can go on after it."""
     text = types.TextContent(type="text", text=_text(error))
-    return types.CallToolResult(content=[text], is_error=True, _meta=_facts(error))
+    return types.CallToolResult(content=[text], is_error=True, _meta=facts_of(error))
 
 
 def as_error(error: GenieError) -> MCPError:
     code = types.INVALID_PARAMS if isinstance(error, (NotFound, InvalidInput)) else _REFUSED
-    return MCPError(code, _text(error), _facts(error))
+    return MCPError(code, _text(error), facts_of(error))
 
 
 def _text(error: GenieError) -> str:
@@ -28,5 +28,5 @@ def _text(error: GenieError) -> str:
     return text
 
 
-def _facts(error: GenieError) -> dict[str, Any]:
+def facts_of(error: GenieError) -> dict[str, Any]:
     return {"genie": {"rule": error.rule, "approval_id": error.approval_id if isinstance(error, Held) else None}}

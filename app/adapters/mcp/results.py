@@ -12,8 +12,10 @@ from mcp import types
 from referencing import Registry
 
 from genie_mesh.app.adapters.mcp import refusals
+from genie_mesh.app.adapters.mcp.link import Rejected
 from genie_mesh.core.errors import Denied
 from genie_mesh.core.json_value import as_text
+from genie_mesh.governance.approvals.held_results import ToolResult
 
 _MEDIA = ("image", "audio")
 _OTHER = "resource "
@@ -32,6 +34,12 @@ def envelope_of(result: types.CallToolResult) -> dict[str, Any]:
     return {"blocks": [block.type for block in result.content], "structured": form, "is_error": result.is_error}
 
 
+def of_rejection(error: Rejected) -> ToolResult:
+    """A model needs the server's reason to correct its call, so that is gated as the result."""
+    envelope = {"blocks": ["text"], "structured": None, "is_error": True, "meta": refusals.facts_of(error)}
+    return ToolResult([error.said], envelope)
+
+
 def with_values(envelope: dict[str, Any], values: list[Any]) -> types.CallToolResult:
     """Build a result from what the gate returned for `plain`, with nothing that the gate did not see."""
     content = [block_of(kind, value) for kind, value in zip(envelope["blocks"], values, strict=False)]
@@ -39,7 +47,12 @@ def with_values(envelope: dict[str, Any], values: list[Any]) -> types.CallToolRe
     if envelope["structured"] is not None:
         structured = {"result": values[-1]} if envelope["structured"] == "wrapped" else values[-1]
     return types.CallToolResult.model_validate(
-        {"content": content, "structuredContent": structured, "isError": envelope["is_error"]}
+        {
+            "content": content,
+            "structuredContent": structured,
+            "isError": envelope["is_error"],
+            "_meta": envelope.get("meta"),
+        }
     )
 
 
@@ -58,8 +71,10 @@ def fitted(result: types.CallToolResult, tool: types.Tool) -> types.CallToolResu
 
 def for_an_agent(result: types.CallToolResult) -> Any:
     """One value, as a Python tool would have returned it."""
-    values = plain(result)
-    return values[-1] if result.structured_content is not None or len(values) == 1 else values
+    if result.structured_content is not None:
+        return plain(result)[-1]
+    values = [_whole_block(block) for block in result.content]
+    return values[0] if len(values) == 1 else values
 
 
 def _is_wrapped(structured: Any) -> bool:
@@ -67,10 +82,15 @@ def _is_wrapped(structured: Any) -> bool:
 
 
 def plain_block(content: types.ContentBlock) -> Any:
+    """An embedded resource's body stands apart, so that it is read as the text or the file that it is."""
+    if not isinstance(content, types.EmbeddedResource):
+        return _whole_block(content)
+    head = content.model_dump(mode="json", by_alias=True, exclude_none=True, exclude={"resource": {"text", "blob"}})
+    return [_OTHER + as_text(head), body_of(content.resource)]
+
+
+def _whole_block(content: types.ContentBlock) -> Any:
     block = content.model_dump(mode="json", by_alias=True, exclude_none=True)
-    if isinstance(content, types.EmbeddedResource):
-        block["resource"] = content.resource.model_dump(by_alias=True, exclude_none=True, exclude={"text", "blob"})
-        return [_OTHER + as_text(block), body_of(content.resource)]
     return block["text"] if block["type"] == "text" else block if block["type"] in _MEDIA else _OTHER + as_text(block)
 
 

@@ -130,7 +130,7 @@ async def test_a_servers_error_is_gated_as_the_tools_result(serve, upstream):
     async with connected(server) as client:
         result = await client.call_tool("get_first", {})
     assert (result.is_error, result.content[0].text.startswith("No such card: [CARD_")) == (True, True)
-    assert CARD not in result.model_dump_json()
+    assert (CARD in result.model_dump_json(), result.meta["genie"]["rule"]) == (False, "mcp.server")
     assert len(await server.audit(action="tool_result")) == 1
 
 
