@@ -28,7 +28,7 @@ def encoded_once(prompt: Prompt) -> Prompt:
 def most_tokens(prompt: Prompt) -> int:
     """A token of text covers at least one byte. Each image, recording or file has an estimate in place of its bytes."""
     media = sum(each.most_tokens - len(each.data) for each in media_in(prompt.messages))
-    return len(encoded(prompt)) + media + _template_tokens(prompt)
+    return len(encoded(prompt)) + media + _template_tokens(prompt) + (prompt.stored.tokens if prompt.stored else 0)
 
 
 def likely_tokens(prompt: Prompt) -> int:

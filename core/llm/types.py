@@ -38,6 +38,13 @@ class ToolCall(Struct, frozen=True):
         return {"id": self.id, "type": "function", "function": function}
 
 
+class Stored(Struct, frozen=True):
+    """A history that a provider keeps for the next call."""
+
+    provider: str
+    tokens: int
+
+
 class Prompt(Struct, frozen=True):
     messages: list[dict[str, Any]]
     """In the OpenAI chat shape, including an assistant's `tool_calls` and the role `tool`."""
@@ -56,6 +63,8 @@ class Prompt(Struct, frozen=True):
     """True under a cost budget, where a model without a price must not be asked."""
     encoding: Callable[[], bytes] | None = None
     """Set by `sizing.encoded_once`, after which the messages and tools must not change."""
+    stored: Stored | None = None
+    """For a relayed call: the history that its provider keeps, and that the model reads before the messages."""
 
 
 class Usage(Struct, frozen=True):

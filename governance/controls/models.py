@@ -87,7 +87,7 @@ class Models:
 
     async def relay(
         self, prompt: Prompt, request: Request, agent_id: str, run: RunHeader, away: AbstractAsyncContextManager[None]
-    ) -> None:
+    ) -> Completion:
         """Forward a client's call. `away` encloses the wait, and the run's totals change only after it."""
         prompt = replace(prompt, priced_only=self._budgets.limits_cost)
         attempts: list[tuple[str, Progress]] = []
@@ -112,6 +112,7 @@ class Models:
                     self.failed.emit(AgentOutcome(agent_id, "provider_failure"))
                 raise
             bill.settle(completion.provider, completion.usage, completion.cost_micros)
+        return completion
 
     @asynccontextmanager
     async def _metered(self, prompt: Prompt, run: RunHeader) -> AsyncIterator[Bill]:

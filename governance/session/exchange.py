@@ -13,7 +13,8 @@ from msgspec.structs import replace
 from genie_mesh.core.errors import Denied, TooLarge
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import text_of
-from genie_mesh.core.llm.types import TextDelta
+from genie_mesh.core.llm.failover import Request
+from genie_mesh.core.llm.types import Prompt, Stored, TextDelta
 from genie_mesh.governance.checks.flow.confirmation import is_proposal
 from genie_mesh.governance.model.conversation import ModelReply, ReplyPart, Turn, tools_by_id
 from genie_mesh.governance.model.step import Decision, Step
@@ -142,6 +143,12 @@ class Exchange:
         self._bookmark.held = None
         return None
 
+    async def relay(self, prompt: Prompt, request: Request) -> None:
+        """Forward the request. One that follows a stored reply goes to its provider, and pays for its history."""
+        completion = await self.session.relay(replace(prompt, stored=self._history.before.stored), request)
+        tokens = (completion.usage.input_tokens or 0) + (completion.usage.output_tokens or 0)
+        self._bookmark.stored = Stored(completion.provider, tokens)
+
     async def release(self, delta: TextDelta) -> list[TextDelta]:
         """Return the pieces of the streamed texts that may be sent now."""
         if delta.key not in self._texts:
@@ -230,7 +237,8 @@ class Exchange:
         """Let this caller's next request name the reply in place of sending the history."""
         text = "".join(text_of(turn.content) for turn in turns[-1:])
         question = text if is_proposal(text) else ""
-        reply = StoredReply(self.session.run.id, _tools_by_id(turns), question, stand_in)
+        stored = self._bookmark.stored or self._history.before.stored
+        reply = StoredReply(self.session.run.id, _tools_by_id(turns), question, stand_in, stored)
         self._conversations.keep_reply(self.session.caller.subject, reply_id, reply)
 
     async def _in_order(self, reply: ModelReply, cleared: list[int]) -> list[tuple[int, ReplyPart]]:

@@ -214,9 +214,9 @@ class Session:
         """Ask the model for one of the mesh's own agents."""
         return await self._models.complete(prompt, agent, self.run, timeout_s)
 
-    async def relay(self, prompt: Prompt, request: Request) -> None:
+    async def relay(self, prompt: Prompt, request: Request) -> Completion:
         """Have `request` forward a client's call to a provider, under the kill switches and the budgets."""
-        await self._models.relay(prompt, request, self.agent, self.run, self._away())
+        return await self._models.relay(prompt, request, self.agent, self.run, self._away())
 
     @property
     def output_limit(self) -> int | None:

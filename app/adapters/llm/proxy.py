@@ -110,7 +110,7 @@ class Proxy:
             recorded.add_done_callback(lambda task: task.cancelled() or task.exception())
         return await self._relay(
             call,
-            exchange.session,
+            exchange,
             converter.api,
             prompt,
             lambda provider: converter.for_provider(forwarded, provider),
@@ -120,7 +120,7 @@ class Proxy:
     async def _relay(
         self,
         call: Call,
-        session: Session,
+        governed: Session | Exchange,
         api: Api,
         prompt: Prompt,
         body_for: Callable[[ProviderSettings], Body],
@@ -137,7 +137,7 @@ class Proxy:
             return reply
 
         await self._clients.prepare_relay()
-        await session.relay(encoded_once(replace(prompt, kinds=api.kinds)), request)
+        await governed.relay(encoded_once(replace(prompt, kinds=api.kinds)), request)
         return body
 
 

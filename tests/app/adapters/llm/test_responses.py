@@ -7,6 +7,7 @@ from pydantic import TypeAdapter
 
 from genie_mesh.app.adapters.llm.responses.converter import ResponsesConverter
 from support.chat import CARD, PLANTED
+from support.models import ScriptedModel
 from support.protocols import Responses, StoredResponses
 
 REASONING = {
@@ -102,6 +103,28 @@ async def test_a_previous_response_continues_its_run_for_its_own_subject_alone(s
         async with Responses.open(server, subject=subject) as later:
             assert (await later.say("Go on.").ask(previous_response_id=talk.reply.id)).rule == rule
     assert len(model.requests) == 3
+
+
+async def test_a_budget_reserves_the_history_behind_a_previous_response(serve_all, model):
+    server = await serve_all({"budgets": {"subject_daily": {"tokens": 10_000}}})
+    model.always("Fine.", usage=(5000, 10))
+    async with StoredResponses.open(server) as talk:
+        talk.client.max_retries = 0
+        await talk.say("Hi.").ask()
+        assert (await talk.say("Go on.").ask()).rule == "budget.subject"
+        assert (await talk.ask(previous_response_id=None)).text == "Fine."
+
+
+async def test_only_the_server_that_has_the_previous_response_is_asked(serve_all, model):
+    async with ScriptedModel() as other:
+        providers = [model.openai, other.openai | {"model": "large"}, other.openai | {"model": "small"}]
+        async with StoredResponses.open(await serve_all({"llm": {"providers": providers}})) as talk:
+            model.reply(status=503)
+            await talk.say("Hi.").ask()
+            await talk.say("Go on.").ask()
+            talk.model = "small"
+            await talk.say("And then?").ask()
+    assert (len(model.requests), [request["model"] for request in other.requests]) == (1, ["large", "large", "small"])
 
 
 async def test_a_yes_confirms_the_question_of_the_previous_response(server, model):
