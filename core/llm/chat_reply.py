@@ -3,6 +3,8 @@
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Any
 
+import msgspec
+
 from genie_mesh.core.json_value import as_text
 from genie_mesh.core.llm.events import DONE, HttpResponse, broke_off, is_stream, reply_events, whole_reply
 from genie_mesh.core.llm.types import TextDelta
@@ -118,7 +120,9 @@ class _Calls:
         """Some servers number no call and some number each call 0, so a new id with a name begins a new call."""
         index, call_id = part.get("index"), part.get("id")
         call = self._by_key.get(index)
-        if call_id and (call is None or call.get("id") != call_id):
+        if not call_id and call is not None and _is_whole(part) and _is_whole(call):
+            call = None
+        elif call_id and (call is None or call.get("id") != call_id):
             is_named = (part.get("function") or part.get("custom") or {}).get("name")
             if index is None or (call is not None and call.get("id") and is_named):
                 call = next((known for known in self.all if known.get("id") == call_id), None)
@@ -126,3 +130,12 @@ class _Calls:
             self.all.append(call := {})
         self._by_key[index] = call
         return call
+
+
+def _is_whole(call: dict[str, Any]) -> bool:
+    """A server that gives its calls no ids may still send each in one piece."""
+    function = call.get("function") or {}
+    try:
+        return bool(function.get("name")) and isinstance(msgspec.json.decode(as_text(function.get("arguments"))), dict)
+    except msgspec.DecodeError:
+        return False

@@ -71,10 +71,10 @@ def calls_without_ids(*names):
     return [{"id": "", "type": "function", "function": {"name": name, "arguments": "{}"}} for name in names]
 
 
-@pytest.mark.parametrize("stream", [False, True])
-async def test_calls_without_ids_get_their_own_so_that_each_result_has_its_labels(serve_all, model, stream):
+@pytest.mark.parametrize(("stream", "indexes"), [(False, (0, 1)), (True, (0, 1)), (True, (0, 0)), (True, (None, None))])
+async def test_calls_without_ids_get_their_own_so_that_each_result_has_its_labels(serve_all, model, stream, indexes):
     server = await serve_all({"tools": TOOLS | {"clock": {}}})
-    calls = [call | {"index": at} for at, call in enumerate(calls_without_ids("read", "clock"))]
+    calls = [call | {"index": at} for at, call in zip(indexes, calls_without_ids("read", "clock"), strict=True)]
     script(model, stream, [{"role": "assistant", "tool_calls": calls}])
     async with Chat.open(server, stream) as talk:
         read, clock = (await talk.say("What is new?").ask()).calls
