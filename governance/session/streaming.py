@@ -18,7 +18,7 @@ class StreamedText:
 
     def __init__(
         self,
-        settled: Callable[[str], int],
+        settled: Callable[[str, bool], int],
         redact: Callable[[str], str],
         would_allow: Callable[[str], Awaitable[bool]],
         *,
@@ -31,6 +31,8 @@ class StreamedText:
         self._pieces: list[str] = []
         self._sent: list[str] = []
         self._held = ""
+        self._early = 0
+        """How much of the held text was sent already. It needed no redaction, and is kept as context for the rest."""
         self._context = ""
 
     @property
@@ -53,22 +55,31 @@ class StreamedText:
         return await self._release(len(self._held))
 
     async def _release(self, cut: int) -> str:
-        ready = self._held[:cut]
-        if not ready or not await self._would_allow(self._context + ready):
+        end = max(self._early, cut + self._sendable_early(self._held[cut:]))
+        if (end == self._early and not cut) or not await self._would_allow(self._context + self._held[:end]):
             return ""
-        self._held, self._context = self._held[cut:], self._context + ready
+        ready, early, self._held = self._held[:cut], self._held[cut:end], self._held[cut:]
+        self._context += ready
         if not self._by_sentence:
             self._context = self._context[-_CONTEXT_CHARS:]
-        self._sent.append(self._redact(ready))
+        self._sent.append(((ready and self._redact(ready)) + early)[self._early :])
+        self._early = len(early)
         return self._sent[-1]
 
     def rest(self) -> str:
         """Return what is still held back, redacted."""
-        return self._redact(self._held)
+        return self._redact(self._held)[self._early :]
 
     def _cut(self) -> int:
         if not self._by_sentence:
-            return self._settled(self._held)
+            return self._settled(self._held, False)
         sentences = _TO_LAST_SENTENCE_END.match(self._held)
-        cut = self._settled(sentences[0]) if sentences else 0
+        cut = self._settled(sentences[0], False) if sentences else 0
         return cut if 2 * cut >= len(self._context) else 0
+
+    def _sendable_early(self, held: str) -> int:
+        """Any words with a comma could begin a table's header, and prose should not wait for that."""
+        if self._by_sentence or len(held) > _MAX_HELD_CHARS or "," not in held:
+            return 0
+        early = held[: self._settled(held, True)]
+        return len(early) if early and self._redact(early) == early else 0

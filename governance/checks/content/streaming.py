@@ -17,11 +17,15 @@ _OPEN_IN_LOWER_CASE = [
 _OPEN = [
     (re.compile(IBAN_OPENING, re.ASCII), _LONGEST_IBAN),
 ]
+_DIGIT = re.compile(r"\d")
 _BREAK = re.compile(r"[ \n\u3001\u4e00-\u9fff]")
 
 
-def settled(text: str) -> int:
-    """The last cut between words that no finding, and no context word of one, can reach across."""
+def settled(text: str, *, remembered: bool) -> int:
+    """The last cut between words that no finding, and no context word of one, can reach across.
+
+    If the words before the cut are `remembered` for the next scan, it may also fall inside a possible table header.
+    """
     folded = Folded(text)
     cased = folded.text.encode("ascii", "replace").decode()
     held = [
@@ -30,7 +34,10 @@ def settled(text: str) -> int:
         for pattern, reach in patterns
         for match in pattern.finditer(view)
     ]
-    held += tables.read(folded.text, arriving=True).spans
+    layout = tables.read(folded.text, arriving=True)
+    held += layout.spans
+    # What a number is can depend on whether its line turns out to be a header.
+    held += [] if remembered and not _DIGIT.search(folded.text) else layout.open_lines
     held += secrets.open_spans(folded.text)
     held.sort(key=lambda span: span[1])
     earliest = len(cased) + 1

@@ -1,6 +1,6 @@
 from itertools import pairwise
 
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from genie_mesh.governance.checks.content.placeholders import restore
@@ -25,6 +25,26 @@ async def test_any_split_of_a_stream_gives_the_unstreamed_text(text, cuts, by_se
     stream = StreamedText(SCANNER.settled, lambda part: SCANNER.scan(part, "run").value, allow, by_sentence=by_sentence)
     released = [await stream.add(text[start:end]) for start, end in pairwise([0, *sorted(cuts), len(text) + 200])]
     assert "".join(released) + stream.rest() == SCANNER.scan(text, "run").value
+
+
+CELLS = st.sampled_from(["Well", "my name", "ssn", "password", "value", "529417306", "Tr4ck9Lamp7Vex", "order", CARD])
+
+
+@given(
+    st.lists(st.tuples(CELLS, st.sampled_from([", ", ", ", ",", " ", "\n"])).map("".join), max_size=10).map("".join),
+    st.integers(1, 9),
+)
+@example("Well, my name, ssn\nAnn, Lee, 529417306\n", 3)
+async def test_words_that_were_sent_early_still_head_their_table(text, size):
+    stream = StreamedText(SCANNER.settled, lambda part: SCANNER.scan(part, "run").value, allow)
+    released = [await stream.add(text[start : start + size]) for start in range(0, len(text), size)]
+    assert "".join(released) + stream.rest() == SCANNER.scan(text, "run").value
+
+
+async def test_prose_does_not_wait_after_a_comma():
+    stream = StreamedText(SCANNER.settled, str, allow)
+    assert [await stream.add(piece) for piece in ("Sure, ", "here it i", "s.")] == ["Sure, ", "here it ", ""]
+    assert (await stream.finish(), stream.rest()) == ("is.", "")
 
 
 SPELLINGS = st.sampled_from(

@@ -25,3 +25,5 @@ class Layout:
     """Lines whose words describe their own columns, and not whatever number comes next."""
     spans: list[Span] = field(default_factory=list)
     """The parts that would be read otherwise if they were cut. Complete only for a text that is arriving."""
+    open_lines: list[Span] = field(default_factory=list)
+    """The last lines of an arriving text, if they may yet become a header or show that the next line is not one."""

@@ -57,8 +57,7 @@ def read_lines(text: str, layout: Layout, arriving: bool) -> None:
         if arriving and next_end == len(text):
             row = _header_row(text, start, end)
             if row.mark and (end == len(text) or not row.spaced):
-                # It may yet become a header, or show that the next line is not one.
-                layout.spans.append((row.cells[0][0], len(text)))
+                layout.open_lines.append((row.cells[0][0], len(text)))
         line = text[start:end]
         if end < len(text) and (arriving or _may_be_row(text[end + 1 : next_end], line)) and _may_be_header(line):
             after = _read_table(text, start, end, layout, is_first=start == after_table)
