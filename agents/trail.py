@@ -43,7 +43,9 @@ def _edge(hop: Hop, edges: Edges) -> Edge:
         latency_ms=round(hop.duration_s * 1000, 3),
         # Any other hop's input is the output of its causes.
         input_preview=edges.preview(hop.received[0].encoded.decode()) if asked else None,
-        output_preview=edges.preview(written[0] if len(written) == 1 else written or None, is_clean=is_clean),
+        output_preview=edges.preview(
+            written[0] if len(written) == 1 else written or None, is_clean=is_clean and len(written) == 1
+        ),
         error=hop.error,
         outside_fault=hop.fault == "outside",
         degraded=hop.degraded,

@@ -38,8 +38,8 @@ class Scan(Struct):
 
     @property
     def is_clean(self) -> bool:
-        """True if the value has nothing to mask."""
-        return not (self.findings or self.has_allowed_values)
+        """True if the value has nothing to mask. In a structure, masking also reads each string beside the others."""
+        return isinstance(self.value, str) and not (self.findings or self.has_allowed_values)
 
 
 Basis = Literal["label", "workspace", "approval"]

@@ -71,3 +71,9 @@ async def test_a_preview_masks_what_the_gate_lets_through(serve):
         assert (await server.gate("output", content=text))["content"] == text
     hops = (await server.read("/v1/runs/run-1"))["hops"]
     assert [hop["output_preview"] for hop in hops] == ["Card [CARD]", "Mail [EMAIL]", "Hello"]
+
+
+async def test_a_preview_masks_a_secret_that_only_its_neighbour_gives_away(server):
+    await server.call("run", result={"argv": ["mysql", "--password", "Tr4ck9Lamp7Vex"]})
+    [_, hop] = (await server.read("/v1/runs/run-1"))["hops"]
+    assert ("mysql" in hop["output_preview"], "Tr4ck9" in hop["output_preview"]) == (True, False)
