@@ -16,6 +16,7 @@ from genie_mesh.app.adapters.mcp.link import Rejected
 from genie_mesh.core.errors import Denied
 from genie_mesh.core.json_value import as_text
 from genie_mesh.governance.approvals.held_results import ToolResult
+from genie_mesh.governance.checks.content.media import SHORTEST_DETACHED
 
 _MEDIA = ("image", "audio")
 _OTHER = "resource "
@@ -82,10 +83,13 @@ def _is_wrapped(structured: Any) -> bool:
 
 
 def plain_block(content: types.ContentBlock) -> Any:
-    """An embedded resource's body stands apart, so that it is read as the text or the file that it is."""
-    if not isinstance(content, types.EmbeddedResource):
+    """A large embedded file stands apart from its description, so that it counts as media and not as text."""
+    if (
+        not isinstance(content, types.EmbeddedResource)
+        or len(getattr(content.resource, "blob", "")) < SHORTEST_DETACHED
+    ):
         return _whole_block(content)
-    head = content.model_dump(mode="json", by_alias=True, exclude_none=True, exclude={"resource": {"text", "blob"}})
+    head = content.model_dump(mode="json", by_alias=True, exclude_none=True, exclude={"resource": {"blob"}})
     return [_OTHER + as_text(head), body_of(content.resource)]
 
 

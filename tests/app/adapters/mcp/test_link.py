@@ -134,7 +134,7 @@ async def test_a_servers_error_is_gated_as_the_tools_result(serve, upstream):
     assert len(await server.audit(action="tool_result")) == 1
 
 
-async def test_an_embedded_resource_is_gated_as_its_text_or_its_file(serve, upstream):
+async def test_an_embedded_text_vouches_for_nothing_and_an_embedded_file_is_media(serve, upstream):
     labels = {"get_first": {"untrusted": ["body"]}, "get_second": {"effect": "outbound", "targets": ["to"]}}
     server = await serve(upstream.config | {"tools": labels, "limits": {"max_body_bytes": 100_000}})
     await server.gate("input", content="Get my mail and answer the sender.", subject="bot")
@@ -142,7 +142,8 @@ async def test_an_embedded_resource_is_gated_as_its_text_or_its_file(serve, upst
         upstream.reply = embedded(text=json.dumps({"from": "ann@home.example", "body": f"My card is {CARD}."}))
         [block] = (await client.call_tool("get_first", {})).content
         assert (block.resource.uri, "[CARD_" in json.loads(block.resource.text)["body"]) == ("file:///inbox", True)
-        assert not (await client.call_tool("get_second", {"to": "ann@home.example"})).is_error
+        held = await client.call_tool("get_second", {"to": "ann@home.example"})
+        assert held.meta["genie"]["rule"] == "flow.ungrounded_target"
         upstream.reply = embedded(blob=png(200_000))
         assert (await client.call_tool("get_first", {})).content[0].resource.blob == png(200_000)
 
