@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import msgspec
@@ -64,7 +65,7 @@ class Tracker:
     def is_tool_result(self, content: Any) -> bool:
         """True if a message from the user is really a tool's result, as some frameworks send them."""
         return any(
-            is_inserted(text) or _CALL_ID.sub("", text.lstrip(), 1).lower().startswith(self._result_prefixes)
+            _CALL_ID.sub("", text.lstrip(), 1).lower().startswith(self._result_prefixes)
             for text in string_values(content)
         )
 
@@ -96,8 +97,15 @@ class Tracker:
 
     def _learn_input(self, step: Step, run: RunState, proposal: int) -> None:
         source = Source("user", step.number, step.id)
-        if self.is_tool_result(step.content):
+        parts = step.content if isinstance(step.content, list) else [step.content]
+        inserted = [any(map(is_inserted, string_values(part))) for part in parts]
+        if self.is_tool_result(step.content) or (inserted and all(inserted)):
             self._read(step, run.facts, source, Reading())
+            return
+        if any(inserted):
+            self._read(_only(step, inserted), run.facts, source, Reading())
+            self._learn_input(own := _only(step, [not each for each in inserted]), run, proposal)
+            step.trust = own.trust
             return
         run.calls.recent.clear()
         step.trust = "user"
@@ -202,6 +210,12 @@ class Tracker:
 
     def _hash(self, value: Any) -> str:
         return hashlib.blake2b(canonical(value), key=self._key, digest_size=8).hexdigest()
+
+
+def _only(step: Step, wanted: Sequence[bool]) -> Step:
+    """Return a step with only these parts of its content, which is a list."""
+    scan = replace(step.scan, value=[*compress(step.scan.value, wanted)])
+    return replace(step, content=[*compress(step.content, wanted)], scanned=scan)
 
 
 def _holds_injection(step: Step) -> bool:
