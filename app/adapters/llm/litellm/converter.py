@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -10,6 +11,7 @@ from genie_mesh.app.adapters.llm.chat.request import ChatMessage, ToolCall, turn
 from genie_mesh.app.adapters.llm.content import validated
 from genie_mesh.app.adapters.llm.converter import Forwarding
 from genie_mesh.app.adapters.llm.litellm.hook import Answer, Hook
+from genie_mesh.core.json_value import repeats_a_key
 from genie_mesh.governance.model.conversation import ModelReply, ReplyPart, Turn
 
 _UNSEEN = "The content of this result was not shown."
@@ -58,7 +60,7 @@ class PostCall:
             if text
         ]
         # LiteLLM reads no tool calls from a guardrail's answer.
-        calls = [ReplyPart("tool_call", call.arguments(), None, call.name, fixed=True) for call in self._calls]
+        calls = [ReplyPart("tool_call", _arguments_of(call), None, call.name, fixed=True) for call in self._calls]
         return ModelReply({}, texts + calls)
 
     def continuations(self) -> Sequence[Sequence[Turn]]:
@@ -70,6 +72,12 @@ class PostCall:
 
     def answer(self) -> Answer:
         return _with_texts(self._given, self._texts)
+
+
+def _arguments_of(call: ToolCall) -> dict[str, Any] | None:
+    """The client gets the call as it is, with every value of a repeated key, so such a call is refused."""
+    arguments = call.arguments()
+    return None if call.function and repeats_a_key(call.function.arguments, arguments) else arguments
 
 
 def _with_texts(given: list[str], texts: list[str]) -> Answer:
