@@ -120,7 +120,7 @@ class _Calls:
         """Some servers number no call and some number each call 0, so a new id with a name begins a new call."""
         index, call_id = part.get("index"), part.get("id")
         call = self._by_key.get(index)
-        if not call_id and call is not None and _is_whole(part) and _is_whole(call):
+        if call is not None and (call_id or "") == (call.get("id") or "") and _follows(call, part):
             call = None
         elif call_id and (call is None or call.get("id") != call_id):
             is_named = (part.get("function") or part.get("custom") or {}).get("name")
@@ -132,10 +132,13 @@ class _Calls:
         return call
 
 
-def _is_whole(call: dict[str, Any]) -> bool:
-    """A server that gives its calls no ids may still send each in one piece."""
-    function = call.get("function") or {}
+def _follows(call: dict[str, Any], part: dict[str, Any]) -> bool:
+    """Where ids do not tell calls apart, a named part begins the next one once the arguments so far are whole."""
+    before, function = call.get("function") or {}, part.get("function") or {}
+    name = function.get("name")
+    if not name or (name == before.get("name") and (call.get("id") or not function.get("arguments"))):
+        return False
     try:
-        return bool(function.get("name")) and isinstance(msgspec.json.decode(as_text(function.get("arguments"))), dict)
+        return isinstance(msgspec.json.decode(before.get("arguments", "")), dict)
     except msgspec.DecodeError:
         return False

@@ -50,22 +50,24 @@ def parts_of(completion: Body) -> Iterator[ReplyPart]:
         message = choice["message"]
         for name in (*TEXT_FIELDS, "annotations", "citations"):
             if message.get(name):
-                yield ReplyPart("output", message[name], partial(_write, choice, name), key=(choice["index"], name))
+                yield ReplyPart(
+                    "output", message[name], partial(_write, choice, message, name), key=(choice["index"], name)
+                )
         for detail in message.get("reasoning_details") or ():
             for name in ("text", "summary"):
                 if detail.get(name):
-                    write = None if detail.get("signature") else partial(detail.__setitem__, name)
+                    write = None if detail.get("signature") else partial(_write, choice, detail, name)
                     yield ReplyPart("output", detail[name], write)
         for given in message.get("tool_calls") or ():
             call = msgspec.convert(given, ToolCall)
             arguments = call.arguments()
-            if call.function is not None:
-                given["function"]["arguments"] = unambiguous(call.function.arguments, arguments)
+            if call.function and (text := unambiguous(call.function.arguments, arguments)) != call.function.arguments:
+                _write(choice, given["function"], "arguments", text)
             yield ReplyPart("tool_call", arguments, partial(_write_arguments, choice, given), call.name)
 
 
-def _write(choice: Body, name: str, value: Any) -> None:
-    choice["message"][name] = value
+def _write(choice: Body, holder: Body, name: str, value: Any) -> None:
+    holder[name] = value
     # The log probabilities spell out the text as it was before redaction.
     choice.pop("logprobs", None)
 

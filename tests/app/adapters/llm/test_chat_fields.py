@@ -67,6 +67,31 @@ async def test_a_budget_adds_the_providers_own_field_and_reserves_the_larger_lim
     assert (await server.post("/v1/chat/completions", body)).json()["rule"] == "budget.subject"
 
 
+@pytest.mark.parametrize("call_id", ["", "call_0"])
+async def test_streamed_calls_with_one_id_and_one_index_are_told_apart_by_their_names(proxy, model, call_id):
+    parts = [
+        part
+        for name in ("one", "two")
+        for part in ({"id": call_id, "function": {"name": name}}, {"function": {"arguments": "{}"}})
+    ]
+    script(model, True, [{"tool_calls": [part | {"index": 0, "type": "function"}]} for part in parts])
+    calls = (await chat(proxy, [user("Go.")], True)).tool_calls
+    assert ([call.function.name for call in calls], len({call.id for call in calls})) == (["one", "two"], 2)
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        {"content": "Hi", "reasoning_details": [{"type": "reasoning.text", "text": CARD}]},
+        {"tool_calls": [{"id": "a", "function": {"name": "one", "arguments": f'{{"n": "{CARD}", "n": "x"}}'}}]},
+    ],
+)
+async def test_logprobs_spell_out_nothing_that_was_taken_out_elsewhere(proxy, model, message):
+    script(model, False, [message], logprobs={"content": [{"token": CARD, "logprob": -0.1}]})
+    response = await proxy.post("/v1/chat/completions", {"messages": [user("Go.")]})
+    assert (response.status_code, CARD in response.text) == (200, False)
+
+
 def calls_without_ids(*names):
     return [{"id": "", "type": "function", "function": {"name": name, "arguments": "{}"}} for name in names]
 
