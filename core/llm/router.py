@@ -96,7 +96,7 @@ class Llm:
         chosen = [each for each in able if prompt.model in (each.name, each.settings.model)]
         override = None if chosen else prompt.model
         ordered = chosen + [each for each in able if each not in chosen]
-        if prompt.stored is not None:
+        if prompt.stored is not None and prompt.stored.model == prompt.model:
             # Another server would refuse the call, or answer without the history. Its other models can go on with it.
             urls = [each.settings.url for each in ordered if each.name == prompt.stored.provider]
             ordered = [each for each in ordered if each.settings.url in urls] or ordered

@@ -42,6 +42,8 @@ class Stored(Struct, frozen=True):
     """A history that a provider keeps for the next call."""
 
     provider: str
+    model: str | None
+    """As the client named it."""
     tokens: int
 
 

@@ -147,7 +147,7 @@ class Exchange:
         """Forward the request. One that follows a stored reply goes to its provider, and pays for its history."""
         completion = await self.session.relay(replace(prompt, stored=self._history.before.stored), request)
         tokens = (completion.usage.input_tokens or 0) + (completion.usage.output_tokens or 0)
-        self._bookmark.stored = Stored(completion.provider, tokens)
+        self._bookmark.stored = Stored(completion.provider, prompt.model, tokens)
 
     async def release(self, delta: TextDelta) -> list[TextDelta]:
         """Return the pieces of the streamed texts that may be sent now."""

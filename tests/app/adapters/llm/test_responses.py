@@ -127,6 +127,16 @@ async def test_only_the_server_that_has_the_previous_response_is_asked(serve_all
     assert (len(model.requests), [request["model"] for request in other.requests]) == (1, ["large", "large", "small"])
 
 
+async def test_a_previous_response_does_not_overrule_a_change_of_model(serve_all, model):
+    async with ScriptedModel() as other:
+        server = await serve_all({"llm": {"providers": [model.openai, other.openai | {"model": "large"}]}})
+        async with StoredResponses.open(server) as talk:
+            await talk.say("Hi.").ask()
+            talk.model = "large"
+            await talk.say("Go on.").ask()
+    assert [request["model"] for request in other.requests] == ["large"]
+
+
 async def test_a_yes_confirms_the_question_of_the_previous_response(server, model):
     model.reply(tool_calls=[("read", {})])
     model.reply("Shall I send the report to kim@corp.example?")
