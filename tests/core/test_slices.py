@@ -33,13 +33,13 @@ async def test_short_work_passes_long_work_and_each_keeps_its_own_context():
 
 async def test_work_that_is_cancelled_or_out_of_time_leaves_the_next_alone():
     def limited():
-        with time_limit(0.002):
+        with pytest.raises(OutOfTime), time_limit(0.002):
             until(asyncio.Event())
 
-    with pytest.raises(OutOfTime):
-        await in_slices(limited)
+    await in_slices(limited)
     endless = asyncio.create_task(in_slices(lambda: until(asyncio.Event())))
-    await asyncio.sleep(0.01)
+    await asyncio.sleep(0.02)
+    assert not endless.done()
     endless.cancel()
     with pytest.raises(asyncio.CancelledError):
         await endless

@@ -35,6 +35,7 @@ CELLS = st.sampled_from(["Well", "my name", "ssn", "password", "value", "5294173
     st.integers(1, 9),
 )
 @example("Well, my name, ssn\nAnn, Lee, 529417306\n", 3)
+@example("name, user, password\nann, bo, Tr4ck9Lamp7Vex\n", 3)
 async def test_words_that_were_sent_early_still_head_their_table(text, size):
     stream = StreamedText(SCANNER.settled, lambda part: SCANNER.scan(part, "run").value, allow)
     released = [await stream.add(text[start : start + size]) for start in range(0, len(text), size)]
