@@ -142,7 +142,7 @@ class Turn:
 
 def _require_whole(completion: Completion) -> None:
     """A reply that is cut off or blank is no answer, so the agent's fallback takes over."""
-    if completion.finish_reason in ("length", "content_filter"):
+    if completion.finish_reason in ("length", "model_length", "content_filter"):
         detail = f"The model's reply was cut off, with the finish reason `{completion.finish_reason}`."
         raise LlmUnavailable(detail, rule="llm.cut_off")
     if not (completion.tool_calls or completion.text.strip()):

@@ -30,6 +30,8 @@ def embedding_usage(reply: dict[str, Any]) -> Usage:
 def _openai_usage(usage: Any, input_name: str, output_name: str) -> Usage:
     read, written, total = (_count(usage, name) for name in (input_name, output_name, "total_tokens"))
     reasoning = _count(usage, f"{output_name}_details", "reasoning_tokens")
+    if read is None and total is not None and written is not None:
+        read = max(0, total - written)
     # Some providers count thinking only in the total, and bill it as output.
     if read is not None and total is not None and (unlisted := total - read - (written or 0)) > 0:
         if written is not None:

@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from support.agents import handler
 from support.server import eventually
 
@@ -64,8 +66,13 @@ async def test_reasoning_goes_back_to_the_provider_that_wrote_it_and_to_no_other
 
 
 async def test_a_blank_or_cut_reply_gives_the_fallback_and_costs_no_trust(serve, model, tmp_path):
-    for provider, cut in [(model.openai, "length"), (model.ollama, "length"), (model.anthropic, "max_tokens")]:
-        server = await serve(config(provider), folder=tmp_path / provider["kind"])
+    for provider, cut in [
+        (model.openai, "length"),
+        (model.openai, "model_length"),
+        (model.ollama, "length"),
+        (model.anthropic, "max_tokens"),
+    ]:
+        server = await serve(config(provider), folder=tmp_path / f"{provider['kind']}-{cut}")
         before = (await server.trust("a"))["score"]
         model.reply(" \n")
         model.reply("The answer is", finish=cut)
@@ -73,8 +80,11 @@ async def test_a_blank_or_cut_reply_gives_the_fallback_and_costs_no_trust(serve,
         assert (await server.trust("a"))["score"] >= before
 
 
-async def test_the_judge_works_with_a_model_that_refuses_a_temperature(serve, model):
-    model.always(lambda request: {"status": 400} if "temperature" in request else VERDICT)
+@pytest.mark.parametrize(
+    "refusal", [{"status": 400}, {"raw": b'data: {"error": {"type": "invalid_request_error"}}\n\n'}]
+)
+async def test_the_judge_works_with_a_model_that_refuses_a_temperature(serve, model, refusal):
+    model.always(lambda request: refusal if "temperature" in request else VERDICT)
     server = await serve(config() | {"judge": {"providers": [model.openai], "sample": {"medium": 1}, "concurrency": 1}})
     for _ in range(2):
         await answer(server)

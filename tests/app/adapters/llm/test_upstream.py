@@ -86,6 +86,13 @@ async def test_tokens_that_only_the_total_counts_are_charged(serve, model):
         assert await spent(server, api) == {"tokens": 5020, "cost_micros": 501_100}
 
 
+async def test_a_total_stands_in_for_a_missing_count_of_the_prompt(serve, model):
+    server = await serve(config(model, budget={"tokens": 100_000}))
+    model.always("Hi.", usage=(10, 10), counts={"prompt_tokens": None, "total_tokens": 5020})
+    await ask(server, Chat, stream=True)
+    assert (await spent(server, Chat))["tokens"] == 5020
+
+
 @pytest.mark.parametrize(("rates", "cost"), [({}, 1000), ({"cached_input": 1, "cache_write": 20}, 660)])
 async def test_cached_tokens_have_prices_of_their_own(serve, model, rates, cost):
     server = await serve(config(model, budget={"cost": 1}, prices={"scripted": PRICE | rates}))
