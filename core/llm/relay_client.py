@@ -13,6 +13,7 @@ from genie_mesh.core.llm import transport
 from genie_mesh.core.llm.events import broke_off
 
 _MAX_HEADER_BYTES = 64 * 1024
+_CLOSED = (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, aiohttp.ClientConnectionResetError)
 
 
 class RelayedResponse:
@@ -57,15 +58,16 @@ class RelayClient:
     async def post(self, url: str, content: bytes, headers: dict[str, str]) -> AsyncIterator[RelayedResponse]:
         """Yield the response, whatever its status, or raise `ProviderFailure`."""
         headers = headers | transport.key_headers(self._api_key_env, self._key_header)
+
+        async def send() -> aiohttp.ClientResponse:
+            address, data = URL(url).with_user(None), io.BytesIO(content)
+            return await self._session.post(
+                address, data=data, headers=headers, proxy=self._proxy, allow_redirects=False
+            )
+
         with transport.as_failures():
             try:
-                async with self._session.post(
-                    URL(url).with_user(None),
-                    data=io.BytesIO(content),
-                    headers=headers,
-                    proxy=self._proxy,
-                    allow_redirects=False,
-                ) as response:
+                async with await transport.resent_if_stale(send, _CLOSED) as response:
                     yield RelayedResponse(response)
             except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError):
                 raise transport.unreachable() from None

@@ -2,9 +2,10 @@
 
 import ipaddress
 import os
-from collections.abc import AsyncIterable, AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
-from typing import Any
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import aclosing, asynccontextmanager, contextmanager
+from time import monotonic
+from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 import httpx
@@ -18,6 +19,9 @@ MAX_REPLY_BYTES = 32 * 2**20
 CONNECT_TIMEOUT_S = 5
 KEEP_ALIVE_S = 2
 """Idle connections go before the usual 5 s at which servers drop them."""
+_STALE_WITHIN_S = 1.0
+
+T = TypeVar("T")
 
 
 def client_options(url: str, api_key_env: str | None, key_header: str = "authorization") -> dict[str, Any]:
@@ -57,7 +61,9 @@ async def post(
     """Yield the successful response to one of the mesh's own requests, or raise `ProviderFailure`."""
     url, content = provider.endpoint(path), msgspec.json.encode(body)
     with as_failures():
-        async with client.stream("POST", url, content=content, headers=provider.default_headers) as response:
+        request = client.build_request("POST", url, content=content, headers=provider.default_headers)
+        closed = (httpx.RemoteProtocolError, httpx.ReadError, httpx.WriteError)
+        async with aclosing(await resent_if_stale(lambda: client.send(request, stream=True), closed)) as response:
             if not response.is_success:
                 raise ProviderFailure.of_status(
                     response.status_code,
@@ -65,6 +71,20 @@ async def post(
                     retry_after=response.headers.get("retry-after", ""),
                 )
             yield response
+
+
+async def resent_if_stale(send: Callable[[], Awaitable[T]], closed: tuple[type[Exception], ...]) -> T:
+    """Send a request once more if its connection closes at once, with no answer.
+
+    A server can close a connection just as it is used again. llama.cpp does so after every stream.
+    """
+    began = monotonic()
+    try:
+        return await send()
+    except closed:
+        if monotonic() - began > _STALE_WITHIN_S:
+            raise
+    return await send()
 
 
 @contextmanager

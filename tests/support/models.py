@@ -36,6 +36,8 @@ class Scripted:
     raw: bytes | None = None
     """Sent as the body, in place of a well-formed one."""
     hang: bool = False
+    hang_up: bool = False
+    """Closes the connection with no answer."""
     stall_after: int | None = None
     """Sends this many events of a stream, and then waits until the client goes away."""
     spread_s: float = 0
@@ -110,6 +112,8 @@ class ScriptedModel:
         self.requests.append(request)
         self.called.set()
         reply = self._queue.popleft() if self._queue else self._default
+        if reply.hang_up:
+            return
         if reply.hang:
             await self._until_gone(reader)
             return

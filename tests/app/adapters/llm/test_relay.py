@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from genie_mesh.core.llm import transport
 from support.chat import CARD
 from support.models import ScriptedModel
 
@@ -63,3 +64,17 @@ async def test_a_stream_gets_comments_while_a_long_call_is_held_back(serve_all, 
     body = {"input": "Hello.", "messages": HELLO, "stream": True}
     response = await server.post(f"/v1/{path}", body, role="agent")
     assert (response.text[0], '"read"' in response.text, "x-genie-run" in response.headers) == (":", True, True)
+
+
+@pytest.mark.parametrize("own_agent", [False, True])
+@pytest.mark.parametrize(("hang_ups", "answered"), [(1, True), (2, False)])
+async def test_a_request_whose_connection_closes_at_once_is_sent_once_more(
+    serve, model, monkeypatch, own_agent, hang_ups, answered
+):
+    monkeypatch.setattr(transport, "_STALE_WITHIN_S", 60)
+    mesh = {"entry": "a", "agents": {"a": {"instructions": "Help."}}}
+    server = await serve({"llm": {"providers": [model.openai]}, "mesh": mesh})
+    for _ in range(hang_ups):
+        model.reply(hang_up=True)
+    reply = await (server.ask() if own_agent else server.post("/v1/chat/completions", {"messages": HELLO}))
+    assert ("A scripted answer." in reply.text, len(model.requests)) == (answered, 2)
