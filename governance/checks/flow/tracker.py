@@ -10,6 +10,7 @@ import msgspec
 from msgspec.structs import replace
 
 from genie_mesh.core.json_value import canonical, string_values, text_of
+from genie_mesh.core.slices import paced
 from genie_mesh.governance.checks.flow.action import action_of
 from genie_mesh.governance.checks.flow.confirmation import (
     as_confirmed_for,
@@ -98,7 +99,7 @@ class Tracker:
     def _learn_input(self, step: Step, run: RunState, proposal: int) -> None:
         source = Source("user", step.number, step.id)
         parts = step.content if isinstance(step.content, list) else [step.content]
-        inserted = [any(map(is_inserted, string_values(part))) for part in parts]
+        inserted = [any(map(is_inserted, string_values(part))) for part in paced(parts)]
         if self.is_tool_result(step.content) or (inserted and all(inserted)):
             self._read(step, run.facts, source, Reading())
             return
