@@ -7,6 +7,7 @@ from genie_mesh.core.errors import Denied, Held
 from genie_mesh.core.message import USER
 from genie_mesh.eval.history.edges import Edge, Edges
 from genie_mesh.eval.history.runs import History
+from genie_mesh.governance.model.scan import Scan
 
 
 def record(run: MeshRun, history: History, mask: Callable[[str], str]) -> None:
@@ -22,15 +23,14 @@ def record(run: MeshRun, history: History, mask: Callable[[str], str]) -> None:
 
 
 def _edge(hop: Hop, edges: Edges) -> Edge:
-    checks, written, is_clean = [], [], True
+    checks, written = [], list[Scan]()
     for decision in hop.decisions:
         check, step = edges.check_of(decision), decision.step
         checks.append(check)
         if step.scanned is not None and step.tool is not None:
             check.preview = edges.preview_of(step.scanned)
-        elif step.scanned is not None and step.scanned.value not in written:
-            written.append(step.scanned.value)
-            is_clean &= step.scanned.is_clean
+        elif step.scanned is not None and all(step.scanned.value != each.value for each in written):
+            written.append(step.scanned)
     asked = hop.received[0].sender == USER
     return Edge(
         hop_index=hop.index,
@@ -43,12 +43,16 @@ def _edge(hop: Hop, edges: Edges) -> Edge:
         latency_ms=round(hop.duration_s * 1000, 3),
         # Any other hop's input is the output of its causes.
         input_preview=edges.preview(hop.received[0].encoded.decode()) if asked else None,
-        output_preview=edges.preview(
-            written[0] if len(written) == 1 else written or None, is_clean=is_clean and len(written) == 1
-        ),
+        output_preview=_preview_of_all(written, edges),
         error=hop.error,
         outside_fault=hop.fault == "outside",
         degraded=hop.degraded,
         span_id=hop.trace.span_id,
         checks=checks,
     )
+
+
+def _preview_of_all(written: list[Scan], edges: Edges) -> str | None:
+    if len(written) == 1:
+        return edges.preview(written[0].value, is_clean=written[0].is_clean)
+    return edges.preview([each.value for each in written] or None)

@@ -51,9 +51,8 @@ def result_fields(value: Any, untrusted: bool | tuple[str, ...]) -> list[Field]:
     """Walk a tool's result. A field is marked if it is untrusted."""
     value = _each_block(_unquoted, _without_copy(value))
     if untrusted is True:
-        fields = [*fields_of(_each_block(_as_records, value))] or [
-            Field(key, "", "", True, None) for key in _sentence_keys(value)
-        ]
+        fields = [*fields_of(_each_block(_as_records, value))]
+        fields = fields or [Field(key, "", "", True, None) for key in _sentence_keys(value)]
         return [field._replace(marked=True) for field in paced(fields)]
     marks = frozenset(mark.lower() for mark in untrusted or ())
     try:
