@@ -111,7 +111,7 @@ async def test_a_held_call_waits_with_progress_and_changes_and_cancellations_get
         waiting.cancel()
         await eventually(lambda: not (tmp_path / "waiting.txt").exists())
         # This also lets the cancelled call's answer arrive, which the SDK's client cannot take while it closes.
-        assert (await client.read_resource("notes://today")).contents
+        assert "send_note" in [tool.name for tool in (await client.list_tools()).tools]
 
 
 async def test_a_disconnect_cancels_and_the_newest_form_hears_of_changes(serve, tmp_path):
