@@ -61,6 +61,8 @@ class Step(Struct, kw_only=True):
     """For an `input`: the answer that stands before it, where the adapter has the history."""
     description: str = ""
     """For a `tool_call`: what the tool says about itself, where the adapter knows that."""
+    listed: bool = False
+    """True for a `tool_call` that only picks an item from its server's own list, and so carries no data to it."""
     remembered: tuple[str, ...] = ()
     """The remembered approvals that lifted its holds."""
     at: float = 0.0

@@ -174,14 +174,15 @@ class Session:
         description: str = "",
         *,
         untrusted: bool = False,
+        listed: bool = False,
         patience: Patience | None = None,
     ) -> ToolResult:
         """Decide a call, have `execute` make it, and decide its result. A refusal is raised.
 
         If the result of this very call is being held, the call is not made again, and that result is decided instead.
-        `untrusted` makes the result untrusted whatever the tool's labels say.
+        `untrusted` makes the result untrusted whatever the tool's labels say. For `listed`, see `Step`.
         """
-        call = self.step("tool_call", args, tool=tool, description=description)
+        call = self.step("tool_call", args, tool=tool, description=description, listed=listed)
         key = self._held_results.key_of(self.run.id, call)
         result = kept = await self._held_results.find(key)
         if result is None:

@@ -53,8 +53,9 @@ class Governed:
         async def execute(allowed: dict[str, Any]) -> ToolResult:
             return documents.from_resource(await link.read(allowed["uri"]))
 
+        listed = self._catalogue.library.is_listed(params.uri)
         return documents.to_resource(
-            await self._decided(call, progress, reading_tool(link), {"uri": params.uri}, execute)
+            await self._decided(call, progress, reading_tool(link), {"uri": params.uri}, execute, listed=listed)
         )
 
     async def get_prompt(
@@ -77,6 +78,8 @@ class Governed:
         arguments: dict[str, Any],
         execute: Callable[[Any], Awaitable[ToolResult]],
         tool: types.Tool | None = None,
+        *,
+        listed: bool = False,
     ) -> ToolResult:
         """`tool` is None for a resource or a prompt, whose text no label can make trusted."""
         request, run_id = call.session_request("mcp"), call.named_run()
@@ -99,6 +102,7 @@ class Governed:
                 observed,
                 (tool and tool.description) or "",
                 untrusted=tool is None,
+                listed=listed,
                 patience=Patience(self._wait_s(), progress.waiting),
             )
 

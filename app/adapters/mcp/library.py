@@ -77,6 +77,9 @@ class Library:
             raise NotFound("No MCP server lists that resource or a template for it.", rule="mcp.unknown_resource")
         return candidates[0]
 
+    def is_listed(self, uri: str) -> bool:
+        return uri in self._entries["resources"]
+
     def _entry_for(self, uri: str) -> Entry | None:
         """The listed resource, or else the template whose fixed beginning matches the most of the URI."""
         if listed := self._entries["resources"].get(uri):

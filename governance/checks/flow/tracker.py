@@ -35,6 +35,7 @@ from genie_mesh.governance.model.action import Action
 from genie_mesh.governance.model.backlog import Unindexed
 from genie_mesh.governance.model.calls import RecentCall
 from genie_mesh.governance.model.inserted import is_inserted
+from genie_mesh.governance.model.labels import ToolLabels
 from genie_mesh.governance.model.provenance import Fact, Provenance, Source, State
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Step
@@ -73,6 +74,8 @@ class Tracker:
     def action(self, step: Step, tool: str, args: Any) -> Action:
         call = [tool, args, step.client] if step.client else [tool, args]
         labels = self._tools.labels(tool, step.description)
+        if step.listed and isinstance(labels, Unlisted):
+            labels = ToolLabels(untrusted=True, origin=labels.origin)
         return action_of(tool, args, labels, self._hash(call), self._tools.workspace)
 
     def learn(self, step: Step, run: RunState) -> None:

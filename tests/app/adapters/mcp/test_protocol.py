@@ -67,7 +67,8 @@ async def test_resources_and_prompts_are_scanned_gated_and_never_trusted(serve, 
 async def test_a_uri_is_gated_and_a_result_fits_its_schema_or_says_why_not(serve, tmp_path):
     server = await serve(NOTES)
     async with connected(server) as client:
-        await client.read_resource("notes://today")
+        first, again = [await client.read_resource("notes://today") for _ in range(2)]
+        assert first.contents == again.contents
         held = await refusal(client.read_resource("https://notes.example/ann"))
         assert not (tmp_path / "pages.txt").exists()
         await server.decide(held["approval_id"])
