@@ -111,7 +111,9 @@ class RunFilter(Struct, kw_only=True):
 
 def place_of(started_at: float, run_id: str = "") -> str:
     """Return a key that sorts by start time and is unique among runs that started together."""
-    return f"{max(0, round(started_at * 1e6)):016x}{run_id[-16:]}"
+    # The fraction is rounded alone, as in a `datetime`, so that a filter agrees with the start time that is shown.
+    seconds, fraction = divmod(max(0.0, started_at), 1)
+    return f"{int(seconds) * 1_000_000 + round(fraction * 1e6):016x}{run_id[-16:]}"
 
 
 def _lists(column: Column[str], name: str) -> Any:

@@ -1,5 +1,8 @@
 import json
 
+from genie_mesh.core.clock import moment, seconds_of
+from genie_mesh.eval.history.runs import place_of
+
 
 async def ids(server, **filters):
     return [run["run_id"] for run in (await server.read("/v1/runs", **filters))["items"]]
@@ -77,3 +80,8 @@ async def test_a_preview_masks_a_secret_that_only_its_neighbour_gives_away(serve
     await server.call("run", result={"argv": ["mysql", "--password", "Tr4ck9Lamp7Vex"]})
     [_, hop] = (await server.read("/v1/runs/run-1"))["hops"]
     assert ("mysql" in hop["output_preview"], "Tr4ck9" in hop["output_preview"]) == (True, False)
+
+
+def test_a_run_sorts_at_exactly_the_start_time_that_is_shown():
+    starts = [1_800_000_000 + step * 2**-22 for step in range(1000)]
+    assert [start for start in starts if place_of(start) != place_of(seconds_of(moment(start)))] == []
