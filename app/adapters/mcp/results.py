@@ -24,8 +24,7 @@ _OTHER = "resource "
 
 def plain(result: types.CallToolResult) -> list[Any]:
     values = [plain_block(block) for block in result.content]
-    structured = result.structured_content
-    return values if structured is None else [*values, structured["result"] if _is_wrapped(structured) else structured]
+    return values if result.structured_content is None else [*values, _unwrapped(result.structured_content)]
 
 
 def envelope_of(result: types.CallToolResult) -> dict[str, Any]:
@@ -73,9 +72,13 @@ def fitted(result: types.CallToolResult, tool: types.Tool) -> types.CallToolResu
 def for_an_agent(result: types.CallToolResult) -> Any:
     """One value, as a Python tool would have returned it."""
     if result.structured_content is not None:
-        return plain(result)[-1]
+        return _unwrapped(result.structured_content)
     values = [_whole_block(block) for block in result.content]
     return values[0] if len(values) == 1 else values
+
+
+def _unwrapped(structured: Any) -> Any:
+    return structured["result"] if _is_wrapped(structured) else structured
 
 
 def _is_wrapped(structured: Any) -> bool:

@@ -13,13 +13,13 @@ from genie_mesh.governance.checks.content import numbers, secrets, tables
 from genie_mesh.governance.checks.content.normalise import Folded
 from genie_mesh.governance.checks.content.patterns import PatternSet, Span
 from genie_mesh.governance.checks.content.settings import PiiKind
+from genie_mesh.governance.checks.content.tables.names import WORD_BREAK
 
 Found = tuple[str, int, int]
 Reader = Callable[[str, int, int], Iterator[Found]]
 
 IBAN_OPENING = r"\b[A-Za-z]{2}\d\d"
 _PLACEHOLDER = re.compile(rf"\[(?:{'|'.join(get_args(PiiKind)).upper()})(?:_[0-9a-f]{{6,16}})?\]")
-_WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _LONGEST_LABEL = 40
 _SURROUNDINGS = 200
 _LINES, _JSON = range(2)
@@ -187,7 +187,7 @@ def _read_cells(
 def _read_key(sent: str) -> tuple[str, bool, str]:
     """A JSON key folded, whether it names a secret, and the words that it puts before its value."""
     key = Folded(sent).text
-    label = _WORD_BREAK.sub(" ", key) + ": " if key else ""
+    label = WORD_BREAK.sub(" ", key) + ": " if key else ""
     return key, secrets.is_secret_name(key), label
 
 

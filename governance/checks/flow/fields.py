@@ -70,12 +70,12 @@ def _sentence_keys(value: Any) -> list[str]:
 
 def leading_fields(value: Any, untrusted: bool | tuple[str, ...]) -> list[Field]:
     """Return the first field of a result and the first marked one. Only labels for fields need the whole walk."""
-    value = _each_block(_unquoted, value)
     if untrusted is True:
-        first = [field._replace(marked=True) for field in islice(fields_of(_each_block(_as_records, value)), 1)]
+        records = _each_block(_as_records, _each_block(_unquoted, value))
+        first = [field._replace(marked=True) for field in islice(fields_of(records), 1)]
         return first or result_fields(value, True)[:1]
     if not untrusted:
-        return [*islice(_walk(value, lambda _: False, partial(_parsed, frozenset())), 1)]
+        return [*islice(_walk(_each_block(_unquoted, value), lambda _: False, partial(_parsed, frozenset())), 1)]
     fields = result_fields(value, untrusted)
     return [*fields[:1], *islice((field for field in fields if field.marked), 1)]
 

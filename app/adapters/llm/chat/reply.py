@@ -73,8 +73,7 @@ def _write(choice: Body, holder: Body, name: str, value: Any) -> None:
 
 
 def _write_arguments(choice: Body, call: Body, arguments: Body) -> None:
-    choice.pop("logprobs", None)
     if call.get("function"):
-        call["function"]["arguments"] = as_text(arguments)
+        _write(choice, call["function"], "arguments", as_text(arguments))
     else:
-        call["custom"]["input"] = arguments["input"]
+        _write(choice, call["custom"], "input", arguments["input"])

@@ -16,7 +16,7 @@ _ROW_KEYS = ("rows", "row", "data", "values", "records", "results", "cells")
 KEYS = frozenset((*VALUE_KEYS, *HEADER_KEYS, *_ROW_KEYS))
 
 LONGEST_HEADER = 80
-_WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])")
+WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])")
 DATA = re.compile(r"\d{5}|\d[ .-]\d{3}|@|://")
 
 Slot = tuple[Any, Any, str]
@@ -62,7 +62,7 @@ def tells(name: str) -> bool:
 def name_tells(name: str) -> bool:
     pause()
     name = Folded(name).text.strip(" *`:\r")
-    return numbers.has_context_word(_WORD_BREAK.sub(" ", name).lower()) or secrets.is_secret_name(name)
+    return numbers.has_context_word(WORD_BREAK.sub(" ", name).lower()) or secrets.is_secret_name(name)
 
 
 def pair_columns(headers: Sequence[str]) -> tuple[int, int] | None:
