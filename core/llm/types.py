@@ -38,7 +38,7 @@ class ToolCall(Struct, frozen=True):
         return {"id": self.id, "type": "function", "function": function}
 
 
-class Stored(Struct, frozen=True):
+class StoredHistory(Struct, frozen=True):
     """A history that a provider keeps for the next call."""
 
     provider: str
@@ -65,7 +65,7 @@ class Prompt(Struct, frozen=True):
     """True under a cost budget, where a model without a price must not be asked."""
     encoding: Callable[[], bytes] | None = None
     """Set by `sizing.encoded_once`, after which the messages and tools must not change."""
-    stored: Stored | None = None
+    stored: StoredHistory | None = None
     """For a relayed call: the history that its provider keeps, and that the model reads before the messages."""
 
 

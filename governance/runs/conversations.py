@@ -10,7 +10,7 @@ from sqlalchemy import Column, Double, LargeBinary, String, Table, bindparam, se
 from genie_mesh.core.clock import DAY_S, Clock
 from genie_mesh.core.json_value import canonical
 from genie_mesh.core.keys import Keys
-from genie_mesh.core.llm.types import Stored
+from genie_mesh.core.llm.types import StoredHistory
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.governance.model.conversation import Conversation, Turn
@@ -70,7 +70,7 @@ class Bookmark(msgspec.Struct):
     """The assistant turns that did not come through the proxy, by their index."""
     calls: dict[str, str] = {}
     """The tool of each call in the last reply, by the call's id."""
-    stored: Stored | None = None
+    stored: StoredHistory | None = None
     """What the provider has of the conversation since its last reply."""
 
 
@@ -83,7 +83,7 @@ class StoredReply(msgspec.Struct):
     """Its text, if that asks something which the user's next words could confirm."""
     stand_in: Any = None
     """For a reply that the proxy wrote, which the provider does not know: what the converter sends in its place."""
-    stored: Stored | None = None
+    stored: StoredHistory | None = None
 
 
 class OpenCall(msgspec.Struct):

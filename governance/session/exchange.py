@@ -14,7 +14,7 @@ from genie_mesh.core.errors import Denied, TooLarge
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import text_of
 from genie_mesh.core.llm.failover import Request
-from genie_mesh.core.llm.types import Prompt, Stored, TextDelta
+from genie_mesh.core.llm.types import Prompt, StoredHistory, TextDelta
 from genie_mesh.governance.checks.flow.confirmation import is_proposal
 from genie_mesh.governance.model.conversation import ModelReply, ReplyPart, Turn, tools_by_id
 from genie_mesh.governance.model.step import Decision, Step
@@ -147,7 +147,7 @@ class Exchange:
         """Forward the request. One that follows a stored reply goes to its provider, and pays for its history."""
         completion = await self.session.relay(replace(prompt, stored=self._history.before.stored), request)
         tokens = (completion.usage.input_tokens or 0) + (completion.usage.output_tokens or 0)
-        self._bookmark.stored = Stored(completion.provider, prompt.model, tokens)
+        self._bookmark.stored = StoredHistory(completion.provider, prompt.model, tokens)
 
     async def release(self, delta: TextDelta) -> list[TextDelta]:
         """Return the pieces of the streamed texts that may be sent now."""

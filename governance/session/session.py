@@ -150,9 +150,9 @@ class Session:
         private_to = self.caller.subject if self.isolated else None
         return Redactor(self._engine.policy.scanner, self.run, private_to, self._redactions)
 
-    def settled(self, text: str, remembered: bool) -> int:
+    def settled(self, text: str, keeps_context: bool) -> int:
         """Return how much of a text that is still arriving can be redacted without seeing the rest."""
-        return self._engine.policy.scanner.settled(text, remembered)
+        return self._engine.policy.scanner.settled(text, keeps_context)
 
     async def durable(self) -> None:
         """Return once every decision so far is on disk."""

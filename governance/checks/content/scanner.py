@@ -83,9 +83,9 @@ class Scanner:
         folded = Folded(text)
         return _replace(text, folded, self._pii.find(folded), lambda kind, _text, _bare: f"[{kind.upper()}]")
 
-    def settled(self, text: str, remembered: bool = False) -> int:
-        """How much of a text that is still arriving can be scanned, sent on and, unless `remembered`, forgotten."""
-        return streaming.settled(text, remembered=remembered) if self._redacted else len(text)
+    def settled(self, text: str, keeps_context: bool = False) -> int:
+        """How much of a text that is still arriving can be scanned and sent on. See `streaming.settled`."""
+        return streaming.settled(text, keeps_context=keeps_context) if self._redacted else len(text)
 
     def _read(
         self,

@@ -21,10 +21,10 @@ _DIGIT = re.compile(r"\d")
 _BREAK = re.compile(r"[ \n\u3001\u4e00-\u9fff]")
 
 
-def settled(text: str, *, remembered: bool) -> int:
+def settled(text: str, *, keeps_context: bool) -> int:
     """The last cut between words that no finding, and no context word of one, can reach across.
 
-    If the words before the cut are `remembered` for the next scan, it may also fall inside a possible table header.
+    With `keeps_context`, the caller scans the sent words again with the rest, so a possible table header may be cut.
     """
     folded = Folded(text)
     cased = folded.text.encode("ascii", "replace").decode()
@@ -37,7 +37,7 @@ def settled(text: str, *, remembered: bool) -> int:
     layout = tables.read(folded.text, arriving=True)
     held += layout.spans
     # What a number is can depend on whether its line turns out to be a header.
-    held += [] if remembered and not _DIGIT.search(folded.text) else layout.open_lines
+    held += [] if keeps_context and not _DIGIT.search(folded.text) else layout.open_lines
     held += secrets.open_spans(folded.text)
     held.sort(key=lambda span: span[1])
     earliest = len(cased) + 1

@@ -107,8 +107,8 @@ class Tracker:
             self._read(step, run.facts, source, Reading())
             return
         if any(inserted):
-            self._read(_only(step, inserted), run.facts, source, Reading())
-            self._learn_input(own := _only(step, [not each for each in inserted]), run, proposal)
+            self._read(_with_parts(step, inserted), run.facts, source, Reading())
+            self._learn_input(own := _with_parts(step, [not each for each in inserted]), run, proposal)
             step.trust = own.trust
             return
         run.calls.recent.clear()
@@ -216,7 +216,7 @@ class Tracker:
         return hashlib.blake2b(canonical(value), key=self._key, digest_size=8).hexdigest()
 
 
-def _only(step: Step, wanted: Sequence[bool]) -> Step:
+def _with_parts(step: Step, wanted: Sequence[bool]) -> Step:
     """Return a step with only these parts of its content, which is a list."""
     scan = replace(step.scan, value=[*compress(step.scan.value, wanted)])
     return replace(step, content=[*compress(step.content, wanted)], scanned=scan)

@@ -23,7 +23,7 @@ class PreCall:
         self._messages = hook.structured_messages
         # Bare texts, as for embeddings, have no roles. They must not vouch for a value in a run that uses tools.
         role = "tool" if is_in_named_run or hook.tool_calls else "user"
-        # They make one turn, or an earlier one that is refused would silently be replaced by a notice.
+        # The texts make one turn. As separate turns, a refused text would silently be replaced by a notice.
         parts = [{"type": "text", "text": text} for text in self._texts]
         messages = self._messages or [{"role": role, "content": parts if len(parts) > 1 else "".join(self._texts)}]
         self._chat = ChatConverter({"messages": messages, "tools": hook.tools})
