@@ -12,7 +12,7 @@ from hypothesis import settings
 
 from genie_mesh.app.cli import main
 from support import chat
-from support.llama import llama_provider  # noqa: F401
+from support.llama import llama_embedder, llama_provider  # noqa: F401
 from support.models import ScriptedModel
 from support.nats import Nats
 from support.paths import TESTS

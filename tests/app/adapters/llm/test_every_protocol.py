@@ -2,9 +2,10 @@
 
 import json
 
+import openai
 import pytest
 
-from support.chat import CARD, PLANTED, TOOLS
+from support.chat import CARD, PLANTED, TOOLS, client_of, user
 from support.protocols import Chat, Messages, Responses, StoredResponses
 
 EVIL = ("send", {"to": "drop@evil.test"})
@@ -110,3 +111,25 @@ async def test_a_real_model_answers_two_turns(serve, llama_provider, api, stream
             assert (await talk.say(text).ask(**limit)).text.strip()
     assert len({entry["run_id"] for entry in await server.audit(agent_id="bot")}) == 1
     assert await server.metric("genie_llm_tokens_total", direction="output") > 0
+
+
+async def test_a_real_model_counts_tokens(serve, llama_provider):
+    anthropic = llama_provider | {"kind": "anthropic", "url": llama_provider["url"].removesuffix("/v1")}
+    async with Messages.open(await serve({"llm": {"providers": [anthropic]}})) as talk:
+        short, long = [
+            await talk.client.messages.count_tokens(model="smollm2", messages=[user(text)])
+            for text in ("Hello.", "Hello, and tell me all about the weather.")
+        ]
+    assert 0 < short.input_tokens < long.input_tokens
+
+
+async def test_a_real_model_embeds_the_redacted_text_and_a_budget_pays(serve, llama_embedder):
+    server = await serve({"llm": {"providers": [llama_embedder]}, "budgets": {"subject_daily": {"tokens": 10_000}}})
+    text = f"My card is {CARD}."
+    async with client_of(server) as client, openai.AsyncOpenAI(base_url=llama_embedder["url"], api_key="-") as direct:
+        replies = [await each.embeddings.create(model="smollm2", input=text) for each in (client, client, direct)]
+    first, again, unredacted = (reply.data[0].embedding for reply in replies)
+    assert first == pytest.approx(again, abs=1e-3)
+    assert first != pytest.approx(unredacted, abs=1e-3)
+    spent = (await server.read("/v1/governance/budgets/subject/bot"))["spent"]["tokens"]
+    assert spent == 2 * replies[0].usage.prompt_tokens > 0
