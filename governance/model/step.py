@@ -54,7 +54,11 @@ class Step(Struct, kw_only=True):
     fixed: bool = False
     """The adapter cannot change the content, so the step is denied if it would have to."""
     untrusted: bool = False
-    """True for a `context` step that outsiders could have written, or a result of a provider's hosted tool."""
+    """True for a `context` step that outsiders could have written, or a result to which no label applies."""
+    hosted: bool = False
+    """True for the result of a tool that the provider ran. It is untrusted unless its labels trust all of it."""
+    by_agent: bool = False
+    """True for an `input` that one agent wrote for another, such as a subagent's prompt. It grounds nothing."""
     unread: bool = False
     """True for a `context` step that no agent reads, such as a text to embed. It adds no provenance."""
     replies_to: str | None = None
