@@ -143,7 +143,8 @@ class Inventory:
         rows = await self._database.fetch(paged(query, seen_tools.c.name, limit, after, order))
         counts: defaultdict[tuple[str, str], Counter[str]] = defaultdict(Counter)
         for row in await self._database.fetch(
-            select(tool_counts).where(tool_counts.c.tool.in_([row.name for row in rows]))
+            # In order, so that ties between counts fall the same way each time.
+            select(tool_counts).where(tool_counts.c.tool.in_([row.name for row in rows])).order_by(tool_counts.c.name)
         ):
             counts[row.tool, row.kind][row.name] = row.amount
         tools = [
