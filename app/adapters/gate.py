@@ -68,9 +68,13 @@ def routes(sessions: Sessions) -> Routes:
     async def gate(request: Call, data: JSONBody[GateStep]) -> GateAnswer:
         """Decides one step of a run. The status is 200 whether the step is allowed, denied or held."""
         _require_complete(data)
-        async with sessions.open(data.run_id, _session_request(data, request)) as session:
-            decision = await session.decide(_step(data, session))
-        return _answer(decision)
+        deciding = decide(data, _session_request(data, request))
+        # A client that has left must not spend its approval. Any other step is recorded all the same.
+        return _answer(await (request.while_connected(deciding) if data.approval_id else deciding))
+
+    async def decide(given: GateStep, request: SessionRequest) -> Decision:
+        async with sessions.open(given.run_id, request) as session:
+            return await session.decide(_step(given, session))
 
     return [gate]
 

@@ -153,6 +153,8 @@ class PolicyReplay:
                     client=was.client,
                     isolated=was.isolated,
                     untrusted=was.untrusted,
+                    hosted=was.hosted,
+                    by_agent=was.by_agent,
                     unread=was.unread,
                     replies_to=was.replies_to,
                     description=was.description,

@@ -9,10 +9,12 @@ from genie_mesh.core.json_value import as_text
 from genie_mesh.core.llm.events import DONE, HttpResponse, broke_off, is_stream, reply_events, whole_reply
 from genie_mesh.core.llm.types import TextDelta
 
-HEAD_FIELDS = ("id", "created", "model", "system_fingerprint", "service_tier", "citations")
+SOURCE_FIELDS = ("annotations", "citations", "search_results", "executed_tools")
+"""The fields of a reply or a message that show that the provider gave the model outside content."""
+HEAD_FIELDS = ("id", "created", "model", "system_fingerprint", "service_tier", *SOURCE_FIELDS)
 TEXT_FIELDS = ("content", "refusal", "reasoning_content", "reasoning")
 """The fields of a message that hold text for a reader."""
-LIST_FIELDS = ("annotations", "citations", "reasoning_details")
+LIST_FIELDS = (*SOURCE_FIELDS, "reasoning_details")
 """The fields of a message that hold a list, which a stream sends in parts."""
 
 _PIECES_OF_A_DETAIL = ("text", "summary")

@@ -2,10 +2,10 @@
 
 import asyncio
 import hmac
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Coroutine, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 from weakref import WeakValueDictionary
 
 import msgspec
@@ -13,7 +13,7 @@ from msgspec.structs import asdict, replace
 from sqlalchemy import ColumnElement, func, select
 
 from genie_mesh.core.clock import Clock
-from genie_mesh.core.errors import Conflict, Denied, NotFound, OverLimit
+from genie_mesh.core.errors import Conflict, Denied, NotFound, OverLimit, Unavailable
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import canonical
 from genie_mesh.core.keys import Keys
@@ -73,6 +73,7 @@ class ApprovalQueue:
         self._clock = clock
         self._mask = mask
         self._waiters: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
+        self._used_by: dict[str, list[Record]] = {}
 
     async def find(self, approval_id: str) -> Record | None:
         """Return the approval. An overdue one is shown as expired, even if that is not recorded yet."""
@@ -143,11 +144,49 @@ class ApprovalQueue:
                     "deny", "approval.mismatch", "No approval of that id was given for this exact step."
                 ), None
             if record.status == "approved" and (step.approval_id or not step.names_approvals or step.remembered):
-                await self._become(record, "used")
+                await _uninterrupted(self._use(record, step))
                 return None, record.id
         if record.status in OPEN:
             return hold or Verdict("hold", record.rule, record.reason), record.id
         return _refusal(record, step), record.id
+
+    @contextmanager
+    def used_by(self, step: Step) -> Iterator[list[Record]]:
+        """Collect the approval that the step uses inside the block, even if the block is cancelled."""
+        try:
+            yield self._used_by.setdefault(step.id, [])
+        finally:
+            self._used_by.pop(step.id, None)
+
+    async def restore(self, used: Sequence[Record]) -> None:
+        """Make approvals usable again. Only the request that used them may, and only if nothing came of it."""
+        # While commits fail they stay used, which is the safe side.
+        with suppress(Unavailable):
+            await _uninterrupted(self._restore(used))
+
+    async def _use(self, record: Record, step: Step) -> None:
+        await self._become(record, "used")
+        self._used_by.get(step.id, []).append(record)
+
+    async def _restore(self, used: Sequence[Record]) -> None:
+        for each in used:
+            async with self._database.lock(f"approvals {each.run_id}"):
+                record = await self._current(_column.id == each.id)
+                if record is None or record.status != "used":
+                    continue
+                # Nobody has decided anything, so `changed` announces no second approval.
+                self._journal.put(approvals, asdict(replace(record, status="approved")))
+                self._audit.record(
+                    actor=SYSTEM.subject,
+                    agent_id=record.agent_id,
+                    action="approval.restore",
+                    decision="approved",
+                    run_id=record.run_id,
+                    trace_id=record.trace_id,
+                    rule=record.rule,
+                    details={"approval_id": record.id},
+                )
+                await self._journal.durable()
 
     async def wait(self, approval_id: str, timeout_s: float) -> Status:
         """Return the approval's status once it is decided, or `pending` if the time runs out first."""
@@ -278,6 +317,20 @@ class ApprovalQueue:
     def _fingerprint(self, step: Step, run: RunHeader) -> str:
         exact = canonical([run.id, step.agent, step.kind, step.tool, step.to, step.content])
         return hmac.new(self._keys.derive("approvals"), exact, "sha256").hexdigest()
+
+
+async def _uninterrupted(work: Coroutine[Any, Any, None]) -> None:
+    """Put off a cancellation until the work is done, so that a lock is not given up before its change is on disk."""
+    task, cancelled = asyncio.create_task(work), None
+    while not task.done():
+        try:
+            await asyncio.wait([task])
+        except asyncio.CancelledError as error:
+            cancelled = error
+    if cancelled is not None:
+        task.exception()
+        raise cancelled
+    task.result()
 
 
 def _found(record: Record | None) -> Record:

@@ -51,6 +51,8 @@ class CapturedStep(msgspec.Struct):
     description: str = ""
     at: float = 0.0
     placeholder_salt: str = ""
+    hosted: bool = False
+    by_agent: bool = False
 
 
 def capture(decision: Decision, journal: Journal, keys: Keys, clock: Clock) -> None:
@@ -72,6 +74,8 @@ def capture(decision: Decision, journal: Journal, keys: Keys, clock: Clock) -> N
         client=step.client,
         isolated=step.isolated,
         untrusted=step.untrusted,
+        hosted=step.hosted,
+        by_agent=step.by_agent,
         unread=step.unread,
         replies_to=step.replies_to,
         description=step.description,

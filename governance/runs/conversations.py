@@ -1,7 +1,7 @@
 """Recognises a conversation that has been here before, by a keyed hash of its messages."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import msgspec
@@ -28,6 +28,7 @@ proxy_threads = Table(
 
 _LOOK_BACK = 200
 _LIKELY_KEYS = 12
+_KEYS_PER_QUERY = 500
 _PROVIDERS_KEEP_S = 30 * DAY_S
 _KNOWN = select(proxy_threads).where(
     proxy_threads.c.key.in_(bindparam("keys", expanding=True)), proxy_threads.c.forget_at > bindparam("now")
@@ -72,6 +73,26 @@ class Bookmark(msgspec.Struct):
     """The tool of each call in the last reply, by the call's id."""
     stored: StoredHistory | None = None
     """What the provider has of the conversation since its last reply."""
+    by_agent: bool = False
+    """An agent began the conversation, so no user turn in it is the user's."""
+    summaries: list[int] = []
+    """The turns that repeat what a model wrote in another conversation, by their index."""
+    tainted: bool = False
+    """The model has read untrusted content that the history may not show, so a fork must be told."""
+    cut_off: bool = False
+    """The conversation comes from a run that could not become its ancestor."""
+
+
+class Author(msgspec.Struct, frozen=True):
+    """The run in which a model wrote a text. It is stored under the keys of the text's pieces."""
+
+    run_id: str
+    ancestors: tuple[str, ...]
+    placeholder_salt: str
+    in_call: bool
+    """The text was an argument of a tool call, and not an answer."""
+    by_agent: bool
+    """An agent had begun that conversation too."""
 
 
 class StoredReply(msgspec.Struct):
@@ -84,6 +105,7 @@ class StoredReply(msgspec.Struct):
     stand_in: Any = None
     """For a reply that the proxy wrote, which the provider does not know: what the converter sends in its place."""
     stored: StoredHistory | None = None
+    by_agent: bool = False
 
 
 class OpenCall(msgspec.Struct):
@@ -94,6 +116,8 @@ class OpenCall(msgspec.Struct):
     bookmark: Bookmark
     descriptions: dict[str, str]
     agent: str | None
+    said: list[str] = []
+    """The keys of the user's own words, which a model that repeats them has not written."""
 
 
 class ReplyKeys:
@@ -190,13 +214,26 @@ class Conversations:
         if reply.question or reply.stand_in is not None:
             self._put(with_content, reply, max(self._idle_s(), self._approval_ttl_s))
         if reply.stand_in is None:
-            self._put(without, StoredReply(reply.run_id, reply.calls, stored=reply.stored), _PROVIDERS_KEEP_S)
+            self._put(without, msgspec.structs.replace(reply, question=""), _PROVIDERS_KEEP_S)
 
     async def find_reply(self, subject: str, reply_id: str) -> StoredReply | None:
         keys = self._reply_keys(subject, reply_id)
         rows = await self._database.look_up(_KNOWN, {"keys": keys, "now": self._clock()})
         row = min(rows, key=lambda row: keys.index(row.key), default=None)
         return None if row is None else msgspec.json.decode(self._keys.unseal(row.sealed, row.key), type=StoredReply)
+
+    def text_keys(self, whose: Sequence[str], pieces: Iterable[str]) -> list[str]:
+        return [f"text {_digest(self._key, [whose, piece])}" for piece in pieces]
+
+    def keep_author(self, keys: Iterable[str], author: Author) -> None:
+        for key in keys:
+            self._put(key, author, self._idle_s())
+
+    async def find_authors(self, keys: Sequence[str]) -> dict[str, Author]:
+        found: dict[str, bytes] = {}
+        for start in range(0, len(keys), _KEYS_PER_QUERY):
+            found |= await self._sealed(keys[start : start + _KEYS_PER_QUERY])
+        return {key: msgspec.json.decode(self._keys.unseal(sealed, key), type=Author) for key, sealed in found.items()}
 
     def keep_call(self, whose: Sequence[str], call_id: str, call: OpenCall) -> None:
         self._put(self._call_key(whose, call_id), call, self._idle_s())
@@ -233,7 +270,7 @@ class Conversations:
     def _call_key(self, whose: Sequence[str], call_id: str) -> str:
         return f"call {_digest(self._key, [whose, call_id])}"
 
-    def _put(self, key: str, value: Bookmark | StoredReply | OpenCall | str, for_s: float) -> None:
+    def _put(self, key: str, value: Bookmark | StoredReply | OpenCall | Author | str, for_s: float) -> None:
         sealed = self._keys.seal(msgspec.json.encode(value), key)
         self._journal.put(proxy_threads, {"key": key, "forget_at": self._clock() + for_s, "sealed": sealed})
 

@@ -28,6 +28,7 @@ from genie_mesh.governance.runs.conversations import (
     StoredReply,
 )
 from genie_mesh.governance.session.history import History
+from genie_mesh.governance.session.lineage import Lineage
 from genie_mesh.governance.session.refusal import Refusal, withheld_notice
 from genie_mesh.governance.session.session import Session
 from genie_mesh.governance.session.streaming import StreamedText
@@ -43,6 +44,7 @@ class Exchange:
         keys: ReplyKeys,
         bookmark: Bookmark,
         conversations: Conversations,
+        said: Sequence[str] | None = None,
     ) -> None:
         self.session = session
         self.refusal: Refusal | None = None
@@ -52,6 +54,9 @@ class Exchange:
         self._keys = keys
         self._bookmark = bookmark
         self._conversations = conversations
+        self._lineage = Lineage(conversations, [session.caller.subject, *history.end_user])
+        self._said = said
+        """See `OpenCall.said`. It is given where the turns are not at hand."""
         self._was_stored = bool(bookmark.known or bookmark.refused)
         self._head_before: str | None = session.run.conversation
         """Put back at the end, unless the run has learned a turn or holds a step by then."""
@@ -70,11 +75,15 @@ class Exchange:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, at: TracebackType | None) -> None:
+        if self.refusal is not None:
+            self.session.approvals.forgo_calls()
         if error is not None or self.refusal is not None:
             self._give_back_the_run()
             self._store()
         elif self._was_stored:
             self._conversations.forget(self._keys.whole)
+            # If the client leaves before it has an approved reply, its retry must find that reply.
+            self.session.approvals.on_return = self._store
 
     def hand_over(self, agent: str | None) -> OpenCall:
         """Return what `taken_back` needs, once the history is decided and another gateway is to ask the model."""
@@ -82,7 +91,7 @@ class Exchange:
         if self._was_stored:
             self._store()
         self._was_stored = False
-        return OpenCall(self._keys.whole, self._bookmark, self._history.descriptions, agent)
+        return OpenCall(self._keys.whole, self._bookmark, self._history.descriptions, agent, self._users_words())
 
     @contextmanager
     def taken_back(self) -> Iterator[Self]:
@@ -197,7 +206,7 @@ class Exchange:
             if part.kind == "output":
                 step = self._output(part.key, part.content, took_s=took_s, fixed=part.fixed)
             elif part.kind == "tool_result":
-                step = self.session.step(part.kind, part.content, tool=part.tool, untrusted=True)
+                step = self.session.step(part.kind, part.content, tool=part.tool, hosted=True)
             else:
                 step = self.session.step(
                     part.kind,
@@ -214,9 +223,13 @@ class Exchange:
                 self._bookmark.held = HeldReply(
                     reply.body, 0, decision.approval_id or "", cleared[:] if reply.body else []
                 )
+                if reply.body:
+                    self.session.approvals.spend()
                 decision = await self._wait(decision)
             if (allowed := self._require_allowed(decision)) != part.content and part.write is not None:
                 part.write(allowed)
+            if part.kind == "tool_result" and decision.step.trust == "untrusted":
+                self._bookmark.tainted = True
             self._allowed_texts.add(part.key)
             cleared.append(number)
 
@@ -224,8 +237,10 @@ class Exchange:
         """Remember each way in which the client may send the reply back as history."""
         if self.refusal is not None:
             self._give_back_the_run()
-        bookmark = self._bookmark
+        bookmark, said = self._bookmark, self._users_words()
         for turns in continuations:
+            if self.refusal is None:
+                self._lineage.remember(turns, self.session.run, bookmark, said)
             # After a refused turn, the turns from there on are still to be decided.
             known = bookmark.known + (len(turns) - turns[0].extends if bookmark.known >= len(self._turns) else 0)
             after = replace(bookmark, known=known, held=None, calls=_tools_by_id(turns))
@@ -238,7 +253,9 @@ class Exchange:
         text = "".join(text_of(turn.content) for turn in turns[-1:])
         question = text if is_proposal(text) else ""
         stored = self._bookmark.stored or self._history.before.stored
-        reply = StoredReply(self.session.run.id, _tools_by_id(turns), question, stand_in, stored)
+        reply = StoredReply(
+            self.session.run.id, _tools_by_id(turns), question, stand_in, stored, self._bookmark.by_agent
+        )
         self._conversations.keep_reply(self.session.caller.subject, reply_id, reply)
 
     async def _in_order(self, reply: ModelReply, cleared: list[int]) -> list[tuple[int, ReplyPart]]:
@@ -268,11 +285,16 @@ class Exchange:
             if verdict.action == "hold":
                 decision = await self._wait(decision)
         self._require_allowed(decision)
+        # The turn is not decided again, so its approval has done its work.
+        self.session.approvals.spend()
         refused.pop(index, None)
         self._head_before = None
 
     def _step_of(self, index: int) -> Step | None:
-        return self._history.step_to_decide(index, self.session, self._bookmark.calls)
+        return self._history.step_to_decide(index, self.session, self._bookmark)
+
+    def _users_words(self) -> list[str]:
+        return self._lineage.users_words(self._turns, self._bookmark) if self._said is None else [*self._said]
 
     def _is_repeated(self, index: int) -> bool:
         """Return true if a later turn is the same. An approval works once, so it is left for that turn."""

@@ -1,30 +1,28 @@
 """Turns the messages of a conversation into steps."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from itertools import groupby
 
 from genie_mesh.core.json_value import text_of
 from genie_mesh.governance.model.conversation import UNKNOWN_TOOL, Conversation, SystemPrompt, Turn, tools_by_id
 from genie_mesh.governance.model.step import Step
-from genie_mesh.governance.runs.conversations import StoredReply
+from genie_mesh.governance.runs.conversations import Bookmark, StoredReply
 from genie_mesh.governance.session.session import Session
 
 
 class History:
     def __init__(self, conversation: Conversation, system_prompt: SystemPrompt, before: StoredReply | None) -> None:
         self.turns = conversation.turns
+        self.end_user = conversation.end_user
         self.descriptions = conversation.descriptions
         self.before = before or StoredReply("")
         """The reply that the turns follow, if only the provider has the history."""
         self._system_prompt = system_prompt
 
-    def step_to_decide(self, index: int, session: Session, calls: Mapping[str, str]) -> Step | None:
-        """Return the step for a turn that the client wrote. The model's own turns were decided as replies.
-
-        `calls` names the tool of each call in the last reply, for a history that only refers to that reply.
-        """
-        turn = self.turns[index]
+    def step_to_decide(self, index: int, session: Session, bookmark: Bookmark) -> Step | None:
+        """Return the step for a turn that the client wrote. The model's own turns were decided as replies."""
+        # The bookmark has the calls of the last reply, for a history that only refers to that reply.
+        turn, calls = self.turns[index], bookmark.calls
         if turn.role == "tool":
             tool = self._tools.get(index) or calls.get(turn.call_id or "") or self.before.calls.get(turn.call_id or "")
             return session.step("tool_result", turn.result(), tool=tool or UNKNOWN_TOOL)
@@ -34,6 +32,8 @@ class History:
             return None
         if tool := session.awaited_tool(turn.content):
             return session.step("tool_result", turn.content, tool=tool)
+        if bookmark.by_agent or index in bookmark.summaries:
+            return session.step("input", turn.content, by_agent=True, replies_to="")
         # The history shows which answer the user saw, even if the model gave several.
         return session.step("input", turn.content, replies_to=self._answer_before(index))
 
@@ -44,7 +44,7 @@ class History:
         """
         turn = self.turns[index]
         steps = [session.step("context", turn.content, untrusted=True)] if foreign and turn.content else []
-        steps += [session.step("tool_result", each.content, tool=each.tool, untrusted=True) for each in turn.hosted]
+        steps += [session.step("tool_result", each.content, tool=each.tool, hosted=True) for each in turn.hosted]
         return steps + [
             session.step(
                 "tool_call", call.read_args() or {}, tool=call.tool, description=self.descriptions.get(call.tool, "")

@@ -15,6 +15,7 @@ from genie_mesh.core.llm.types import Completion, Prompt
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.approvals.held_results import HeldResults, ToolResult
 from genie_mesh.governance.approvals.records import Status
+from genie_mesh.governance.approvals.uses import ApprovalUses
 from genie_mesh.governance.checks.content.media import detach
 from genie_mesh.governance.controls import scopes
 from genie_mesh.governance.controls.kill_switches import Guard
@@ -59,6 +60,7 @@ class Session:
         self.agent = request.agent_id
         self.isolated = self.caller.subject != run.owner and request.owner is None
         """True if the caller has not consented to rely on the run's owner."""
+        self.approvals = ApprovalUses(engine.approvals)
         self._request = request
         self._engine = engine
         self._runs = runs
@@ -89,7 +91,7 @@ class Session:
         """Decide a step and record the decision. Await `durable` before releasing its effect."""
         if step.kind == "input" or (step.kind == "context" and not step.untrusted):
             self.caller.require_owner(self.run.owner)
-        return await self._engine.decide(step, self.run)
+        return await self.approvals.watch(step, self._engine.decide(step, self.run))
 
     async def await_approval(
         self, held: Decision, timeout_s: float, keep_alive: Callable[[], Awaitable[None]]
@@ -189,6 +191,7 @@ class Session:
             allowed = (await self._after_waiting(await self.decide(call), patience)).require_allowed()
             await self.durable()
             async with self._away():
+                self.approvals.spend()
                 result = await execute(allowed)
         else:
             self._engine.switches.require_off(scopes.of_tool(tool))
@@ -217,6 +220,7 @@ class Session:
 
     async def relay(self, prompt: Prompt, request: Request) -> Completion:
         """Have `request` forward a client's call to a provider, under the kill switches and the budgets."""
+        self.approvals.spend()
         return await self._models.relay(prompt, request, self.agent, self.run, self._away())
 
     @property

@@ -1,11 +1,11 @@
 """Opens sessions. Every adapter starts here."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from msgspec.structs import replace
 
-from genie_mesh.core.errors import Denied, InvalidInput
+from genie_mesh.core.errors import Denied, InvalidInput, OverLimit
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.approvals.held_results import HeldResults
@@ -14,13 +14,14 @@ from genie_mesh.governance.controls.models import Models
 from genie_mesh.governance.engine import PolicyEngine
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.conversation import Conversation, SystemPrompt
-from genie_mesh.governance.model.provenance import Learned
+from genie_mesh.governance.model.provenance import Learned, Source, State
 from genie_mesh.governance.model.run import RunHeader, RunState
 from genie_mesh.governance.model.session_request import SessionRequest
 from genie_mesh.governance.runs.conversations import Bookmark, Conversations, StoredReply
 from genie_mesh.governance.runs.open_runs import OpenRuns
 from genie_mesh.governance.session.exchange import Exchange
 from genie_mesh.governance.session.history import History
+from genie_mesh.governance.session.lineage import Lineage, Origin
 from genie_mesh.governance.session.redaction import RedactionCache
 from genie_mesh.governance.session.session import Session
 
@@ -44,8 +45,11 @@ class Sessions:
     @asynccontextmanager
     async def open(self, run_id: str, request: SessionRequest) -> AsyncIterator[Session]:
         """Open or continue a run. When the block ends, all that it decided is on disk."""
-        async with self._runs.writing(run_id, request) as run:
-            yield self._session(request, run)
+        # Approvals are returned outermost, since the client can also leave during the last commit.
+        async with AsyncExitStack() as last, self._runs.writing(run_id, request) as run:
+            session = self._session(request, run)
+            await last.enter_async_context(session.approvals.returned_if_unused())
+            yield session
 
     @asynccontextmanager
     async def resume(
@@ -63,15 +67,24 @@ class Sessions:
         found = await self._conversations.find(keys)
         if found is None and run_id is None and conversation.end_user:
             found = await self._conversations.find_from_earlier_release(request, conversation)
-        bookmark = found or Bookmark(run_id or _chat_id(), 0)
-        async with self.open(bookmark.run_id, request) as session:
+        bookmark = found or Bookmark(run_id or _chat_id(), 0, by_agent=history.before.by_agent)
+        source = Origin()
+        if found is None and before is None:
+            lineage = Lineage(self._conversations, [request.caller.subject, *conversation.end_user])
+            source = await lineage.origin_of(conversation.turns)
+        parents = [each for author in source.authors[:1] for each in (author.run_id, *author.ancestors)]
+        async with self._open_below(parents, bookmark.run_id, request) as session:
+            if source.authors:
+                _inherit(session.run, source, bookmark)
             origin = session.run
             if run_id is not None or origin.conversation in (bookmark.head or "", keys.whole):
                 with Exchange(session, history, keys, bookmark, self._conversations) as exchange:
                     yield exchange
                 return
-        async with self.open(_chat_id(), request) as session:
+        async with self._open_below(origin.ancestors, _chat_id(), request) as session:
             fork = session.run
+            bookmark.cut_off |= not set(origin.ancestors) <= set(fork.ancestors)
+            _taint(fork, bookmark)
             fork.placeholder_salt = origin.placeholder_salt or origin.id
             fork.ancestors, fork.workflow = fork.ancestors or origin.ancestors, fork.workflow or origin.workflow
             self._engine.record_fork(fork, origin.id, bookmark.known)
@@ -80,6 +93,18 @@ class Sessions:
             await exchange.replay_known_turns()
             with exchange:
                 yield exchange
+
+    @asynccontextmanager
+    async def _open_below(self, parents: Sequence[str], run_id: str, request: SessionRequest) -> AsyncIterator[Session]:
+        """Open a run below the first of `parents` that can have a sub-run, unless the caller has named a parent."""
+        async with AsyncExitStack() as stack:
+            for parent in () if request.parent_run_id or run_id in parents else parents:
+                with suppress(InvalidInput, OverLimit):
+                    session = await stack.enter_async_context(self.open(run_id, replace(request, parent_run_id=parent)))
+                    break
+            else:
+                session = await stack.enter_async_context(self.open(run_id, request))
+            yield session
 
     @asynccontextmanager
     async def ask_elsewhere(
@@ -118,7 +143,8 @@ class Sessions:
         call, keys = found
         history = History(Conversation([], end_user, call.descriptions), "ignored", None)
         async with self.open(call.bookmark.run_id, replace(request, agent=call.agent)) as session:
-            with Exchange(session, history, keys, call.bookmark, self._conversations).taken_back() as exchange:
+            exchange = Exchange(session, history, keys, call.bookmark, self._conversations, call.said)
+            with exchange.taken_back():
                 yield exchange
 
     @asynccontextmanager
@@ -173,6 +199,24 @@ class Sessions:
 
     def _session(self, request: SessionRequest, run: RunState) -> Session:
         return Session(request, run, self._engine, self._runs, self._models, self._held_results, self._redactions)
+
+
+def _inherit(run: RunState, source: Origin, bookmark: Bookmark) -> None:
+    bookmark.by_agent, bookmark.summaries = source.by_agent, source.summaries
+    if not run.steps:
+        run.placeholder_salt = source.authors[0].placeholder_salt
+    bookmark.cut_off = any(author.run_id not in (run.id, *run.ancestors) for author in source.authors)
+    bookmark.tainted = bool(source.summaries)
+    _taint(run, bookmark)
+
+
+def _taint(run: RunState, bookmark: Bookmark) -> None:
+    """Record what the model has read where the run cannot see it. Of a lost ancestor, assume the worst."""
+    unseen = Source("untrusted", 0, "")
+    if bookmark.tainted or bookmark.cut_off:
+        run.facts.enter(State.READ_UNTRUSTED, unseen)
+    if bookmark.cut_off:
+        run.facts.enter(State.READ_PRIVATE, unseen)
 
 
 def _chat_id() -> str:

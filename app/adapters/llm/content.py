@@ -9,10 +9,16 @@ from genie_mesh.app.adapters.llm.converter import Body, Redact
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.json_value import as_text, repeats_a_key
 from genie_mesh.core.llm.types import ToolSpec
+from genie_mesh.governance.model.conversation import HostedResult, ReplyPart
 
 T = TypeVar("T")
 
 _TEXT_PARTS = ("text", "input_text", "output_text")
+_USERS_PARTS = (*_TEXT_PARTS, "image", "image_url", "input_image", "input_audio", "audio_url", "video_url")
+_MAX_TOOL_CHARS = 200
+
+CITATIONS = "citations"
+"""Stands for the tool behind the sources that a reply cites."""
 
 
 def validated(body: Any, shape: type[T]) -> T:
@@ -62,6 +68,31 @@ def said_in(content: str | list[Body] | None) -> str:
     if not isinstance(content, list):
         return content or ""
     return "".join(str(part.get("text") or "") for part in content if _is_text(part))
+
+
+def is_quoted(part: Body) -> bool:
+    """True for a document, a tool's result or an unknown part of a user's message. Someone else may have written it."""
+    return part.get("type") not in _USERS_PARTS
+
+
+def own_and_quoted(content: str | list[Body] | None) -> tuple[str | list[Body] | None, list[Body]]:
+    if not isinstance(content, list):
+        return content, []
+    return [part for part in content if not is_quoted(part)], [*filter(is_quoted, content)]
+
+
+def hosted(tool: str, content: Any) -> HostedResult:
+    return HostedResult(tool[:_MAX_TOOL_CHARS], without_ciphertext(content))
+
+
+def hosted_mcp_tool(server: Any, tool: Any) -> str:
+    """An MCP server chooses its tools' names, so the prefix keeps them from the labels of the client's own tools."""
+    return f"hosted.mcp.{server}.{tool}"
+
+
+def cited(sources: Any) -> ReplyPart:
+    """A reply that cites sources shows that the model has read them."""
+    return ReplyPart("tool_result", without_ciphertext(sources), None, CITATIONS)
 
 
 def without_ciphertext(value: Any) -> Any:

@@ -7,12 +7,12 @@ from typing import cast
 import msgspec
 
 from genie_mesh.app.adapters.llm.chat.reply import parts_of, with_checked_fields
-from genie_mesh.app.adapters.llm.chat.request import ChatMessage, parse_request, turns_of
+from genie_mesh.app.adapters.llm.chat.request import ChatMessage, parse_request, turns_in, turns_of
 from genie_mesh.app.adapters.llm.content import descriptions_of, redacted_arguments, tools_for_sizing, tools_of
 from genie_mesh.app.adapters.llm.converter import Body, Converter, Forwarding, Redact, Unreleased, server_event
 from genie_mesh.app.adapters.llm.openai import end_user_of, openai_api
 from genie_mesh.core.ids import new_id
-from genie_mesh.core.llm.chat_reply import LIST_FIELDS, TEXT_FIELDS, ChatAssembler
+from genie_mesh.core.llm.chat_reply import LIST_FIELDS, SOURCE_FIELDS, TEXT_FIELDS, ChatAssembler
 from genie_mesh.core.llm.events import HttpResponse
 from genie_mesh.core.llm.provider import Reply
 from genie_mesh.core.llm.settings import ProviderSettings
@@ -31,14 +31,17 @@ class ChatConverter(Converter):
         self._begun: set[int] = set()
         self._added_limit: int | None = None
         descriptions = descriptions_of(tool.get("function") or tool.get("custom") for tool in tools_of(body))
-        self.conversation = Conversation(turns_of(request.messages), end_user_of(body), descriptions)
+        placed = [(turn, index) for index, message in enumerate(request.messages) for turn in turns_in(message)]
+        self._message_of = [index for _, index in placed]
+        self.conversation = Conversation([turn for turn, _ in placed], end_user_of(body), descriptions)
         self.streams = bool(request.stream)
 
     def upstream_request(self, how: Forwarding) -> tuple[Body, Prompt]:
         request = self._request
+        notices = {self._message_of[index]: notice for index, notice in how.withheld.items()}
         # Old turns are redacted too, since the client sends them as it has them.
         messages = [
-            _replaced(message, how.withheld[index]) if index in how.withheld else _redacted(message, how.redact)
+            _replaced(message, notices[index]) if index in notices else _redacted(message, how.redact)
             for index, message in enumerate(self._body["messages"])
         ]
         body = self._body | {"messages": messages}
@@ -75,7 +78,9 @@ class ChatConverter(Converter):
             choices.append({"index": index, "message": {"role": "assistant"} | message, "finish_reason": "stop"})
         head = {"id": f"chatcmpl-{new_id()}", "created": int(time.time()), "model": self._request.model or ""}
         unused = {"usage": {"prompt_tokens": 0, "completion_tokens": 0, "total_tokens": 0}}
-        return head | unused | _without(refused or {}, "citations") | {"object": "chat.completion", "choices": choices}
+        return (
+            head | unused | _without(refused or {}, *SOURCE_FIELDS) | {"object": "chat.completion", "choices": choices}
+        )
 
     def continuations(self, body: Body) -> Sequence[Sequence[Turn]]:
         messages = (choice["message"] | {"role": "assistant"} for choice in body["choices"])
@@ -83,7 +88,7 @@ class ChatConverter(Converter):
 
     def text_events(self, delta: TextDelta) -> Iterator[bytes]:
         index, name = cast(tuple[int, str], delta.key)
-        head = _without(self._assembler.head, "citations")
+        head = _without(self._assembler.head, *SOURCE_FIELDS)
         yield server_event(_chunk(head, index, self._opened(index) | {name: delta.text}))
 
     def final_events(self, body: Body, unreleased: Unreleased) -> Iterator[bytes]:

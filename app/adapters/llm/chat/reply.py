@@ -1,17 +1,17 @@
 """Finds what must be checked in a chat completion."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import msgspec
 
 from genie_mesh.app.adapters.llm.chat.request import ToolCall
-from genie_mesh.app.adapters.llm.content import unambiguous
+from genie_mesh.app.adapters.llm.content import cited, unambiguous
 from genie_mesh.app.adapters.llm.converter import Body
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import as_text
-from genie_mesh.core.llm.chat_reply import HEAD_FIELDS, LIST_FIELDS, TEXT_FIELDS
+from genie_mesh.core.llm.chat_reply import HEAD_FIELDS, LIST_FIELDS, SOURCE_FIELDS, TEXT_FIELDS
 from genie_mesh.governance.model.conversation import ReplyPart
 
 _MESSAGE_FIELDS = ("role", "tool_calls", "extra_content", *TEXT_FIELDS, *LIST_FIELDS)
@@ -44,11 +44,11 @@ def _make_ids_unique(calls: Iterable[Body]) -> None:
 
 
 def parts_of(completion: Body) -> Iterator[ReplyPart]:
-    if completion.get("citations"):
-        yield ReplyPart("output", completion["citations"], partial(completion.__setitem__, "citations"))
+    yield from _sources(completion, completion.__setitem__)
     for choice in completion["choices"]:
         message = choice["message"]
-        for name in (*TEXT_FIELDS, "annotations", "citations"):
+        yield from _sources(message, partial(_write, choice, message))
+        for name in TEXT_FIELDS:
             if message.get(name):
                 yield ReplyPart(
                     "output", message[name], partial(_write, choice, message, name), key=(choice["index"], name)
@@ -64,6 +64,17 @@ def parts_of(completion: Body) -> Iterator[ReplyPart]:
             if call.function and (text := unambiguous(call.function.arguments, arguments)) != call.function.arguments:
                 _write(choice, given["function"], "arguments", text)
             yield ReplyPart("tool_call", arguments, partial(_write_arguments, choice, given), call.name)
+
+
+def _sources(holder: Body, write: Callable[[str, Any], None]) -> Iterator[ReplyPart]:
+    """They come before the calls, which are then checked as calls that follow untrusted content."""
+    for name in filter(holder.get, SOURCE_FIELDS):
+        if name in ("annotations", "citations"):
+            yield cited(holder[name])
+            # The reader sees these as part of the answer.
+            yield ReplyPart("output", holder[name], partial(write, name))
+        else:
+            yield ReplyPart("tool_result", holder[name], partial(write, name), name)
 
 
 def _write(choice: Body, holder: Body, name: str, value: Any) -> None:

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
-from genie_mesh.app.adapters.llm.content import arguments_of, result_of, validated
+from genie_mesh.app.adapters.llm.content import CITATIONS, arguments_of, hosted, own_and_quoted, result_of, validated
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Count, Name
 from genie_mesh.governance.model.conversation import Call, Turn
@@ -46,6 +47,10 @@ class ChatMessage(Struct):
     content: str | list[dict[str, Any]] | None = None
     tool_calls: list[ToolCall] | None = None
     tool_call_id: str | None = None
+    annotations: Any = None
+    citations: Any = None
+    search_results: Any = None
+    executed_tools: Any = None
 
 
 class _StreamOptions(Struct):
@@ -70,14 +75,30 @@ def parse_request(body: Any) -> ChatRequest:
 
 
 def turns_of(messages: Sequence[ChatMessage]) -> list[Turn]:
-    return [*map(_turn_of, messages)]
+    return [turn for message in messages for turn in turns_in(message)]
+
+
+def turns_in(message: ChatMessage) -> list[Turn]:
+    """What a user's message quotes is a turn of its own."""
+    own, quoted = own_and_quoted(message.content) if message.role == "user" else (None, [])
+    if not quoted:
+        return [_turn_of(message)]
+    return [_turn_of(replace(message, content=own)), Turn("tool", quoted, quoted)]
 
 
 def _turn_of(message: ChatMessage) -> Turn:
     if message.role == "tool":
         return Turn("tool", message.content, _identity(message), call_id=message.tool_call_id, decode=result_of)
     calls = tuple([Call(call.name, call.arguments, call.id) for call in message.tool_calls or ()])
-    return Turn("system" if message.role == "developer" else message.role, message.content, _identity(message), calls)
+    sources = (
+        (CITATIONS, message.annotations),
+        (CITATIONS, message.citations),
+        ("search_results", message.search_results),
+        ("executed_tools", message.executed_tools),
+    )
+    results = tuple([hosted(tool, content) for tool, content in sources if content])
+    role = "system" if message.role == "developer" else message.role
+    return Turn(role, message.content, _identity(message), calls, hosted=results)
 
 
 def _identity(message: ChatMessage) -> Any:

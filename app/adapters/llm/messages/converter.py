@@ -6,7 +6,7 @@ from typing import cast
 
 import msgspec
 
-from genie_mesh.app.adapters.llm.content import descriptions_of, tools_for_sizing, tools_of
+from genie_mesh.app.adapters.llm.content import cited, descriptions_of, tools_for_sizing, tools_of
 from genie_mesh.app.adapters.llm.converter import Api, Body, Converter, Forwarding, Unreleased, server_event
 from genie_mesh.app.adapters.llm.messages import request as requests
 from genie_mesh.app.adapters.llm.messages.events import MessageEvents
@@ -71,14 +71,16 @@ class MessagesConverter(Converter):
         return body, Reply("", [], body.get("model"), body.get("stop_reason"), message_usage(body))
 
     def parts(self, body: Body) -> Iterator[ReplyPart]:
+        hosted = requests.hosted_results(body["content"])
         for index, block in enumerate(body["content"]):
             kind = block["type"]
+            if kind == "text" and block.get("citations"):
+                yield cited(block["citations"])
             if kind == "tool_use":
                 use = msgspec.convert(block, requests.ToolUse)
                 yield ReplyPart("tool_call", use.arguments(), partial(block.__setitem__, "input"), use.name)
-            elif requests.is_hosted(block):
-                hosted = requests.hosted_result(block)
-                yield ReplyPart("tool_result", hosted.content, None, hosted.tool)
+            elif index in hosted:
+                yield ReplyPart("tool_result", hosted[index].content, None, hosted[index].tool)
             elif kind in TEXT_BLOCKS and block.get(kind):
                 write = partial(block.__setitem__, kind) if kind == "text" else None
                 yield ReplyPart("output", block[kind], write, key=index)

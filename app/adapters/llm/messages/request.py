@@ -5,18 +5,17 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from msgspec import Meta, Struct
 
-from genie_mesh.app.adapters.llm.content import result_of, said_in, validated, without_ciphertext
+from genie_mesh.app.adapters.llm.content import hosted, hosted_mcp_tool, is_quoted, result_of, said_in, validated
 from genie_mesh.app.adapters.llm.converter import Body, Redact
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Name
-from genie_mesh.governance.model.conversation import Call, HostedResult, Turn
+from genie_mesh.governance.model.conversation import Call, HostedResult, Turn, tools_by_id
 from genie_mesh.governance.model.inserted import is_inserted
 
 WITHHELD_SIGNATURE = "withheld"
 """Signs a thinking block that a refusal cut short. The provider would reject it, so it is never sent back."""
 
 _OWN_WORDS = ("text", "thinking", "redacted_thinking", "tool_use")
-_QUOTED = ("document", "search_result")
 
 
 class ToolUse(Struct):
@@ -92,20 +91,32 @@ def assistant_turn(blocks: Sequence[Body]) -> Turn:
     """Clients send our replies back in shapes of their own, so only what they cannot change is its identity."""
     uses = [validated(block, ToolUse) for block in blocks if block["type"] == "tool_use"]
     calls = tuple(Call(use.name, use.arguments, use.id) for use in uses)
-    hosted = tuple(hosted_result(block) for block in blocks if is_hosted(block))
     text = said_in([*blocks])
     identity = [[call.id, call.tool] for call in calls] or "".join(text.split())
-    return Turn("assistant", text, identity, calls=calls, hosted=hosted)
+    return Turn("assistant", text, identity, calls=calls, hosted=tuple(hosted_results(blocks).values()))
 
 
-def is_hosted(block: Body) -> bool:
+def _is_hosted(block: Body) -> bool:
     """A block of a type that we do not know is taken for the work of a hosted tool, which is untrusted."""
     return block["type"] not in _OWN_WORDS
 
 
-def hosted_result(block: Body) -> HostedResult:
+def hosted_results(blocks: Sequence[Body]) -> dict[int, HostedResult]:
+    """Return the work of hosted tools by its place. An MCP result has the name of its call."""
+    mcp_tools = tools_by_id(
+        (str(block.get("id")), _hosted_tool(block, {})) for block in blocks if block["type"] == "mcp_tool_use"
+    )
+    return {at: hosted(_hosted_tool(block, mcp_tools), block) for at, block in enumerate(blocks) if _is_hosted(block)}
+
+
+def _hosted_tool(block: Body, mcp_tools: Mapping[str, str]) -> str:
+    if block["type"] == "mcp_tool_use":
+        return hosted_mcp_tool(block.get("server_name"), block.get("name"))
+    if block["type"] == "mcp_tool_result":
+        return mcp_tools.get(str(block.get("tool_use_id")), "hosted.mcp")
     name = block.get("name") if block["type"] == "server_tool_use" else block["type"].removesuffix("_tool_result")
-    return HostedResult(str(name)[:100], without_ciphertext(block))
+    # The variants of tool search share one type of result, and so one name.
+    return str(name).partition("_tool_")[0]
 
 
 def forwarded(body: Body, placed: Sequence[Placed], withheld: Mapping[int, str], redact: Redact) -> Body:
@@ -137,7 +148,7 @@ def _turns_of(role: Literal["user", "system"], blocks: Sequence[Body]) -> Iterat
             result = validated(block, _ToolResult)
             content, call_id = _blocks(result.content), result.tool_use_id
             yield Turn("tool", content, [call_id, content], call_id=call_id, decode=result_of), [place]
-        elif block["type"] in _QUOTED:
+        elif is_quoted(block):
             # The user attached it, but someone else may have written it.
             yield Turn("tool", block, block), [place]
         elif role == "user" and is_inserted(block.get("text")):

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from genie_mesh.app.adapters.llm.content import arguments_of, redacted_arguments, validated, without_ciphertext
+from genie_mesh.app.adapters.llm.content import arguments_of, hosted, hosted_mcp_tool, redacted_arguments, validated
 from genie_mesh.app.adapters.llm.converter import Body, Redact
 from genie_mesh.core.json_value import as_text
 from genie_mesh.core.section import Name
@@ -54,7 +54,12 @@ def items_in(given: Sequence[Any]) -> list[Item]:
 
 
 def hosted_result(item: Item, given: Body) -> HostedResult:
-    return HostedResult(item.tool, without_ciphertext(given))
+    if item.kind == "mcp_call":
+        return hosted(hosted_mcp_tool(given.get("server_label"), item.name), given)
+    tool = item.kind.removesuffix("_output").removesuffix("_call")
+    # A client can run a tool of such a type too, and its labels say nothing about the provider's.
+    is_clients_too = item.call_id is not None and tool != "tool_search"
+    return hosted(f"hosted.{item.name or tool}" if is_clients_too else tool, given)
 
 
 def call_arguments(call: Body) -> Body | None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from genie_mesh.app.adapters.llm.content import unambiguous
+from genie_mesh.app.adapters.llm.content import cited, unambiguous
 from genie_mesh.app.adapters.llm.converter import Body
 from genie_mesh.app.adapters.llm.responses.items import Item, call_arguments, hosted_result, write_arguments
 from genie_mesh.core.llm.events import HttpResponse, broke_off, is_stream, reply_events, reported_error, whole_reply
@@ -65,6 +65,8 @@ def parts_of(response: Body) -> Iterator[ReplyPart]:
                 given["arguments"] = unambiguous(given["arguments"], arguments)
             yield ReplyPart("tool_call", arguments, partial(write_arguments, given), item.tool)
         for place, part in texts_in(index, given):
+            if part.get("annotations"):
+                yield cited(part["annotations"])
             if text := part.get(text_field(part)):
                 yield ReplyPart("output", text, partial(_write_text, part), key=place)
             if part.get("annotations"):

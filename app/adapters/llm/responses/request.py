@@ -6,8 +6,16 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from genie_mesh.app.adapters.llm.content import result_of, said_in, tools_of, validated, without_ciphertext
+from genie_mesh.app.adapters.llm.content import (
+    own_and_quoted,
+    result_of,
+    said_in,
+    tools_of,
+    validated,
+    without_ciphertext,
+)
 from genie_mesh.app.adapters.llm.converter import Body, Redact
 from genie_mesh.app.adapters.llm.responses.items import Item, call_arguments, hosted_result, items_in, redacted_call
 from genie_mesh.core.errors import InvalidInput
@@ -84,7 +92,7 @@ def turns_of(given: Sequence[Body]) -> list[Placed]:
             turn = _assistant_turn([(item, given[index]) for index, item in pairs])
             placed.append(Placed(turn, pairs[0][0]))
         else:
-            placed += [Placed(_clients_turn(item, given[index]), index) for index, item in pairs]
+            placed += [Placed(turn, index) for index, item in pairs for turn in _clients_turns(item, given[index])]
     return placed
 
 
@@ -127,6 +135,13 @@ def _assistant_turn(items: Sequence[tuple[Item, Body]]) -> Turn:
     if last.kind == "item_reference":
         identity = reference_to(last.id)
     return Turn("assistant", text, identity, calls=calls, hosted=hosted)
+
+
+def _clients_turns(item: Item, given: Body) -> list[Turn]:
+    own, quoted = own_and_quoted(item.content) if item.kind == "message" and item.role == "user" else (None, [])
+    if not quoted:
+        return [_clients_turn(item, given)]
+    return [_clients_turn(replace(item, content=own), given), Turn("tool", quoted, quoted)]
 
 
 def _clients_turn(item: Item, given: Body) -> Turn:

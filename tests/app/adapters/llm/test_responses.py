@@ -66,7 +66,7 @@ async def test_text_after_reasoning_is_streamed_before_the_reply_ends(server, mo
 
 @both_ways
 async def test_what_a_hosted_tool_returns_is_untrusted(serve_all, model, stream):
-    server = await serve_all({"tools": {"web_search": {}, "send": {"effect": "outbound", "targets": ["to"]}}})
+    server = await serve_all({"tools": {"send": {"effect": "outbound", "targets": ["to"]}}})
     model.reply("I found it.", before=[SEARCH], tool_calls=[EVIL])
     async with Responses.open(server, stream) as talk:
         assert (await talk.say("Search the news.").ask()).rule == "flow.ungrounded_target"
