@@ -24,7 +24,7 @@ from genie_mesh.app.auth.tokens import Tokens
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.app.config.policy import build_policy
 from genie_mesh.app.config.reload import LiveConfig
-from genie_mesh.app.config.settings import Settings
+from genie_mesh.app.config.settings import LoadedSettings, Settings
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.http_clients import HttpClients
 from genie_mesh.core.llm.router import Llm
@@ -78,7 +78,7 @@ class Services:
     def __init__(
         self,
         directory: DataDirectory,
-        settings: Settings,
+        settings: LoadedSettings,
         telemetry: Telemetry,
         clock: Clock = time.time,
         nats_url: str | None = None,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from genie_mesh.app.cli.options import WrongUse, json_option, print_json, with_data_directory
+from genie_mesh.app.cli.options import WrongUse, json_option, print_json, printable, with_data_directory
 from genie_mesh.app.config.data_directory import DataDirectory
 
 
@@ -46,18 +46,22 @@ def validate(directory: DataDirectory, file: Path | None, as_json: bool) -> None
         policy = build_policy(settings, Keys(secrets.token_bytes(32)))
         load_tools(settings.tools, settings.mesh, more_to_come=bool(settings.mcp_servers))
         agents = {name: load_agent(name, agent) for name, agent in settings.mesh.agents.items()}
+        warnings = list(settings.warnings)
         for webhook in settings.webhooks:
             # A config is often checked on a machine that does not hold the server's secrets.
             if webhook.secret_env in os.environ:
                 webhook.secret()
             else:
-                click.echo(f"Warning: {webhook.secret_env} is not set here. The server needs it to start.", err=True)
+                warnings.append(f"{webhook.secret_env} is not set here. The server needs it to start.")
     except InvalidInput as error:
         if as_json:
             print_json({"ok": False, "error": error.detail})
         raise
+    for warning in warnings:
+        click.echo(printable(f"Warning: {warning}"), err=True)
     if as_json:
-        print_json({"ok": True, "policy_hash": policy.hash, "agents": list(agents), "tools": list(settings.tools)})
+        found = {"agents": list(agents), "tools": list(settings.tools), "warnings": warnings}
+        print_json({"ok": True, "policy_hash": policy.hash, **found})
     else:
         what = path or "No config file; the default config"
         click.echo(f"{what} is valid: {len(agents)} agents, {len(settings.tools)} tools, policy {policy.hash}.")

@@ -16,5 +16,7 @@ def reload(remote: Remote, as_json: bool) -> None:
         print_json(status)
         return
     click.echo(f"The config is loaded. The policy is now {status['policy_hash']}.")
+    for warning in status.get("warnings", ()):
+        click.echo(printable(f"Warning: {warning}"), err=True)
     if status["restart_needed"]:
         click.echo(printable(f"Changes to {', '.join(status['restart_needed'])} need a restart."))

@@ -56,6 +56,7 @@ async def _serve(directory: DataDirectory, host: str, port: int, metrics_port: i
     with listen(host, port) as listener, listen(host, metrics_port) as metrics, closing(Telemetry()) as telemetry:
         services = Services(directory, settings, telemetry, nats_url=os.environ.get("GENIE_NATS_URL"))
         log_as_json(settings.server.log_level, services.engine.mask)
+        services.config.log_warnings()
         async with serving(services, listener, metrics):
             # What exists now lives for ever, so the collector need not look at it again.
             gc.freeze()

@@ -11,7 +11,7 @@ from genie_mesh.core.errors import InvalidInput
 if TYPE_CHECKING:
     from sqlalchemy import Connection
 
-    from genie_mesh.app.config.settings import Settings
+    from genie_mesh.app.config.settings import LoadedSettings
     from genie_mesh.core.keys import Keys
     from genie_mesh.core.storage.database import Location
 
@@ -153,7 +153,7 @@ class DataDirectory:
                 raise InvalidInput("The database is not set up for this release yet. Start `genie serve` on it once.")
             yield connection
 
-    def settings(self) -> "Settings":
+    def settings(self) -> "LoadedSettings":
         # Imported here so that commands which need no settings start quickly.
         from genie_mesh.app.config.settings import load_settings
 

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.app.config.partial_saves import is_shortened, refuse_if_partial, texts_of
 from genie_mesh.app.config.policy import POLICY_KEYS
-from genie_mesh.app.config.settings import Settings
+from genie_mesh.app.config.settings import LoadedSettings, Settings
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.checks.constitution import BUNDLED
@@ -31,13 +31,15 @@ class ConfigStatus(Struct):
     """Why the file as it stands is not in force."""
     restart_needed: list[str]
     """Changed keys that take effect at the next start."""
+    warnings: tuple[str, ...]
+    """The doubtful settings in force, and what each is taken to mean."""
 
 
 class LiveConfig:
     def __init__(
         self,
         directory: DataDirectory,
-        settings: Settings,
+        settings: LoadedSettings,
         build: Callable[[Settings], Policy],
         engine: PolicyEngine,
         audit: AuditLog,
@@ -56,7 +58,11 @@ class LiveConfig:
         self._turn = asyncio.Lock()
 
     def status(self) -> ConfigStatus:
-        return ConfigStatus(self._engine.policy.hash, self._error, self._restart_needed)
+        return ConfigStatus(self._engine.policy.hash, self._error, self._restart_needed, self.settings.warnings)
+
+    def log_warnings(self) -> None:
+        for warning in self.settings.warnings:
+            log.warning("%s", warning)
 
     async def watch(self) -> None:
         """Reload a file that has changed and then stood still, so that a half-written one is not read."""
@@ -87,16 +93,19 @@ class LiveConfig:
             ]
             if self._restart_needed:
                 log.warning("changes to %s take effect at the next start", ", ".join(self._restart_needed))
+            self.log_warnings()
             await self._record(actor, "allow", None)
 
-    def _read(self) -> tuple[Settings, Settings, Policy]:
+    def _read(self) -> tuple[LoadedSettings, LoadedSettings, Policy]:
         path = self._home.config
         if path is not None and self._had_file and not path.exists():
             raise InvalidInput(f"{path} is gone. To go back to the defaults, write `{{}}` into it.")
         texts = texts_of(path)
         refuse_if_partial(self._texts, texts, config=path)
         read = self._home.settings()
-        settings = replace(self.settings, **{key: getattr(read, key) for key in RELOADED_KEYS})
+        settings = replace(
+            self.settings, **{key: getattr(read, key) for key in (*RELOADED_KEYS, "warnings", "own_tools")}
+        )
         texts |= texts_of(settings.constitution)
         policy = self._build(settings)
         refuse_if_partial(self._texts, texts)

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 import yaml
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from genie_mesh.agents.settings import MeshSettings, ToolSettings
 from genie_mesh.app.auth.issuers import IssuerSettings
+from genie_mesh.app.config.doubts import access_warnings, strict_tools
 from genie_mesh.app.config.mcp_servers import McpServerSettings
 from genie_mesh.app.config.presets import preset_tools, require_known
 from genie_mesh.app.config.proxy import ProxySettings
@@ -60,7 +61,7 @@ class Settings(Section, frozen=True):
     limits: LimitSettings = LimitSettings()
     """Bounds on the size and rate of requests and runs."""
     access: dict[Name, Grant] = {}
-    """Restrictions for each agent, by agent name."""
+    """Restrictions for each agent, by agent name. A name may be a glob, and every entry that matches applies."""
     pii: PiiSettings = PiiSettings()
     """What to do with each kind of personal data or secret.
 
@@ -136,10 +137,23 @@ class Settings(Section, frozen=True):
         return replace(llm, providers=providers)
 
 
-def load_settings(path: Path | None, model: str | None = None) -> Settings:
+class LoadedSettings(Settings, frozen=True):
+    """The settings to enforce, and what was found in loading them. These fields are not keys of the config."""
+
+    warnings: tuple[str, ...] = ()
+    own_tools: frozenset[str] = frozenset()
+    """The tools whose labels do not come from a preset."""
+
+
+def load_settings(path: Path | None, model: str | None = None) -> LoadedSettings:
     """Read the config file, and make the modules beside it importable."""
     settings = _read(path, model)
-    return replace(settings, tools=preset_tools(settings.presets, settings.mcp_servers) | settings.tools)
+    own, warnings = strict_tools(settings.tools, has_workspace=bool(settings.workspace))
+    return LoadedSettings(
+        **asdict(settings) | {"tools": preset_tools(settings.presets, settings.mcp_servers) | own},
+        warnings=(*warnings, *access_warnings(settings.access)),
+        own_tools=frozenset(own),
+    )
 
 
 def _read(path: Path | None, model: str | None) -> Settings:

@@ -17,6 +17,7 @@ from genie_mesh.governance.engine import PolicyEngine
 from genie_mesh.governance.inventory.causes import causes_of_holds
 from genie_mesh.governance.inventory.inventory import MAX_TOOLS, Inventory
 from genie_mesh.governance.inventory.shadows import DAYS, Shadows
+from genie_mesh.governance.inventory.unmatched import unmatched_labels
 from genie_mesh.governance.model.labels import ToolLabels
 
 _SHOWN_TOOLS = 100
@@ -49,11 +50,13 @@ class PolicyReport:
         tools = sorted(
             (await self._inventory.search(MAX_TOOLS, None)).items, key=lambda tool: (tool.labelled, -tool.calls)
         )
+        own = self._config.settings.own_tools
         return {
             "config": self._config.status(),
             "tools": tools[:_SHOWN_TOOLS],
             "tool_count": len(tools),
             "unlabelled": sum(not tool.labelled for tool in tools),
+            "unmatched": [each for tool in tools if tool.name in own for each in unmatched_labels(tool)],
             "rules": {rule: policy.in_shadow(rule) for rule in policy.rules if self._can_stop(rule)},
             "shadowed": await self._shadows.most_frequent(_SHOWN),
             "causes": await causes_of_holds(self._database, self._keys, since, self._labels_of, _SHOWN),

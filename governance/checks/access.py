@@ -1,6 +1,6 @@
 """Which roles may reach which agent, and which tools an agent may call."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from fnmatch import fnmatchcase
 
 from genie_mesh.core.section import Section
@@ -22,22 +22,38 @@ class Access:
     """`grants` hold at every adapter; `mesh_grants` come from the definitions of the agents on the bus."""
 
     def __init__(self, grants: Mapping[str, Grant], mesh_grants: Mapping[str, Grant]) -> None:
-        self._grants = grants
-        self._mesh_grants = mesh_grants
+        self._grants = _Entries(grants)
+        self._mesh_grants = _Entries(mesh_grants)
 
     def __call__(self, step: Step, run: RunState) -> Verdict | None:
         return _refusal(step, self._grants) or (_refusal(step, self._mesh_grants) if run.adapter == "bus" else None)
 
 
-def _refusal(step: Step, grants: Mapping[str, Grant]) -> Verdict | None:
+def is_glob(name: str) -> bool:
+    return not {"*", "?", "["}.isdisjoint(name)
+
+
+class _Entries:
+    def __init__(self, by_name: Mapping[str, Grant]) -> None:
+        self._by_name = by_name
+        self._globs = [name for name in by_name if is_glob(name)]
+
+    def of(self, agent: str) -> Iterator[Grant]:
+        """Yield the agent's own entry, and each one whose name matches it as a glob. All of them restrict it."""
+        if agent in self._by_name:
+            yield self._by_name[agent]
+        yield from (self._by_name[glob] for glob in self._globs if fnmatchcase(agent, glob))
+
+
+def _refusal(step: Step, entries: _Entries) -> Verdict | None:
     for agent in (step.agent,) if step.kind == "input" else step.to:
-        roles = grants[agent].roles if agent in grants else None
-        if roles is not None and not step.caller.has_any(roles):
-            allowed = ", ".join(sorted(roles | {"admin"}))
-            reason = f"Agent {agent} may be reached only by the roles {allowed}."
-            return Verdict("deny", "access.role", reason, blameless=True)
-    if step.kind == "tool_call" and step.agent in grants:
-        tools = grants[step.agent].tools
-        if tools is not None and not any(fnmatchcase(step.tool or "", glob) for glob in tools):
-            return Verdict("deny", "access.tool", f"Agent {step.agent} may not call the tool {step.tool}.")
+        for entry in entries.of(agent):
+            if entry.roles is not None and not step.caller.has_any(entry.roles):
+                allowed = ", ".join(sorted(entry.roles | {"admin"}))
+                reason = f"Agent {agent} may be reached only by the roles {allowed}."
+                return Verdict("deny", "access.role", reason, blameless=True)
+    if step.kind == "tool_call":
+        for entry in entries.of(step.agent):
+            if entry.tools is not None and not any(fnmatchcase(step.tool or "", glob) for glob in entry.tools):
+                return Verdict("deny", "access.tool", f"Agent {step.agent} may not call the tool {step.tool}.")
     return None
