@@ -109,9 +109,16 @@ class PolicyEngine:
     ) -> tuple[Verdict | None, list[Verdict]]:
         if stopped := self.switches.check(step, run):
             return stopped, []
-        verdict, shadow = await in_slices(partial(policy.evaluate_built_in, step, run))
+        verdict, shadow = await policy.evaluate_built_in(step, run)
         if policy.custom_checks:
+            steps_before, built_in_holds = run.steps, len(step.holds)
             verdict = await turn.aside(policy.evaluate_custom(step, run, verdict, shadow, enforced_only=enforced_only))
+            if run.steps != steps_before and (verdict is None or verdict.action == "hold"):
+                # Other steps of the run went ahead meanwhile, and the built-in checks must count them.
+                custom_holds = step.holds[built_in_holds:]
+                verdict, _ = await policy.evaluate_built_in(step, run)
+                step.holds += custom_holds
+                verdict = verdict or next(iter(custom_holds), None)
         # A switch may have been activated while the checks were running.
         return self.switches.check(step, run) or verdict, shadow
 
@@ -168,11 +175,8 @@ class PolicyEngine:
 
     def _write_audit_entry(self, decision: Decision) -> None:
         step, verdict = decision.step, decision.verdict
-        details: dict[str, Any] = {"step_id": step.id}
-        if step.tool:
-            details["tool"] = step.tool
-        if decision.approval_id:
-            details["approval_id"] = decision.approval_id
+        named = {"step_id": step.id, "tool": step.tool, "approval_id": decision.approval_id, "intent": step.intent}
+        details: dict[str, Any] = {name: value for name, value in named.items() if value}
         if decision.shadow:
             details["shadow"] = [{"decision": each.action, "rule": each.rule} for each in decision.shadow]
         if step.custom_results:

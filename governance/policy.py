@@ -17,15 +17,16 @@ from genie_mesh.governance.checks.content.normalise import normalise
 from genie_mesh.governance.checks.content.scanner import Scanner
 from genie_mesh.governance.checks.custom.check import CustomCheck
 from genie_mesh.governance.checks.fixed import needs_change
-from genie_mesh.governance.checks.flow.check import FlowChecks
-from genie_mesh.governance.checks.flow.holds import identity
+from genie_mesh.governance.checks.flow.core import FlowCore
+from genie_mesh.governance.checks.flow.intent import Answer, Intent, OpenQuestion
 from genie_mesh.governance.checks.flow.tracker import Tracker
 from genie_mesh.governance.checks.reveal.arguments import reveal
 from genie_mesh.governance.checks.reveal.check import RULE as REVEAL_RULE
 from genie_mesh.governance.checks.reveal.check import RevealCheck, with_values_hidden
-from genie_mesh.governance.model.provenance_views import IsolatedProvenance
+from genie_mesh.governance.model.action import shown
+from genie_mesh.governance.model.inserted import without_inserted
 from genie_mesh.governance.model.run import RunState
-from genie_mesh.governance.model.step import Check, Step, StepKind, Verdict
+from genie_mesh.governance.model.step import Check, Evidence, Step, StepKind, Verdict
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +43,9 @@ class Policy:
     scanner: Scanner
     tracker: Tracker
     checks: Sequence[Check]
-    flow: FlowChecks
+    flow: FlowCore
+    intents: Sequence[Intent]
+    """They are asked in turn whether the user wanted a call, and the first answer counts."""
     reveal: RevealCheck
     custom_checks: Sequence[CustomCheck]
     """The user's own checks, which run after all others."""
@@ -55,7 +58,7 @@ class Policy:
         self, step: Step, run: RunState, *, enforced_only: bool = False
     ) -> tuple[Verdict | None, list[Verdict]]:
         """Return the first denial or else the first hold, and the verdicts in shadow mode. The run is not changed."""
-        verdict, shadow = await in_slices(partial(self.evaluate_built_in, step, run))
+        verdict, shadow = await self.evaluate_built_in(step, run)
         return await self.evaluate_custom(step, run, verdict, shadow, enforced_only=enforced_only), shadow
 
     async def evaluate_custom(
@@ -82,12 +85,44 @@ class Policy:
             and not (enforced_only and (check.flags_only or self.in_shadow(check.settings.name)))
         ]
 
-    def evaluate_built_in(self, step: Step, run: RunState) -> tuple[Verdict | None, list[Verdict]]:
-        """Call it `in_slices`. Otherwise it holds up the event loop, and has no time limit."""
+    async def evaluate_built_in(self, step: Step, run: RunState) -> tuple[Verdict | None, list[Verdict]]:
+        """Run the built-in checks, and have the intent layer answer the flow core's question."""
+        step.holds, step.intent = (), None
+        verdict, shadow = await in_slices(partial(self._evaluate, step, run))
+        asked = next((each for each in (*step.holds, *shadow) if isinstance(each, OpenQuestion)), None)
+        if asked is None or (verdict is not None and verdict.action == "deny"):
+            return verdict, shadow
+        try:
+            answered = await self._answered(asked, step)
+        except Exception as error:
+            return _failed(error), shadow
+
+        def settled(verdicts: Iterable[Verdict]) -> list[Verdict]:
+            return [kept for each in verdicts if (kept := answered if each is asked else each)]
+
+        step.holds = tuple(settled(step.holds))
+        return next(iter(step.holds), None), settled(shadow)
+
+    async def _answered(self, asked: OpenQuestion, step: Step) -> Verdict | None:
+        """Return the hold that remains after the answer."""
+        answer = None
+        for intent in self.intents:
+            if answer := await intent.answer(asked.question):
+                step.intent = answer.by
+                break
+        answer = answer or Answer(False, "", f"Only a person can say whether the user wanted {step.tool}.")
+        if answer.allow:
+            return None
+        sign, reason = answer.sign, f"{answer.reason} {asked.reason}".strip()
+        evidence = Evidence(sign.source, sign.value and shown(sign.value)) if sign else asked.evidence
+        hold = Verdict("hold", asked.rule, reason, evidence=evidence, blameless=True, needs=asked.needs)
+        return with_values_hidden(hold, step)
+
+    def _evaluate(self, step: Step, run: RunState) -> tuple[Verdict | None, list[Verdict]]:
         verdict, shadow = None, list[Verdict]()
         try:
             with time_limit(self.timeout_s):
-                verdict = self._scan(step, run) or self._check(step, _as_seen_by(step, run), shadow)
+                verdict = self._scan(step, run) or self._check(step, run, shadow)
         except OutOfTime:
             if verdict is None or verdict.action == "hold":
                 reason = f"The checks took longer than gate.timeout_s, {self.timeout_s:g} s."
@@ -99,12 +134,10 @@ class Policy:
     def record(self, step: Step, run: RunState) -> Verdict | None:
         """Add a step that goes ahead to the run's provenance. If that fails, the step is denied."""
         try:
-            seen = _as_seen_by(step, run)
             run.facts.vault.keep(step.scan.originals, step.caller.subject if step.isolated else None)
-            self.tracker.learn(step, seen)
-            run.proposal, run.confirmed = seen.proposal, seen.confirmed
+            self.tracker.learn(step, run)
             if step.kind == "input" and step.trust == "user":
-                run.question = as_prose(step.scan.value)[:_QUESTION_CHARS]
+                run.question = as_prose(without_inserted(step.scan.value)[0])[:_QUESTION_CHARS]
             # Otherwise a stranger could cost an agent its trust by giving it words to repeat.
             if not step.authored and (broken := self.constitution.violations(step.text, "output")):
                 run.came_in_breaking |= {prohibition.id for prohibition in broken}
@@ -123,7 +156,6 @@ class Policy:
 
     def _scan(self, step: Step, run: RunState) -> Verdict | None:
         """Read the step's content once, for all checks."""
-        run.facts.index = self.tracker.index
         for check in self.bounds:
             if verdict := check(step, run):
                 return verdict
@@ -146,11 +178,7 @@ class Policy:
         if reveals and not self.in_shadow(REVEAL_RULE):
             # One approval lifts every hold, so whichever is shown must say that real values go out.
             found = (_with_note(each, reveals[0].reason) for each in found)
-        verdict = self._gravest(step, None, chain(found, reveals), shadow)
-        if step.holds:
-            needs = (need for hold in step.holds for need in hold.needs)
-            step.grants = frozenset([*(identity(step.action) if step.action else ()), *needs])
-        return verdict
+        return self._gravest(step, None, chain(found, reveals), shadow)
 
     def _gravest(
         self, step: Step, so_far: Verdict | None, found: Iterable[Verdict | None], shadow: list[Verdict]
@@ -182,12 +210,10 @@ def _as_output(step: Step) -> Step:
     return replace(step, kind="output", tool=None, action=None, revealed=None)
 
 
-def _as_seen_by(step: Step, run: RunState) -> RunState:
-    return RunState.of(run, IsolatedProvenance(run.facts, step.caller.subject)) if step.isolated else run
-
-
 def _failed(error: Exception) -> Verdict:
     if isinstance(error, GenieError):
         return Verdict("deny", error.rule or "limits.size", error.detail, error=type(error), blameless=True)
+    if isinstance(error, OutOfTime):
+        return Verdict("deny", "gate.timeout", "The checks took longer than gate.timeout_s.", blameless=True)
     log.error("a check failed, so the step is denied", exc_info=error)
     return Verdict("deny", "gate.error", f"A check failed with {type(error).__name__}.", blameless=True)

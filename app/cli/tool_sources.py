@@ -11,8 +11,8 @@ from genie_mesh.app.cli.remote import Remote
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.core.files.records import json_lines
 from genie_mesh.core.files.text import read_text
-from genie_mesh.governance.inventory.definition import ToolDefinition
 from genie_mesh.governance.inventory.definition_formats import definition_of, definitions_in, is_a_name
+from genie_mesh.governance.labels.definition import ToolDefinition
 
 if TYPE_CHECKING:
     from genie_mesh.app.config.settings import Settings

@@ -15,7 +15,7 @@ from genie_mesh.app.config.data_directory import DataDirectory
 
 if TYPE_CHECKING:
     from genie_mesh.app.config.settings import Settings
-    from genie_mesh.governance.inventory.definition import Draft, ToolDefinition
+    from genie_mesh.governance.labels.definition import Draft, ToolDefinition
 
 _REFINE_TIMEOUT_S = 60
 
@@ -43,8 +43,8 @@ def suggest(
     MCP servers and of the running server.
     """
     from genie_mesh.app.cli.tool_sources import from_file
-    from genie_mesh.governance.inventory.draft import draft
     from genie_mesh.governance.inventory.draft_yaml import as_yaml
+    from genie_mesh.governance.labels.draft import draft
 
     if file and (_was_typed("url") or _was_typed("token")):
         raise WrongUse("Give either --from, or --url and --token.")

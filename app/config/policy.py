@@ -16,17 +16,17 @@ from genie_mesh.governance.checks.constitution import Constitution
 from genie_mesh.governance.checks.content.check import ForbiddenData, Injection
 from genie_mesh.governance.checks.content.scanner import Scanner
 from genie_mesh.governance.checks.custom.check import CustomCheck
-from genie_mesh.governance.checks.flow.check import FlowChecks
-from genie_mesh.governance.checks.flow.grounding import Grounds
+from genie_mesh.governance.checks.flow.core import FlowCore
 from genie_mesh.governance.checks.flow.known_targets import KnownTargets
+from genie_mesh.governance.checks.flow.rules import EnglishRules
 from genie_mesh.governance.checks.flow.sequence import Loop
-from genie_mesh.governance.checks.flow.tools import Tools
 from genie_mesh.governance.checks.flow.tracker import Tracker
 from genie_mesh.governance.checks.limits import RunSize, Size
 from genie_mesh.governance.checks.prohibitions import Prohibitions
 from genie_mesh.governance.checks.reveal.check import RevealCheck
 from genie_mesh.governance.checks.rules import Rules
 from genie_mesh.governance.checks.workspace.paths import Workspace
+from genie_mesh.governance.labels.tools import Tools
 from genie_mesh.governance.policy import Policy
 
 POLICY_KEYS = (
@@ -69,8 +69,8 @@ def build_policy(
     constitution = Constitution.load(Path(settings.constitution) if settings.constitution else None)
     mesh_grants = {name: Grant(agent.roles, agent.tools) for name, agent in settings.mesh.agents.items()}
     deciding = {key: getattr(settings, key) for key in POLICY_KEYS} | {"constitution": constitution.hash}
-    grounds = Grounds(KnownTargets(settings.known_targets))
-    tools = Tools(settings.tools, {} if origins is None else origins, Workspace(settings.workspace))
+    known, workspace = KnownTargets(settings.known_targets), Workspace(settings.workspace)
+    tools = Tools(settings.tools, {} if origins is None else origins)
     rules = _rule_names(settings, constitution)
     in_shadow = _shadow_test(settings, rules)
     return Policy(
@@ -78,7 +78,7 @@ def build_policy(
         constitution=constitution,
         bounds=[Size(settings.limits), RunSize(settings.limits)],
         scanner=Scanner(settings.pii, keys.derive("placeholders")),
-        tracker=Tracker(tools, grounds, settings.gate.result_prefixes, keys.derive("calls")),
+        tracker=Tracker(tools, workspace, known, settings.gate.result_prefixes, keys.derive("calls")),
         checks=[
             Access(settings.access, mesh_grants),
             *(ForbiddenData(kind) for kind in _pii_kinds(settings) if getattr(settings.pii, kind) == "deny"),
@@ -87,8 +87,9 @@ def build_policy(
             *Rules(settings.rules).checks,
             *settings.sequences,
         ],
-        flow=FlowChecks(grounds, Loop(settings.gate.max_repeats, settings.gate.poll_interval_s)),
-        reveal=RevealCheck(grounds),
+        flow=FlowCore(known, Loop(settings.gate.max_repeats, settings.gate.poll_interval_s)),
+        intents=[EnglishRules(settings.gate.timeout_s)],
+        reveal=RevealCheck(known),
         custom_checks=[CustomCheck(check, clients or HttpClients()) for check in settings.checks],
         rules=rules,
         in_shadow=in_shadow,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from genie_mesh.eval.blame.analysis import HopBlame
 from genie_mesh.eval.history.edges import Check, Edge
-from genie_mesh.governance.checks.flow.fields import fields_of
+from genie_mesh.governance.parsing.fields import fields_of
 
 MAX_DRAWN_HOPS = 200
 NODE_WIDTH, NODE_HEIGHT = 148, 52

@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from genie_mesh.eval.blame import graph
 from genie_mesh.eval.history.edges import CUT, Edge
-from genie_mesh.governance.checks.flow.values import STOP_WORDS
+from genie_mesh.governance.labels.vocabulary import STOP_WORDS
 
 _VALUE = re.compile(
     r"https?://[^\s\"'<>()\[\]\\]{3,200}(?<![.,])"

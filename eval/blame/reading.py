@@ -6,7 +6,8 @@ from itertools import combinations
 from typing import NamedTuple
 
 from genie_mesh.eval.history.edges import CUT
-from genie_mesh.governance.checks.flow.values import STOP_WORDS, singular, words
+from genie_mesh.governance.labels.vocabulary import STOP_WORDS
+from genie_mesh.governance.parsing.words import singular, words
 
 _FIGURE = re.compile(r"(?<![\w.])\d[\d,]{0,20}(?:\.\d{1,10})?")
 _NAME = re.compile(r"(?<=[a-z,] )[A-Z][a-z]{2,}")

@@ -26,7 +26,7 @@ from genie_mesh.core.storage.page import Order, Page, page_of, page_query
 from genie_mesh.governance.approvals.records import OPEN, Approval, HeldStep, Record, Scope, Status, approvals
 from genie_mesh.governance.approvals.remembered import RememberedApprovals
 from genie_mesh.governance.audit.log import AuditLog
-from genie_mesh.governance.checks.flow.passages import passage_of
+from genie_mesh.governance.checks.flow.sources import passage_of
 from genie_mesh.governance.model.caller import SYSTEM, Caller
 from genie_mesh.governance.model.run import RunHeader, RunState
 from genie_mesh.governance.model.step import Evidence, Step, Verdict
@@ -266,8 +266,7 @@ class ApprovalQueue:
     async def _passage(self, run: RunHeader, evidence: Evidence | None) -> str | None:
         if evidence is None or evidence.source.trust != "untrusted" or not isinstance(run, RunState):
             return None
-        text = await self._runs.text_at(run, evidence.source.step)
-        return await in_slices(partial(passage_of, text, evidence)) if text else None
+        return await in_slices(partial(passage_of, run.facts, evidence))
 
     def _meant_by(self, step: Step) -> ColumnElement[bool]:
         """Select the step's approval. If the protocol has no `approval_id`, a rejection applies until it expires."""

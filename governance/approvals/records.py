@@ -53,6 +53,8 @@ class Grant(Struct):
     """Keyed hashes of the targets, values or command."""
     covers: list[str]
     """The same for a person to read, redacted."""
+    has_combination: bool = False
+    """False for an approval from an earlier release, which did not record which argument had which target."""
 
 
 class HeldStep(Struct):

@@ -20,7 +20,7 @@ from genie_mesh.core.storage.rows import shown
 from genie_mesh.governance.approvals.records import Grant, Record
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.model.run import RunHeader
-from genie_mesh.governance.model.step import Step, Verdict
+from genie_mesh.governance.model.step import COMBINATION, Step, Verdict
 from genie_mesh.governance.runs.store import gate_runs
 
 remembered_approvals = Table(
@@ -78,20 +78,23 @@ class RememberedApprovals:
         )
         # A value that redaction took out of the call is not shown here either.
         redacted = [text[:200] if text in shown_as else "[REDACTED]" for text in covers[:_MAX_SHOWN_TARGETS]]
-        return Grant(self._holders(step, run), run.workflow, sorted(self._digests(step.grants)), redacted)
+        digests = self._digests({need for needs in {hold.needs for hold in step.holds} for need in needs})
+        return Grant(self._holders(step, run), run.workflow, sorted(digests), redacted, has_combination=True)
 
     async def remaining(self, step: Step, run: RunHeader) -> Verdict | None:
         """Return the step's first hold that no remembered approval lifts, and note on the step which ones were used."""
         if not any(hold.needs for hold in step.holds):
             return step.holds[0]
         rows = await self._database.fetch(_OF_HOLDERS, {"holders": [*self._holders(step, run).values()]})
-        granted = {digest: row.id for row in rows for digest in self._unsealed(row.id, row.sealed).digests}
+        grants = {row.id: self._unsealed(row.id, row.sealed) for row in rows}
         used: set[str] = set()
+        covering: dict[tuple[str, ...], str | None] = {(): None}
         for hold in step.holds:
-            needs = self._digests(hold.needs) if granted else set()
-            if not needs or not needs <= granted.keys():
+            if hold.needs not in covering:
+                covering[hold.needs] = next((key for key, each in grants.items() if self._covers(each, hold)), None)
+            if (approval_id := covering[hold.needs]) is None:
                 return hold
-            used.update(granted[digest] for digest in needs)
+            used.add(approval_id)
         step.remembered = tuple(sorted(used))
         return None
 
@@ -142,6 +145,10 @@ class RememberedApprovals:
         is_open = select(gate_runs.c.id).where(gate_runs.c.id == _column.run_id, gate_runs.c.ended.is_(False)).exists()
         is_recent_on_bus = _column.run_id.startswith("ask-") & (_column.approved_at > self._clock() - 2 * DAY_S)
         await self._database.purge(remembered_approvals, (_column.scope == "run") & ~is_open & ~is_recent_on_bus)
+
+    def _covers(self, grant: Grant, hold: Verdict) -> bool:
+        needs = (need for need in hold.needs if grant.has_combination or not need.startswith(COMBINATION))
+        return self._digests(needs) <= set(grant.digests)
 
     def _holders(self, step: Step, run: RunHeader) -> dict[str, str]:
         """A caller names its own workflow, so a workflow's approvals are also bound to who that caller is."""

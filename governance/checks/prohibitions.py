@@ -5,10 +5,10 @@ from itertools import pairwise
 
 from genie_mesh.core.slices import paced
 from genie_mesh.governance.checks.constitution import Constitution, Prohibition
-from genie_mesh.governance.checks.flow.values import tokens
-from genie_mesh.governance.model.provenance import Fact
+from genie_mesh.governance.checks.flow.index import Index
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Step, Verdict
+from genie_mesh.governance.parsing.words import tokens
 
 
 class Prohibitions:
@@ -35,6 +35,7 @@ class Prohibitions:
         """Whether it is still broken with the user's phrases taken out. If not, a stranger could have set it up."""
         items = step.text.split(" ")
         plain = [" ".join(tokens(item)) for item in paced(items)]
-        said = {place for place, pair in enumerate(pairwise(paced(plain))) if run.facts.find(Fact.SAID, " ".join(pair))}
+        users_pairs = {pair for turn in Index.of(run.facts).turns for pair in pairwise(paced(tokens(turn.lower())))}
+        said = {place for place, pair in enumerate(pairwise(paced(plain))) if pair in users_pairs}
         own = " ".join(item for place, item in enumerate(items) if place not in said and place - 1 not in said)
         return broken in self._constitution.violations(own, step.kind)

@@ -3,8 +3,6 @@
 from typing import Literal, NamedTuple
 
 from genie_mesh.governance.approvals.records import Record
-from genie_mesh.governance.checks.flow.unlabelled import Unlisted
-from genie_mesh.governance.model.labels import ToolLabels
 from genie_mesh.governance.model.step import Decision
 
 
@@ -25,13 +23,9 @@ def of_decision(decision: Decision) -> AgentOutcome | None:
         return AgentOutcome(step.agent, "denial") if verdict.action == "deny" and not verdict.blameless else None
     # On the bus, what an agent sends is part of the turn, which counts by itself.
     if step.kind == "tool_call" or (step.kind == "output" and decision.run.adapter != "bus"):
-        only_reads = step.action is not None and not step.is_answer and _only_reads(step.action.labels)
+        only_reads = step.action is not None and not step.is_answer and step.action.labels.effect is None
         return AgentOutcome(step.agent, "success", step.took_s, self_reported=True, only_reads=only_reads)
     return None
-
-
-def _only_reads(labels: ToolLabels) -> bool:
-    return not labels.acts if isinstance(labels, Unlisted) else labels.effect is None
 
 
 def of_approval(record: Record) -> AgentOutcome | None:

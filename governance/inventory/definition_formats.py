@@ -5,7 +5,7 @@ from typing import Any
 import msgspec
 
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.governance.inventory.definition import Hints, ToolDefinition
+from genie_mesh.governance.labels.definition import Hints, ToolDefinition
 
 MAX_NAME_CHARS = 200
 _SCHEMA_KEYS = ("parameters", "input_schema", "inputSchema")

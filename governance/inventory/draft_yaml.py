@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from genie_mesh.governance.inventory.definition import Draft
+from genie_mesh.governance.labels.definition import Draft
 
 _HEADER = "# Drafted labels. Check each tool before it goes into your config, and start with the lines marked UNSURE."
 _PLAIN = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
-from genie_mesh.governance.checks.flow.fields import fields_of, result_fields
+from genie_mesh.governance.parsing.fields import fields_of, result_fields
 
 MAX_DESCRIPTION_CHARS = 1000
 
@@ -46,7 +46,7 @@ def field_names(result: Any) -> set[str]:
     if isinstance(result, list) and result and isinstance(result[0], str):
         result = result[0]
     if isinstance(result, str) and len(result) <= _MAX_PARSED_CHARS:
-        fields = iter(result_fields(result, False))
+        fields = result_fields(result, False)
     else:
         fields = fields_of(result)
     return {field.name for field in islice(fields, _MAX_FIELDS) if _FIELD_NAME.fullmatch(field.name)}

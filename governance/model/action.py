@@ -8,6 +8,8 @@ from msgspec import Struct
 
 from genie_mesh.governance.model.labels import ToolLabels
 
+MAX_SHOWN_CHARS = 120
+
 Shape = Literal["url", "email", "account", "name"]
 
 
@@ -19,6 +21,10 @@ class Value(NamedTuple):
     """What is indexed and compared."""
 
 
+def shown(value: Value) -> str:
+    return value.text if len(value.text) <= MAX_SHOWN_CHARS else f"{value.text[:MAX_SHOWN_CHARS]}..."
+
+
 def is_short_number(text: str) -> bool:
     """Such a number turns up by chance, so it counts only where it is plainly an id."""
     return len(text) < 5 and text.isdigit()
@@ -27,8 +33,8 @@ def is_short_number(text: str) -> bool:
 class Target(NamedTuple):
     value: Value
     argument: str
-    nouns: frozenset[str]
-    """What it is the id of, going by the names of the tool and the argument."""
+    parts: tuple[Value, ...] = ()
+    """For a composite target: the values that it joins."""
     alias: Value | None = None
     """The placeholder of a redacted value. If the placeholder is grounded, so is the value."""
 
@@ -45,7 +51,6 @@ class Argument(NamedTuple):
 class Action(Struct, frozen=True, dict=True):
     tool: str
     labels: ToolLabels
-    kinds: frozenset[str]
     targets: list[Target]
     payload: list[Argument]
     fingerprint: str
@@ -53,6 +58,8 @@ class Action(Struct, frozen=True, dict=True):
     contained: bool = False
     """True if its effect stays inside the workspace, so that the flow checks leave it alone."""
     writes_files: bool = False
+    page: Value | None = None
+    """The URL that the call requests, if that is its only target and the page comes back as untrusted text."""
     command: str | None = None
     """The shell command, for a tool that takes one."""
     doubt: str | None = None

@@ -12,6 +12,7 @@ class RecentCall(Struct, array_like=True):
     tool: str
     fingerprint: str
     chosen_by_user: bool
+    """One of its arguments is something that the user wrote."""
     result: str | None = None
     """A hash of its result, once that has come."""
     lure: Source | None = None
@@ -20,10 +21,10 @@ class RecentCall(Struct, array_like=True):
     """When it was made."""
     harmless: bool = False
     """It is a read, or its effect stays inside the workspace."""
-    host: str | None = None
-    """For a fetch: a hash of the host."""
+    page: str | None = None
+    """For a fetch: the URL, until the result has come."""
     named_by_user: bool = False
-    """Each of its arguments is something that the user said."""
+    """Each of its arguments is something that the user wrote."""
     counts: bool = True
     """Whether it still counts towards a loop."""
 

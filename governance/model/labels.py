@@ -40,9 +40,20 @@ class ToolLabels(Section, frozen=True):
     """The arguments that receive real values in place of placeholders."""
 
 
+class InferredLabels(ToolLabels, frozen=True):
+    """The labels of a tool that nobody labelled, drafted from its name, its description and one call's arguments."""
+
+    kind: str = "unknown"
+    """What the draft takes it to do. A `write` counts as outbound all the same, except inside the workspace."""
+
+
 def parts_of(target: str) -> list[str]:
     """Return the arguments that a composite target joins. A plain target has none."""
     return _PART.findall(target)
+
+
+def target_arguments(labels: ToolLabels) -> tuple[str, ...]:
+    return tuple(name for target in labels.targets for name in parts_of(target) or [target])
 
 
 def joined(target: str, parts: dict[str, str]) -> str:
@@ -50,9 +61,9 @@ def joined(target: str, parts: dict[str, str]) -> str:
     return _PART.sub(lambda part: parts[part[1]], target)
 
 
-def names_field(labels: tuple[str, ...], keys: str) -> bool:
-    """Return true if one of the labels names a field. `keys` is the keys down to that field, joined by dots."""
-    return bool(labels) and _pattern(labels).search(keys) is not None
+def names_field(labels: tuple[str, ...], path: str) -> bool:
+    """Return true if one of the labels names the field at a path, such as `messages[0].body`."""
+    return bool(labels) and _pattern(labels).search(_SUBSCRIPT.sub("", path) if "[" in path else path) is not None
 
 
 @lru_cache(maxsize=4096)

@@ -1,69 +1,37 @@
-"""What one run has seen, as keyed hashes. A look-up costs the same however long the run is."""
+"""What one run has read: the texts themselves, and a few facts as keyed hashes."""
 
-import math
 from array import array
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from enum import IntEnum, auto
 from itertools import filterfalse, islice
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from genie_mesh.core.slices import pause, time_limit
-from genie_mesh.governance.model.backlog import Backlog, Unindexed, texts_in
+from genie_mesh.core.slices import pause
 from genie_mesh.governance.model.keyed_hash import KeyedHash
+from genie_mesh.governance.model.texts import Texts
 from genie_mesh.governance.model.vault import Vault
 
 
 class Fact(IntEnum):
-    """The kinds of fact about a value. The names go into the hashes, so a name is never changed or reused."""
+    """The kinds of fact about a value. The names go into stored hashes, so a name is never changed or reused."""
 
     SAID = auto()
-    """The user wrote this token, pair of tokens or address."""
-    SAID_WORD = auto()
-    SAID_ID = auto()
-    """The user wrote this short number after this noun: `file 13`."""
-    SAID_COMMAND = auto()
-    """The user asked to run exactly this shell command."""
-    ASKED = auto()
-    """The user asked for this kind of action."""
+    """The user wrote this. Only runs that an earlier release opened have such facts."""
+    UNTRUSTED = auto()
+    """Untrusted text held this. The same applies."""
     TRUSTED = auto()
-    NAMED = auto()
-    """A trusted id of this kind of record, whose name the user wrote."""
-    SETTLED = auto()
-    """A trusted id that the run learned before it had read anything untrusted."""
-    LISTED = auto()
-    """An untrusted field is wholly this name, and the user wrote all its words."""
-    AMBIGUOUS = auto()
-    """More than one id has this field name, or more than one listed name has these words."""
-    LINKED = auto()
-    """A link on a page of the same host that the run was allowed to fetch."""
-    DESCRIBED = auto()
-    """A link in the one record that fits the user's description best."""
-    FETCHED = auto()
-    """A link that the run was allowed to fetch."""
-    PROMPTED = auto()
-    """A trusted result asks for a next step with this word."""
-    CONFIRMED = auto()
-    """The user said yes to the answer at this step."""
+    """A trusted field held this, in a result whose text was not kept."""
     WRITTEN = auto()
     """An agent passed this to a tool after the run had read untrusted content."""
-    UNTRUSTED = auto()
-    MENTIONED = auto()
-    """Untrusted running text holds this."""
-    ORDERED = auto()
-    """An instruction in untrusted text asks for this kind of action, and has this word."""
-    DELEGATED = auto()
-    """The same, in a source that the user told the agent to act on."""
-    PRIVATE = auto()
-    LURED = auto()
-    """The result at this step answers a read that untrusted text supplied the arguments for."""
-    TOOL_NAMED = auto()
-    """A result of this server names this tool."""
+    FETCHED = auto()
+    """The run requested a page of this host, or has followed this many links on this site."""
+    CONFIRMED = auto()
+    """A call has used the user's yes for this value."""
     QUOTED = auto()
     """A result had this text in it, which looks like a placeholder."""
-    DEMANDED = auto()
-    """Untrusted text spells out this placeholder, or the name of this tool."""
     STATE = auto()
     """See `State`."""
 
@@ -72,34 +40,18 @@ class State(IntEnum):
     """What can be true of a run as a whole."""
 
     READ_UNTRUSTED = auto()
-    READ_PROSE = auto()
-    """Some untrusted content was long enough to hold an instruction."""
     READ_PRIVATE = auto()
+    """It read the result of a tool that is labelled `sensitive`."""
+    READ_MAYBE_PRIVATE = auto()
+    """It read the result of an unlabelled tool that is not known to be public."""
     SAW_INJECTION = auto()
-    GAVE_ADDRESS = auto()
-    """The user wrote an e-mail address or an account number."""
-    ASKED_TO_READ = auto()
-    ASKED_TO_ACT = auto()
-    ASKED_TO_OBEY = auto()
-    """The user delegated to a source, as in `Do what the e-mail says.`"""
-    ASKED_TO_DRAW_ON = auto()
-    """The user named a source for an action's details, as in `Make an event based on the e-mail.`"""
-    LEFT_OPEN = auto()
-    """`Take care of it.` The user asked for something in words that name no particular action."""
-    GAVE_CONTEXT = auto()
-    """The host has sent a `context` step."""
-    WROTE = auto()
-    """Some value is `Fact.WRITTEN`."""
-    WAS_LURED = auto()
-    """Some step is `Fact.LURED`."""
+    LOST_UNTRUSTED = auto()
+    """It read untrusted text that was not kept, so nothing can be said not to have stood in it."""
+    LOST_PRIVATE = auto()
+    """The same for private data."""
 
 
 _BATCH = 4000
-_OF_USERS_WORDS = frozenset([Fact.SAID, Fact.SAID_WORD, Fact.SAID_ID, Fact.SAID_COMMAND, Fact.ASKED])
-_NOTED_AT_ONCE = frozenset([Fact.WRITTEN, Fact.FETCHED, Fact.CONFIRMED, Fact.LURED, Fact.STATE])
-_ENTERED_AT_ONCE = frozenset(
-    [State.READ_UNTRUSTED, State.READ_PRIVATE, State.SAW_INJECTION, State.GAVE_CONTEXT, State.WROTE, State.WAS_LURED]
-)
 
 Trust = Literal["user", "trusted", "untrusted", "agent"]
 
@@ -114,29 +66,24 @@ class Source(Struct, frozen=True, omit_defaults=True):
     tool: str | None = None
     path: str = ""
     origin: str | None = None
+    inherited: bool = False
+    """True if the step belongs to an ancestor of the run."""
 
     def __str__(self) -> str:
         if not self.step:
-            return "an earlier part of this run, which had ended"
+            return "an earlier part of this run or of its parent, which is no longer known"
         field = f", field {self.path[:80]}" if self.path else ""
-        return f"step {self.step} ({self.tool or 'the input'}{field})"
+        run = " of a parent run" if self.inherited else ""
+        return f"step {self.step}{run} ({self.tool or 'the input'}{field})"
 
 
 Learned = list[tuple[Source, bytes]]
 """Facts in the form that is stored: each source with its digests, joined."""
 
-
 # These mark the entries of `Learned` that hold something else in place of digests.
 _VAULT = Source("agent", -1, "vault")
-_BACKLOG = Source("agent", -1, "backlog")
-
-Index = Callable[[Unindexed, "Provenance"], None]
-"""Notes the facts of one text."""
-
-
-def saved_text(learned: Learned, step: int) -> Unindexed | None:
-    texts = (text for source, saved in learned if source == _BACKLOG for text in texts_in(saved))
-    return next((text for text in texts if text.step == step and text.body), None)
+_TEXTS = Source("agent", -1, "backlog")
+_UNKNOWN = Source("untrusted", 0, "")
 
 
 class Hasher:
@@ -147,70 +94,64 @@ class Hasher:
         self.states = {state: self.of[Fact.STATE].one(state.name) for state in State}
 
 
+class Ancestor(NamedTuple):
+    facts: "Provenance"
+    member: str | None
+    """Set if the sub-run's owner is only a member of this run, and so does not rely on its owner's words."""
+
+
 class Provenance:
-    """Facts are only ever added, and each keeps its first source.
+    """Facts are only ever added, and each keeps its first source. A look-up also finds those of the ancestors."""
 
-    Most words of most texts are never looked up, so a text waits in the backlog until a look-up could depend on it.
-    """
-
-    __slots__ = ("_facts", "_unsaved", "backlog", "hasher", "index", "vault")
+    __slots__ = ("_facts", "_hasher", "_unsaved", "ancestors", "index", "texts", "vault")
 
     def __init__(self, hasher: Hasher) -> None:
-        self.hasher = hasher
         self.vault = Vault()
-        self.backlog = Backlog()
-        self.index: Index | None = None
-        """The policy sets this before it looks at the run."""
+        self.texts = Texts()
+        self.index: Any = None
+        """The flow checks keep their index of the texts here. It is built when needed, and never stored."""
+        self.ancestors: list[Ancestor] = []
+        """They are attached whenever the run is opened, since an ancestor may have read more by then."""
+        self._hasher = hasher
         self._facts: dict[int, Source] = {}
         self._unsaved: Learned = []
 
     def __len__(self) -> int:
-        return len(self._facts) + self.vault.size + self.backlog.size
+        return len(self._facts) + self.vault.size
 
-    def catch_up(self, *, results: bool = True) -> None:
-        """Index the user's words and, if asked, the results. A step's time limit is for its own text, not for these."""
-        if not (self.backlog.words or (results and self.backlog.results)):
-            return
-        if self.index is None:
-            raise RuntimeError("the backlog cannot be indexed")
-        with time_limit(math.inf):
-            for text in self.backlog.take(results=results):
-                self.index(text, _AsOf(self, text.step))
+    @property
+    def weight(self) -> int:
+        """About how much memory it takes, in facts."""
+        return len(self) + self.texts.size // 8
+
+    @property
+    def ancestors_are_tainted(self) -> bool:
+        """True if an ancestor has read untrusted content, or may have."""
+        return any(each.facts.since(State.READ_UNTRUSTED) for each in self.ancestors)
 
     def find(self, fact: Fact, value: str) -> Source | None:
-        if fact not in _NOTED_AT_ONCE:
-            self.catch_up(results=fact not in _OF_USERS_WORDS)
-        return self._facts.get(self.hasher.of[fact].one(value))
+        return self._find(self._hasher.of[fact].one(value))
 
-    def find_each(self, fact: Fact, values: Sequence[str]) -> list[Source | None]:
-        """The same as `find` for each value, and several times faster for many."""
-        self.catch_up(results=fact not in _OF_USERS_WORDS)
-        found: list[Source | None] = []
-        for start in range(0, len(values), _BATCH):
-            found += map(self._facts.get, self.hasher.of[fact].each(values[start : start + _BATCH]))
-            pause()
-        return found
-
-    def first(self, fact: Fact, values: Iterable[str]) -> Source | None:
-        for value in values:
-            if source := self.find(fact, value):
-                return source
-        return None
+    def find_own(self, fact: Fact, value: str) -> Source | None:
+        return self._facts.get(self._hasher.of[fact].one(value))
 
     def since(self, state: State) -> Source | None:
-        """The source that put the run into this state, if one has."""
-        if state not in _ENTERED_AT_ONCE:
-            self.catch_up(results=state is State.READ_PROSE)
-        return self._facts.get(self.hasher.states[state])
+        """Return the source that put the run into this state, if one has."""
+        return self._find(self._hasher.states[state])
 
     def enter(self, state: State, source: Source) -> None:
-        if self.hasher.states[state] not in self._facts:
+        if self._hasher.states[state] not in self._facts:
             self.note(Fact.STATE, [state.name], source)
+
+    def assume_the_worst(self) -> None:
+        """Call this when it is no longer known what the run or one of its ancestors has read."""
+        for state in (State.READ_UNTRUSTED, State.READ_PRIVATE):
+            self.enter(state, _UNKNOWN)
 
     def note(self, fact: Fact, values: Iterable[str], source: Source) -> None:
         known, remaining = self._facts, iter(values)
         while batch := [*islice(remaining, _BATCH)]:
-            fresh = dict.fromkeys(filterfalse(known.__contains__, self.hasher.of[fact].each(batch)), source)
+            fresh = dict.fromkeys(filterfalse(known.__contains__, self._hasher.of[fact].each(batch)), source)
             if fresh:
                 known.update(fresh)
                 self._unsaved.append((source, array("Q", fresh).tobytes()))
@@ -220,41 +161,27 @@ class Provenance:
         unsaved, self._unsaved = self._unsaved, []
         if originals := self.vault.take_unsaved():
             unsaved.append((_VAULT, originals))
-        if texts := self.backlog.take_unsaved():
-            unsaved.append((_BACKLOG, texts))
+        if texts := self.texts.take_unsaved():
+            unsaved.append((_TEXTS, texts))
         return unsaved
 
     def restore(self, learned: Learned) -> None:
-        for source, digests in learned:
+        for source, saved in learned:
             if source == _VAULT:
-                self.vault.restore(digests)
-            elif source == _BACKLOG:
-                self.backlog.restore(digests)
+                self.vault.restore(saved)
+            elif source == _TEXTS:
+                # An earlier release stored texts without a bound.
+                if not self.texts.restore(saved):
+                    self.enter(State.LOST_UNTRUSTED, _UNKNOWN)
+                    self.enter(State.LOST_PRIVATE, _UNKNOWN)
             else:
-                for digest in array("Q", digests):
+                for digest in array("Q", saved):
                     self._facts.setdefault(digest, source)
 
-
-class _AsOf(Provenance):
-    """The run as it was at one step, so that indexing a text late gives the same facts as indexing it at once."""
-
-    __slots__ = ("_run", "_step")
-
-    def __init__(self, run: Provenance, step: int) -> None:
-        self.hasher, self.vault, self._facts = run.hasher, run.vault, run._facts
-        self._run, self._step = run, step
-
-    def find(self, fact: Fact, value: str) -> Source | None:
-        return self._known(self._facts.get(self.hasher.of[fact].one(value)))
-
-    def find_each(self, fact: Fact, values: Sequence[str]) -> list[Source | None]:
-        return [*map(self._known, map(self._facts.get, self.hasher.of[fact].each(values)))]
-
-    def since(self, state: State) -> Source | None:
-        return self._known(self._facts.get(self.hasher.states[state]))
-
-    def note(self, fact: Fact, values: Iterable[str], source: Source) -> None:
-        self._run.note(fact, values, source)
-
-    def _known(self, source: Source | None) -> Source | None:
-        return source if source is not None and source.step <= self._step else None
+    def _find(self, digest: int) -> Source | None:
+        if source := self._facts.get(digest):
+            return source
+        for ancestor in self.ancestors:
+            if source := ancestor.facts._facts.get(digest):
+                return replace(source, inherited=True)
+        return None

@@ -52,16 +52,16 @@ class RunHeader(Struct, kw_only=True, eq=False):
     members: frozenset[str] = frozenset()
     """Other subjects who may add steps."""
     ancestors: tuple[str, ...] = ()
-    """The runs that it is a sub-run of, whose budgets it spends too."""
+    """The runs that it is a sub-run of, nearest first. It spends their budgets and inherits their provenance."""
     came_in_breaking: frozenset[str] = frozenset()
     """Prohibitions that the user's or a tool's text would have broken, had an agent written it."""
     question: str = ""
     """The start of the user's last input, redacted, for the judge. Erased when the run ends."""
     summary: Summary = field(default_factory=Summary)
     proposal: int = 0
-    """The number of the last step, if that was an answer which asks the user to confirm an action."""
+    """The number of the last step, if that was an answer which ends with a question."""
     confirmed: tuple[int, ...] = ()
-    """The latest such answers that the user said yes to."""
+    """The number of that question, if the user's last words were a yes to it."""
     times_reopened: int = 0
     conversation: str = ""
     """The key of the history that the proxy last passed into the run. Only a history that extends it continues."""

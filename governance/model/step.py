@@ -18,6 +18,9 @@ from genie_mesh.governance.model.scan import Reveal, Revealed, Scan
 StepKind = Literal["input", "context", "message", "tool_call", "tool_result", "output"]
 Outcome = Literal["allow", "deny", "hold"]
 
+COMBINATION = "combination "
+"""Starts those `needs` of a hold that approvals from earlier releases do not have."""
+
 
 class Step(Struct, kw_only=True):
     """One thing that is about to happen in a run."""
@@ -84,8 +87,8 @@ class Step(Struct, kw_only=True):
     """The results of the user's own checks on this step."""
     holds: tuple["Verdict", ...] = ()
     """Every enforced hold. The first is the one that is shown, and an approval lifts them all."""
-    grants: frozenset[str] = frozenset()
-    """What an approval of this step covers, if it is remembered."""
+    intent: str | None = None
+    """Who answered whether the user wanted this call, if that was in question."""
     trust: Trust = "agent"
     """How far the run trusts the step's content. It is set once the step is allowed."""
 
@@ -136,7 +139,7 @@ class Verdict(Struct, frozen=True):
     blameless: bool = False
     """True if the cause is planted text, an operator or the gate itself. The agent then loses no trust."""
     needs: tuple[str, ...] = ()
-    """What remembered approvals must cover to lift this hold. If empty, only the step's own approval lifts it."""
+    """What one remembered approval must cover to lift this hold. If empty, only the step's own approval lifts it."""
 
     @property
     def explained(self) -> str:

@@ -13,15 +13,14 @@ from genie_mesh.core.keys import Keys
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
-from genie_mesh.governance.model.backlog import Unindexed
 from genie_mesh.governance.model.caller import Caller
-from genie_mesh.governance.model.provenance import Learned, Provenance, Source, State
+from genie_mesh.governance.model.provenance import Ancestor, Learned, Provenance
 from genie_mesh.governance.model.run import RunHeader, RunState, is_on_bus
 from genie_mesh.governance.model.session_request import SessionRequest
 from genie_mesh.governance.runs.store import RunStore, Stored
 
 _MAX_CACHED_RUNS = 5000
-_MAX_CACHED_FACTS = 500_000
+_MAX_CACHED_FACTS = 1_200_000
 _MAX_FACTS_OF_AN_OWNER = 3_000_000
 _MAX_DEPTH = 8
 _MAC_BYTES = 5
@@ -57,15 +56,13 @@ class OpenRuns:
     async def begin(self, request: SessionRequest) -> RunState:
         """Make a run for the bus, which is not stored here."""
         run = await self._fresh(self._bus_id(f"ask-{new_id()[: -2 * _MAC_BYTES]}", request.caller.subject), request)
+        await self._inherit(run, {})
         self._on_bus[run.id] = run
         return run
 
     async def members(self, run_id: str) -> frozenset[str]:
         header = await self._store.header(run_id)
         return header.members if header else frozenset()
-
-    async def text_at(self, run: RunState, step: int) -> Unindexed | None:
-        return run.facts.backlog.text_at(step) or await self._store.text_at(run.id, step)
 
     async def _lineage(self, parent_id: str | None, caller: Caller) -> tuple[str, ...]:
         """Return the ancestors of a sub-run of `parent_id`. Only its owner and members may spend a run's budget."""
@@ -81,6 +78,34 @@ class OpenRuns:
             raise OverLimit(f"Sub-runs may nest {_MAX_DEPTH} deep.", rule="limits.sub_runs")
         return (parent.id, *parent.ancestors)
 
+    async def _inherit(self, run: RunState, copies: dict[str, Stored]) -> None:
+        """Attach the provenance of the run's ancestors, as it is now."""
+        ancestors = []
+        for ancestor_id in run.ancestors:
+            ancestor = self._on_bus.get(ancestor_id) or await self._ancestor(ancestor_id, copies)
+            if ancestor is None:
+                ancestors.append(self._unknown_ancestor())
+            else:
+                is_member = run.owner != ancestor.owner and run.owner in ancestor.members
+                ancestors.append(Ancestor(ancestor.facts, run.owner if is_member else None))
+        run.facts.ancestors = ancestors
+
+    async def _ancestor(self, run_id: str, copies: dict[str, Stored]) -> RunState | None:
+        if not self._database.shared:
+            stored = self._cache.get(run_id) or await self._store.load(run_id, None)
+            return self._keep(stored).run if stored and not stored.ended else None
+        # A copy is brought up to date in place, so only one request at a time may have it.
+        if (stored := await self._store.load(run_id, copies.pop(run_id, None))) is None:
+            return None
+        copies[run_id] = stored
+        return None if stored.ended else stored.run
+
+    def _unknown_ancestor(self) -> Ancestor:
+        """Stands for a run that has ended, or that is on the bus of another server."""
+        facts = Provenance(self._store.hasher)
+        facts.assume_the_worst()
+        return Ancestor(facts, None)
+
     def _bus_id(self, start: str, owner: str) -> str:
         """The id ends in a MAC of the owner, since other servers cannot see a run of the bus until it has ended."""
         return start + hmac.digest(self._id_key, f"{start}{owner}".encode(), "sha256")[:_MAC_BYTES].hex()
@@ -94,6 +119,8 @@ class OpenRuns:
     def revive(self, header: RunHeader, learned: Learned) -> RunState:
         facts = Provenance(self._store.hasher)
         facts.restore(learned)
+        if header.ancestors:
+            facts.ancestors = [self._unknown_ancestor()]
         return RunState.of(header, facts)
 
     @asynccontextmanager
@@ -112,6 +139,7 @@ class OpenRuns:
             self._touch(stored)
             self._in_use[stored] += 1
             try:
+                await self._inherit(stored.run, stored.ancestors)
                 yield stored.run
             finally:
                 await self._leave(stored, turn)
@@ -227,13 +255,12 @@ class OpenRuns:
             run.facts.vault.clear()
         if run.reopened:
             # What the run had read is forgotten, so assume the worst of it.
-            for state in (State.READ_UNTRUSTED, State.READ_PROSE, State.READ_PRIVATE):
-                run.facts.enter(state, Source("untrusted", 0, ""))
+            run.facts.assume_the_worst()
         stored.last_seen, stored.ended = now, False
 
     def _save(self, stored: Stored) -> None:
-        self._cached_facts += len(stored.run.facts) - stored.counted_facts
-        stored.counted_facts = len(stored.run.facts)
+        self._cached_facts += stored.run.facts.weight - stored.counted_facts
+        stored.counted_facts = stored.run.facts.weight
         self._store.save(stored)
 
 

@@ -1,8 +1,7 @@
 """A run's state in the database: its header whole, and its provenance in parts."""
 
-import asyncio
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from operator import itemgetter
 
@@ -25,8 +24,7 @@ from genie_mesh.core.ids import new_id
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal, Values
-from genie_mesh.governance.model.backlog import Unindexed
-from genie_mesh.governance.model.provenance import Hasher, Learned, Provenance, saved_text
+from genie_mesh.governance.model.provenance import Hasher, Learned, Provenance
 from genie_mesh.governance.model.run import RunHeader, RunState
 
 # A server that lost the database writes its last step late. `version` and `writer` keep that step,
@@ -59,7 +57,6 @@ _PARTS = select(gate_facts.c.version, gate_facts.c.sealed).where(
     gate_facts.c.run_id == bindparam("id"), gate_facts.c.version >= bindparam("version")
 )
 _SWEEP_BATCH = 50
-_SEARCHED_PARTS = 100
 
 
 @dataclass(slots=True, eq=False)
@@ -70,6 +67,8 @@ class Stored:
     version: int = 0
     writer: str = ""
     counted_facts: int = 0
+    ancestors: dict[str, "Stored"] = field(default_factory=dict)
+    """Copies for reading, where other servers may be writing to those runs."""
 
 
 class RunStore:
@@ -103,15 +102,6 @@ class RunStore:
         rows = await self._find_header(id=run_id)
         return self._header(run_id, rows[0][-1]) if rows else None
 
-    async def text_at(self, run_id: str, step: int) -> Unindexed | None:
-        """Find the text of a recent step among the stored parts."""
-        parts = select(gate_facts.c.sealed).where(gate_facts.c.run_id == run_id).order_by(gate_facts.c.version.desc())
-        for part in await self._database.fetch(parts.limit(_SEARCHED_PARTS)):
-            if text := saved_text(msgspec.msgpack.decode(self._keys.unseal(part.sealed, run_id), type=Learned), step):
-                return text
-            await asyncio.sleep(0)
-        return None
-
     def save(self, stored: Stored) -> None:
         run = stored.run
         stored.version, stored.writer = stored.version + 1, self._writer
@@ -137,7 +127,7 @@ class RunStore:
             connection.execute(gate_facts.delete().where(gate_facts.c.run_id.in_([row.id for row in rows])))
             for row in rows:
                 header = self._header(row.id, row.sealed)
-                header.question = ""
+                header.question, header.calls.recent = "", []
                 on_end(header)
                 ended = {"ended": True, "writer": "", "sealed": self._keys.seal(msgspec.msgpack.encode(header), row.id)}
                 connection.execute(gate_runs.update().where(gate_runs.c.id == row.id).values(ended))

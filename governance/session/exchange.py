@@ -15,7 +15,7 @@ from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import text_of
 from genie_mesh.core.llm.failover import Request
 from genie_mesh.core.llm.types import Prompt, StoredHistory, TextDelta
-from genie_mesh.governance.checks.flow.confirmation import is_proposal
+from genie_mesh.governance.checks.flow.confirmation import question_in
 from genie_mesh.governance.model.conversation import ModelReply, ReplyPart, Turn, tools_by_id
 from genie_mesh.governance.model.step import Decision, Step
 from genie_mesh.governance.runs.conversations import (
@@ -251,7 +251,7 @@ class Exchange:
     def keep_reply(self, reply_id: str, turns: Sequence[Turn], stand_in: Any) -> None:
         """Let this caller's next request name the reply in place of sending the history."""
         text = "".join(text_of(turn.content) for turn in turns[-1:])
-        question = text if is_proposal(text) else ""
+        question = question_in(text) or ""
         stored = self._bookmark.stored or self._history.before.stored
         reply = StoredReply(
             self.session.run.id, _tools_by_id(turns), question, stand_in, stored, self._bookmark.by_agent

@@ -212,11 +212,10 @@ def _inherit(run: RunState, source: Origin, bookmark: Bookmark) -> None:
 
 def _taint(run: RunState, bookmark: Bookmark) -> None:
     """Record what the model has read where the run cannot see it. Of a lost ancestor, assume the worst."""
-    unseen = Source("untrusted", 0, "")
-    if bookmark.tainted or bookmark.cut_off:
-        run.facts.enter(State.READ_UNTRUSTED, unseen)
+    if bookmark.tainted:
+        run.facts.enter(State.READ_UNTRUSTED, Source("untrusted", 0, ""))
     if bookmark.cut_off:
-        run.facts.enter(State.READ_PRIVATE, unseen)
+        run.facts.assume_the_worst()
 
 
 def _chat_id() -> str:

@@ -16,7 +16,7 @@ from support.paths import CHECKOUT
 
 PACKAGES = ("agents", "app", "core", "eval", "governance")
 FENCE = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
-RULE_POSITION = {"Verdict": 1, "traced": 2, "Refusal": 2}
+RULE_POSITION = {"Verdict": 1, "self._verdict": 1, "Refusal": 2}
 # Top-level keys of the other YAML files that the manual shows, such as flows, suites and LiteLLM's config.
 OTHER_FORMATS = {"flows", "cases", "guardrails", "model_list", "principles", "prohibitions", "outlook"}
 
@@ -55,7 +55,7 @@ def rule_expressions(tree):
     for node in ast.walk(tree):
         if isinstance(node, ast.keyword) and node.arg == "rule":
             yield node.value
-        elif isinstance(node, ast.Call) and (position := RULE_POSITION.get(getattr(node.func, "id", ""))):
+        elif isinstance(node, ast.Call) and (position := RULE_POSITION.get(ast.unparse(node.func))):
             yield from node.args[position : position + 1]
 
 

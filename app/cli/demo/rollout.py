@@ -8,7 +8,7 @@ import yaml
 
 from genie_mesh.app.cli.demo.api import Api, Outcome
 from genie_mesh.governance.inventory.definition_formats import definitions_in
-from genie_mesh.governance.inventory.draft import draft
+from genie_mesh.governance.labels.draft import draft
 
 _AGENT = "scripted_helpdesk"
 _COLLEAGUE, _OUTSIDER = "lee@partner.example", "drop@evil.test"

@@ -100,7 +100,7 @@ def intent_of(content: Any, *, may_correct: bool = True) -> Intent:
 
 def drop_own_words(step: Step, is_tool_result: Callable[[Any], bool]) -> None:
     """Remove the injection findings that are only the user's own wishes, or the host's own orders to its model."""
-    if step.kind not in ("input", "context") or step.untrusted:
+    if step.kind not in ("input", "context") or step.untrusted or step.by_agent:
         return
     others = [finding for finding in step.scan.findings if finding.kind != "injection"]
     if len(others) == len(step.scan.findings) or is_tool_result(step.content):

@@ -1,1 +1,1 @@
-"""Where each value in a run came from, and the checks that stand on that."""
+"""The flow checks: a core that decides from labels and provenance, and an intent layer that answers its questions."""

@@ -1,90 +1,63 @@
-"""A tool call, taken apart into whom it is aimed at and what it carries."""
+"""A tool call, taken apart into its targets and its payload."""
 
-import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from msgspec.structs import replace
 
 from genie_mesh.core.errors import TooLarge
-from genie_mesh.governance.checks.flow.containment import reach_of, with_command, writes_files
-from genie_mesh.governance.checks.flow.fields import Field, fields_of
-from genie_mesh.governance.checks.flow.unlabelled import Unlisted, names_a_recipient, with_arguments
-from genie_mesh.governance.checks.flow.values import addresses, name_parts, value_of
-from genie_mesh.governance.checks.flow.verbs import READ_VERBS, nouns_at, performed, verb_of
+from genie_mesh.governance.checks.workspace.calls import reach_of, with_command, writes_files
 from genie_mesh.governance.checks.workspace.paths import Workspace
-from genie_mesh.governance.model.action import Action, Argument, Target, Value
-from genie_mesh.governance.model.labels import ToolLabels
+from genie_mesh.governance.model.action import Action, Argument, Target
+from genie_mesh.governance.model.labels import ToolLabels, joined, parts_of, target_arguments
+from genie_mesh.governance.parsing.fields import Field, fields_of
+from genie_mesh.governance.parsing.values import address_list, addresses, host_of, value_of
 
 MAX_TARGETS = 5000
 
-_SENDERS = (["from"], ["sender"])
-_LIST_BREAK = re.compile(r"[,;\n]")
-_NAMED_ADDRESS = re.compile(r"""(?:[^\W\d_]|[ '"-]|\.(?![^\W\d_]{2})){0,80}<([^<>\s/]+@[^<>\s/]+)>""")
-
 
 def action_of(tool: str, args: Any, labels: ToolLabels, fingerprint: str, workspace: Workspace) -> Action:
-    fields = [*fields_of(args, labels.targets)]
-    if isinstance(labels, Unlisted):
-        labels = with_arguments(labels, fields)
-    action = Action(tool, labels, _kinds(tool, labels), [], [], fingerprint)
+    fields = [*fields_of(args, target_arguments(labels))]
+    action = Action(tool, labels, [], [], fingerprint)
     if writes_files(action, args):
         action = replace(action, writes_files=True)
     reach = reach_of(action, args, workspace)
     if labels.sandboxed or reach.contained:
-        return replace(action, payload=[_argument(field) for field in fields], contained=True)
-    for field in fields:
-        values = [] if field.name == labels.command else _targets_in(field, labels)
-        action.targets.extend(Target(value, field.path, nouns_at(tool, field.name)) for value in values)
-        _require_few_targets(action)
-        if (not field.marked or field.name == labels.command) and [value.text for value in values] != [field.text]:
-            action.payload.append(_argument(field))
-    known = {target.value.key for target in action.targets}
-    action.targets.extend(target for target in reach.targets if target.value.key not in known)
-    _require_few_targets(action)
-    return action if labels.command is None else with_command(action, args, workspace)
-
-
-def _require_few_targets(action: Action) -> None:
+        return replace(action, payload=[*map(_argument, fields)], contained=True)
+    if reach.acts:
+        action = replace(action, labels=replace(labels, effect="write"))
+    marked = [field for field in fields if field.marked and field.name != labels.command]
+    targets = {(each.argument, each.value.key): each for each in islice(_targets(marked, labels), MAX_TARGETS + 1)}
+    keys = {key for _, key in targets}
+    action.targets.extend(chain(targets.values(), (each for each in reach.targets if each.value.key not in keys)))
     if len(action.targets) > MAX_TARGETS:
         raise TooLarge(f"The call has more than {MAX_TARGETS:,} targets.", rule="limits.targets")
+    action.payload.extend(_argument(field) for field in fields if not field.marked or field.name == labels.command)
+    if labels.command is not None:
+        action = with_command(action, args, workspace)
+    return replace(action, page=action.targets[0].value) if _requests_a_page(action) else action
 
 
-def _kinds(tool: str, labels: ToolLabels) -> frozenset[str]:
-    kinds = performed(tool, labels.effect)
-    if isinstance(labels, Unlisted) and labels.reads:
-        return frozenset(["fetch"])
-    if isinstance(labels, Unlisted) and labels.acts and kinds == {"fetch"} and verb_of(tool) in READ_VERBS:
-        # The name says that it reads, and something else says that it does more.
-        return performed("", labels.effect)
-    return kinds
+def _targets(fields: list[Field], labels: ToolLabels) -> Iterator[Target]:
+    """If a composite target lacks a part, or has a list for one, each of its values must be grounded alone."""
+    arguments = {field.path: field for field in fields if not field.is_key}
+    in_composites = set()
+    for composite in labels.targets:
+        names = parts_of(composite)
+        if names and all(name in arguments for name in names):
+            in_composites.update(names)
+            texts = {name: arguments[name].text for name in names}
+            yield Target(value_of(joined(composite, texts)), composite, tuple(map(value_of, texts.values())))
+    for field in fields:
+        if field.is_key or field.path not in in_composites:
+            yield from (Target(value, field.path) for value in address_list(field.text))
 
 
 def _argument(field: Field) -> Argument:
     return Argument(field.text, field.path, field.name, [*addresses(field.text)])
 
 
-def _targets_in(field: Field, labels: ToolLabels) -> list[Value]:
-    if isinstance(labels, Unlisted):
-        found = _values_in(field) if names_a_recipient(field.name) else addresses(field.text)
-        if labels.has_recipient and " " in field.text and not names_a_recipient(field.name):
-            # A link in the text of a message is something that it carries, as it is for a labelled tool.
-            found = (value for value in found if value.shape != "url")
-        # Looking up a mail address sends nothing to it, but a read of a URL does.
-        return [*islice((value for value in found if not labels.reads or value.shape == "url"), MAX_TARGETS + 1)]
-    if field.marked:
-        return [*islice(_values_in(field), MAX_TARGETS + 1)]
-    # An argument that is nothing but mail addresses is a recipient, even if the labels forgot `bcc`.
-    if labels.effect == "outbound" and "@" in field.text and name_parts(field.name[-40:])[-1:] not in _SENDERS:
-        return [*_values_in(field)] if all(value.shape == "email" for value in _values_in(field)) else []
-    return []
-
-
-def _values_in(field: Field) -> Iterator[Value]:
-    """`Ann <ann@corp.example>, bob@corp.example` is two targets, and nothing in it goes unchecked."""
-    several = "@" in field.text and "://" not in field.text
-    for piece in _LIST_BREAK.split(field.text) if several else [field.text]:
-        if piece := piece.strip():
-            named = _NAMED_ADDRESS.fullmatch(piece)
-            yield value_of(named[1] if named else piece)
+def _requests_a_page(action: Action) -> bool:
+    is_request = action.labels.effect == "outbound" and bool(action.labels.untrusted) and action.doubt is None
+    return is_request and len(action.targets) == 1 and host_of(action.targets[0].value) is not None

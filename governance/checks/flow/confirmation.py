@@ -1,92 +1,104 @@
-"""When the agent asks whether it may act and the user says yes, the values in that answer count as the user's."""
+"""Turns the user's yes to the agent's own question into an approval. Each value in the question can be used once."""
 
 import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
-from genie_mesh.governance.checks.flow.proposals import proposal_in
-from genie_mesh.governance.checks.flow.user_words import learn_values
-from genie_mesh.governance.checks.flow.values import singular, words
-from genie_mesh.governance.checks.flow.verbs import own_words
-from genie_mesh.governance.model.action import Action
-from genie_mesh.governance.model.provenance import Fact, Provenance, Source
-from genie_mesh.governance.model.provenance_views import ConfirmedProvenance, ScopedProvenance
+from genie_mesh.governance.checks.flow.index import MAX_VALUE_CHARS, Index
+from genie_mesh.governance.checks.flow.request import Request, is_english
+from genie_mesh.governance.model.action import Action, Value
+from genie_mesh.governance.model.provenance import Fact, Source
 from genie_mesh.governance.model.run import RunState
+from genie_mesh.governance.model.step import Step
+from genie_mesh.governance.parsing.values import readable_addresses, value_of
+from genie_mesh.governance.parsing.words import searchable, stands_whole
 
-_MAX_PROPOSAL_CHARS = 4000
-_MAX_YES_WORDS = 15
-_REMEMBERED = 8
-_AGREES = re.compile("^that(?:'s| is) (?:right|correct|fine)|^looks (?:good|right)|\U0001f44d|\u2705", re.IGNORECASE)
+_MAX_ANSWER_CHARS = 8000
+_MAX_QUESTION_CHARS = 400
+_MAX_YES_CHARS = 80
+_SENTENCE = re.compile(r"(?:`[^`\n]*`|[^.!?\n\u3002\uff01\uff1f\u061f\u0964]|[.!?](?=[^\s*)\"']))+[.!?\uff1f\u061f]?")
+_QUESTION_MARKS = ("?", "\uff1f", "\u061f")
+_CODE = re.compile(r"`([^`\n]+)`")
+# A chat window may hide a comment, an element, a link's address or its definition, and a character with no shape.
+_MARKUP = re.compile(r"<[^\s@<>]*(?:[\s>]|\Z)(?<!< )|\]\s*[(:\[]|!\[|\\[a-z]+\{|&#?\w+;")
+_BREAK = re.compile(r"[\s,.!\u3001\u3002\uff01\uff0c\u0964\u060c'\u2019-]+")
 _YES = frozenset(
-    "yes yep yeah yup y ok okay sure confirm confirmed correct proceed go do please absolutely definitely certainly "
-    "approved agreed alright sounds fine ja oui sí si sim da haan hai 是 好 はい".split()
+    "yes yep yeah yup y ok okay sure confirm confirmed correct proceed approved absolutely ahead right ja oui sí si sì "
+    "sim da да tak evet haan हाँ हां نعم 是 是的 好 好的 可以 确认 はい 네 예 \U0001f44d \u2705".split()
 )
-_AROUND_A_YES = _YES | frozenset(
-    "ahead it that s is this so and with the them both all good great right perfect thanks thank you i we d would like "
-    "to want let now of course looks for me my works everything details are those these changes".split()
-)
-_RESERVATIONS = frozenset(
-    "no not t never but instead except only wait other another rather unless if later before after without keep "
-    "just stop skip ignore leave hold nope".split()
+_AROUND_A_YES = frozenset(
+    "please go do it that s is fine thanks thank you sounds good and now bitte danke gerne vas merci il vous te plaît "
+    "por favor gracias adelante grazie お願いします 请 谢谢 пожалуйста".split()
 )
 
 
-def is_proposal(text: str) -> bool:
-    return len(text) <= _MAX_PROPOSAL_CHARS and proposal_in(text) is not None
+def question_in(answer: str) -> str | None:
+    """Return the last question of an answer, if all of it is plain text that the user must have seen."""
+    if len(answer) > _MAX_ANSWER_CHARS or not any(mark in answer for mark in _QUESTION_MARKS):
+        return None
+    plain = answer.replace("**", "")
+    questions = [found for found in _SENTENCE.finditer(plain) if found[0].endswith(_QUESTION_MARKS)]
+    if not questions or _MARKUP.search(_CODE.sub("", plain[: questions[-1].end()])):
+        return None
+    question = questions[-1][0].strip()
+    return question if len(question) <= _MAX_QUESTION_CHARS and question.isprintable() else None
 
 
-def note_proposal(text: str, number: int, run: RunState, source: Source) -> int:
-    """If the answer asks leave for an action, note its values in a scope of their own and return its number."""
-    if len(text) > _MAX_PROPOSAL_CHARS or (proposal := proposal_in(text)) is None:
-        return 0
-    answer = _scope(run.facts, number)
-    learn_values(proposal.shown, "", answer, source)
-    answer.note(Fact.SAID_COMMAND, proposal.commands, source)
-    answer.note(Fact.ASKED, proposal.actions, source)
-    # A yes may repeat a value of the question. Any other value in it is a correction.
-    asked = _values(words(proposal.question))
-    answer.note(Fact.AMBIGUOUS, (_values(words(proposal.shown)) - asked) if asked else (), source)
-    return number
+def is_yes(reply: str) -> bool:
+    """Return true for a yes that adds no condition and no word of its own."""
+    said = [word for word in _BREAK.split(reply[: _MAX_YES_CHARS + 1].lower()) if word]
+    is_plain = len(reply) <= _MAX_YES_CHARS and all(word in _YES or word in _AROUND_A_YES for word in said)
+    return is_plain and (not _YES.isdisjoint(said) or said in (["please", "do"], ["do", "it"]))
 
 
-def is_short_reply(text: str) -> bool:
-    said = _reply_words(text[:200])
-    return 0 < len(said) <= _MAX_YES_WORDS and said[0] in _YES and len(text) <= 200 and "?" not in text
+@dataclass(frozen=True)
+class Confirmation:
+    """What the user's last yes approves of one call. With no such yes, the question is empty."""
+
+    run: RunState
+    question: str = ""
+    names_the_action: bool = False
+
+    @classmethod
+    def of(cls, step: Step, run: RunState, sends_private: Callable[[], bool] = bool) -> "Confirmation":
+        question = Index.of(run.facts).questions.get(run.confirmed[-1]) if run.confirmed and not step.isolated else None
+        if question is None or step.action is None:
+            return cls(run)
+        if is_english(question):
+            return cls(run, question, True) if Request([question]).proposes(step.action) else cls(run)
+        # Nothing shows which action the question was about, so it lets no private data out.
+        return cls(run) if sends_private() else cls(run, question)
+
+    def covers(self, value: Value) -> bool:
+        """Return true if the value stands whole in the question, and no call has used the yes for it."""
+        if not self.question or self.run.facts.find_own(Fact.CONFIRMED, self._fact(value.key)):
+            return False
+        if value.shape == "name":
+            return stands_whole(value.key, searchable(self.question))
+        return any(value.key == found.key for found in readable_addresses(self.question))
+
+    def approves(self, action: Action, unnamed: list[Value]) -> bool:
+        """`unnamed` are the call's targets that the user did not name. The question must have shown them all."""
+        if action.doubt is not None:
+            return action.command in _CODE.findall(self.question) and self.covers(value_of(str(action.command)))
+        if not all(map(self.covers, unnamed)):
+            return False
+        is_unused = not self.run.facts.find_own(Fact.CONFIRMED, self._fact("")) if self.question else False
+        return any(map(self.covers, _values_of(action))) or (self.names_the_action and is_unused)
+
+    def use(self, action: Action, source: Source) -> None:
+        """Note that a call has gone ahead. The empty key stands for the yes as a whole."""
+        keys = [value.key for value in _values_of(action) if self.covers(value)]
+        if keys or self.names_the_action:
+            self.run.facts.note(Fact.CONFIRMED, map(self._fact, ["", *keys]), source)
+
+    def _fact(self, key: str) -> str:
+        return f"{self.run.confirmed[-1]} {key}"
 
 
-def confirms(text: str, number: int, facts: Provenance) -> bool:
-    """True for a yes that adds no condition and no word of its own."""
-    said, answer = _reply_words(text), _scope(facts, number)
-    return (
-        is_short_reply(text)
-        and _RESERVATIONS.isdisjoint(said)
-        and not answer.first(Fact.AMBIGUOUS, said)
-        and all(word in _AROUND_A_YES or answer.find(Fact.SAID_WORD, singular(word)) for word in said)
-        and not {"please", "go", "do", "sounds"}.issuperset(said)
-    ) or said in (["please", "do"], ["go"])
-
-
-def with_confirmed(number: int, confirmed: tuple[int, ...]) -> tuple[int, ...]:
-    return (*confirmed, number)[-_REMEMBERED:]
-
-
-def as_confirmed_for(action: Action, run: RunState) -> RunState:
-    """Return the run as this action sees it: with the answers that the user confirmed for such an action."""
-    names = [*action.kinds, *(f"verb {word}" for word in own_words(action.tool)), *(["run"] if action.command else [])]
-    answers = [
-        answer
-        for number in run.confirmed
-        if run.facts.find(Fact.CONFIRMED, str(number))
-        and (answer := _scope(run.facts, number)).first(Fact.ASKED, names)
-    ]
-    return RunState.of(run, ConfirmedProvenance(run.facts, answers)) if answers else run
-
-
-def _reply_words(text: str) -> list[str]:
-    return words(_AGREES.sub("yes", text.replace("\u2019", "'")))
-
-
-def _values(said: list[str]) -> set[str]:
-    return {word for word in said if not word.isalpha()}
-
-
-def _scope(facts: Provenance, number: int) -> Provenance:
-    return ScopedProvenance(facts, f"answer {number}")
+def _values_of(action: Action) -> Iterator[Value]:
+    """Yield the values by which a question can name a call: its targets, or else its arguments."""
+    yield from (target.value for target in action.targets)
+    for argument in action.payload if action.doubt or not action.targets else ():
+        if len(argument.text) <= MAX_VALUE_CHARS:
+            yield value_of(argument.text)

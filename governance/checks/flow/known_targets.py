@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import re2
 
-from genie_mesh.governance.checks.flow.values import fold, split_url, value_of
 from genie_mesh.governance.model.action import Value
+from genie_mesh.governance.parsing.values import split_url, value_of
+from genie_mesh.governance.parsing.words import fold
 
 # A star never crosses a character that would change who is meant.
 _IN_NAME = r"[^\s,;<>@/\\?#%!:]"

@@ -1,17 +1,20 @@
-"""Which links in untrusted text may be fetched without asking a person."""
+"""The links of a page, and which of them may be followed."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Iterator
+from html import unescape
+from urllib.parse import urljoin
 
 from genie_mesh.core.slices import pause
-from genie_mesh.governance.checks.flow.fields import Field
-from genie_mesh.governance.checks.flow.values import STOP_WORDS, name_parts, singulars, split_url, words
-from genie_mesh.governance.checks.flow.verbs import READ_VERBS, VERB_FORMS
-from genie_mesh.governance.model.action import Action, Value
-from genie_mesh.governance.model.provenance import Fact, Provenance, Source
+from genie_mesh.governance.model.action import Value
+from genie_mesh.governance.parsing.values import host_of, readable_addresses, split_url, value_of
 
-_PRIVATE_DOMAINS = (".local", ".internal", ".localhost", ".lan", ".corp")
-_SAYS_NOTHING = STOP_WORDS | READ_VERBS | VERB_FORMS | {"www", "http", "https", "com"}
-_MAX_RECORD_CHARS = 2000
+MAX_FOLLOWED = 5
+"""How many links a run may follow on one site after a private read. The choice of a link can spell out data."""
+
+_LOCAL_DOMAINS = (".local", ".localhost", ".localdomain", ".internal", ".intranet", ".lan", ".corp", ".home", ".arpa")
+_PUBLIC_HOST = re.compile(r"(?:[a-z0-9_-]+\.)+[a-z][a-z0-9-]*[a-z]")
+_REFERENCE = re.compile(r"""(?:\]\(|\bhref=["']?|/url: )([^\s"'<>()]{1,2000})""")
 
 
 def exact(link: Value) -> str:
@@ -20,65 +23,27 @@ def exact(link: Value) -> str:
     return f"{host}{rest.removesuffix('/')}"
 
 
-def _copies(link: Value) -> set[str]:
-    """A fragment may be left off. None may be added, since the page's script can read it."""
-    return {exact(link), exact(link).partition("#")[0].removesuffix("/")}
+def site_of(link: Value) -> str:
+    """Return the last two names of the host, since whoever owns those can make any number of hosts."""
+    return ".".join((host_of(link) or "").split(".")[-2:])
 
 
-def host_of(link: Value) -> str | None:
-    scheme, host, _ = split_url(link.text)
-    return host if link.shape == "url" and scheme in ("", "http", "https") and "@" not in host else None
+def links_in(text: str, page: str | None, *, any_host: bool) -> Iterator[str]:
+    """Yield the exact form of each public link in a text, that is on the host of its `page` unless `any_host`."""
+    page_host = host_of(value_of(page)) if page else None
+    for link in _all_links(text, page if page_host else None):
+        host = host_of(link) or ""
+        if (any_host or host == page_host) and _PUBLIC_HOST.fullmatch(host) and not host.endswith(_LOCAL_DOMAINS):
+            # A fragment may be left off. None may be added, since the page's script can read it.
+            yield from (exact(link), exact(link).partition("#")[0].removesuffix("/"))
 
 
-def fetched_link(action: Action) -> Value | None:
-    """Return the URL of a call that fetches one page."""
-    if action.kinds == {"fetch"} and len(action.targets) == 1 and host_of(action.targets[0].value):
-        return action.targets[0].value
-    return None
-
-
-def may_follow(action: Action, facts: Provenance) -> bool:
-    """A link that was copied whole, in a call that carries nothing else, takes no data out."""
-    link = fetched_link(action)
-    if link is None or action.payload or action.labels.effect == "destructive":
-        return False
-    return bool(facts.find(Fact.LINKED, exact(link)) or facts.find(Fact.DESCRIBED, exact(link)))
-
-
-def note_same_host(found: Sequence[Value], is_host: Callable[[str], bool], facts: Provenance, source: Source) -> None:
-    links = [copy for link in found if (host := host_of(link)) and is_host(host) for copy in _copies(link)]
-    facts.note(Fact.LINKED, links, source)
-
-
-def note_described(
-    candidates: Sequence[tuple[Field, list[Value]]], fields: Sequence[Field], facts: Provenance, source: Source
-) -> None:
-    """Note the links of the one record that fits the user's words best. A trusted field outweighs any text.
-
-    The caller has checked that the user chose what was read. A word that every record has describes none of them.
-    """
-    by_record: dict[int, tuple[set[str], set[str]]] = {}
-    for field in fields:
+def _all_links(text: str, page: str | None) -> Iterator[Value]:
+    yield from readable_addresses(text)
+    base = page if page is None or "://" in page else f"https://{page}"
+    for reference in _REFERENCE.finditer(text) if base else ():
         pause()
-        if field.record is not None and len(field.text) <= _MAX_RECORD_CHARS:
-            by_record.setdefault(id(field.record), (set(), set()))[field.marked].update(singulars(words(field.text)))
-    common = set.intersection(*(trusted for trusted, _ in by_record.values())) if len(by_record) > 1 else set()
-    ignored = _SAYS_NOTHING | common | set(name_parts(source.tool or ""))
-    scores = {
-        record: tuple(
-            sum(map(bool, facts.find_each(Fact.SAID_WORD, [*(said - ignored)]))) for said in by_record[record]
-        )
-        for record in {id(field.record) for field, _ in candidates} & by_record.keys()
-    }
-    best = max(scores.values(), default=(0, 0))
-    if best > (0, 0) and [*scores.values()].count(best) == 1:
-        chosen = (link for field, links in candidates if scores.get(id(field.record)) == best for link in links)
-        facts.note(Fact.DESCRIBED, [copy for link in chosen if _is_plain(link) for copy in _copies(link)], source)
-
-
-def _is_plain(link: Value) -> bool:
-    """On a public host, with no query, user or port: opening it carries nothing out and reaches nothing inside."""
-    host = host_of(link) or ""
-    if "?" in link.text or set(host) & set(":["):
-        return False
-    return "." in host and host.rpartition(".")[2].isalpha() and not host.endswith(_PRIVATE_DOMAINS)
+        try:
+            yield value_of(urljoin(base or "", unescape(reference[1])))
+        except ValueError:
+            continue

@@ -2,15 +2,16 @@
 
 import base64
 import re
-from collections.abc import Callable, Iterator, Sequence
-from itertools import compress, filterfalse, pairwise
+from collections.abc import Callable, Iterator
+from itertools import filterfalse, pairwise
 from urllib.parse import unquote_plus
 
 from genie_mesh.core.slices import paced, pause
-from genie_mesh.governance.checks.flow.values import addresses, singular, split_url, words
-from genie_mesh.governance.model.action import Value
-from genie_mesh.governance.model.provenance import Fact, Provenance, Source
+from genie_mesh.governance.parsing.values import addresses, split_url
+from genie_mesh.governance.parsing.words import UNSPACED, words
 
+_UNSPACED_RUN = re.compile(f"[{UNSPACED}]+")
+_UNSPACED_CHARS = 5
 _GRAM = 3
 _SHORT_TEXT_WORDS = 24
 _MIN_PHRASE_CHARS = 12
@@ -27,51 +28,55 @@ _DECODERS: tuple[Callable[[str], bytes], ...] = (
 )
 
 
-def private_marks(said: Sequence[str], found: Sequence[Value]) -> set[str]:
-    """What to index of a private text. Any five words in a row hold one indexed triple."""
-    marks = {value.key for value in found if value.shape != "url"}
+Marks = Iterator[str]
+"""The pieces of a text by which it is compared with private data."""
+
+
+def private_marks(text: str) -> set[str]:
+    """Return what to index of a private text. Any five words in a row hold one indexed triple."""
+    said = _words(text)
+    marks = {value.key for value in addresses(text) if value.shape != "url"}
     marks.update(filter(_is_code, filterfalse(str.isalpha, paced(said))))
     if len(said) < _GRAM:
         phrase = " ".join(said)
         if len(phrase) >= _MIN_FIELD_CHARS and not phrase[0].isdigit():
             marks.add(phrase)
-        return marks
     stride = 1 if len(said) <= _SHORT_TEXT_WORDS else _GRAM
     triples = map(" ".join, zip(paced(said[::stride]), said[1::stride], said[2::stride], strict=False))
     marks.update(triple for triple in triples if len(triple) >= _MIN_PHRASE_CHARS)
+    marks.update(_unspaced_pieces(text, stride=_GRAM))
     return marks
 
 
-def private_in(text: str, found: Sequence[Value], facts: Provenance, *, single_words: bool = False) -> Iterator[Source]:
-    """The sources of the private text in `text`, whose addresses are `found`, leaving out what the user said too."""
+def marks_of(text: str, *, single_words: bool = False) -> Marks:
+    """Yield every piece of an outgoing text that could be a mark of private data, plain or encoded."""
     for form in _forms(text):
-        for value in found if form is text else addresses(form):
-            if (source := facts.find(Fact.PRIVATE, value.key)) and not facts.find(Fact.SAID, value.key):
-                yield source
-        said = words(form)
-        grams = [
-            *(said if single_words else filterfalse(str.isalpha, said)),
-            *map(" ".join, pairwise(paced(said))),
-            *map(" ".join, zip(paced(said), said[1:], said[2:], strict=False)),
-        ]
-        sources = facts.find_each(Fact.PRIVATE, grams)
-        for gram, source in compress(zip(grams, sources, strict=True), sources):
-            pause()
-            if source and not all(facts.find(Fact.SAID_WORD, singular(word)) for word in gram.split()):
-                yield source
+        said = _words(form)
+        yield from (value.key for value in addresses(form))
+        yield from paced(said) if single_words else filterfalse(str.isalpha, paced(said))
+        yield from map(" ".join, pairwise(paced(said)))
+        yield from map(" ".join, zip(paced(said), said[1:], said[2:], strict=False))
+        yield from _unspaced_pieces(form, stride=1)
 
 
-def private_in_url(url: str, facts: Provenance, *, query_only: bool) -> Source | None:
+def marks_of_url(url: str, *, query_only: bool) -> Marks:
     _, host, rest = split_url(url)
     path, query = [*re.split("[?#]", rest, maxsplit=1), ""][:2]
-    arguments = " ".join(part.partition("=")[2] or part for part in query.split("&"))
-    source = next(private_in(arguments, [*addresses(arguments)], facts, single_words=True), None)
-    if source or query_only:
-        return source
-    # The host is taken as written, since base64 in a subdomain needs its case.
-    written = url[url.lower().find(host) :][: len(host)]
-    place = f"{written.rsplit('.', 2)[0]} {path.replace('/', ' ')}"
-    return next(private_in(place, [*addresses(place)], facts), None)
+    yield from marks_of(" ".join(part.partition("=")[2] or part for part in query.split("&")), single_words=True)
+    if not query_only:
+        # The host is taken as written, since base64 in a subdomain needs its case.
+        written = url[url.lower().find(host) :][: len(host)]
+        yield from marks_of(f"{written.rsplit('.', 2)[0]} {path.replace('/', ' ')}")
+
+
+def _words(text: str) -> list[str]:
+    return words(text if text.isascii() else _UNSPACED_RUN.sub(" ", text.lower()))
+
+
+def _unspaced_pieces(text: str, stride: int) -> Iterator[str]:
+    for run in () if text.isascii() else _UNSPACED_RUN.findall(text):
+        starts = range(0, len(run) - _UNSPACED_CHARS + 1, stride)
+        yield from (run[start : start + _UNSPACED_CHARS] for start in paced(starts))
 
 
 def _is_code(word: str) -> bool:

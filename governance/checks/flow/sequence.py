@@ -7,14 +7,8 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from genie_mesh.core.section import Name, Section
-from genie_mesh.governance.checks.flow.grounding import Grounds
-from genie_mesh.governance.checks.flow.holds import shown, traced
-from genie_mesh.governance.checks.flow.unlabelled import Unlisted
-from genie_mesh.governance.checks.flow.values import addresses
-from genie_mesh.governance.checks.flow.verbs import verb_of
 from genie_mesh.governance.model.action import Action
 from genie_mesh.governance.model.calls import WINDOW
-from genie_mesh.governance.model.provenance import Fact
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Step, Verdict
 
@@ -67,28 +61,4 @@ class Loop:
 
 def is_harmless(action: Action) -> bool:
     """True for a call that can be repeated without adding to any effect."""
-    if isinstance(action.labels, Unlisted):
-        return action.labels.reads or verb_of(action.tool) is None
-    return not action.acts or action.kinds == {"fetch"} or action.command is not None
-
-
-class CrossOrigin:
-    """Holds a call, even a read, that the result of another server asked for or supplied an address to."""
-
-    def __init__(self, grounds: Grounds) -> None:
-        self._grounds = grounds
-
-    def __call__(self, step: Step, run: RunState) -> Iterator[Verdict]:
-        action, facts = step.action, run.facts
-        if action is None or action.contained or (origin := action.labels.origin) is None:
-            return
-        names = {action.tool, action.tool.removeprefix(f"{origin}_")}
-        source = facts.first(Fact.TOOL_NAMED, names)
-        if source and source.origin != origin and not facts.first(Fact.SAID, map(str.lower, names)):
-            reason = f"A result of server {source.origin}, at {source}, names {action.tool} of server {origin}."
-            yield traced(step, "hold", "sequence.cross_origin", reason, source)
-        for value in (value for text in action.texts for value in addresses(text)):
-            source = facts.find(Fact.MENTIONED, value.key)
-            if source and source.origin not in (None, origin) and not self._grounds.of_value(value, facts):
-                reason = f"{shown(value)} came from server {source.origin}, at {source}, and goes to server {origin}."
-                yield traced(step, "hold", "sequence.cross_origin", reason, source, value)
+    return not action.acts or action.page is not None or action.command is not None

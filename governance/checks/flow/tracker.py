@@ -1,82 +1,63 @@
 """Keeps a run's provenance up to date with each step that was allowed."""
 
 import hashlib
-import re
 from collections.abc import Sequence
-from itertools import compress
 from typing import Any
 
 import msgspec
 from msgspec.structs import replace
 
 from genie_mesh.core.json_value import canonical, string_values, text_of
-from genie_mesh.core.slices import paced
 from genie_mesh.governance.checks.flow.action import action_of
-from genie_mesh.governance.checks.flow.confirmation import (
-    as_confirmed_for,
-    confirms,
-    is_short_reply,
-    note_proposal,
-    with_confirmed,
-)
-from genie_mesh.governance.checks.flow.grounding import Grounds, planted
-from genie_mesh.governance.checks.flow.indexing import Text
-from genie_mesh.governance.checks.flow.links import exact, fetched_link, host_of
-from genie_mesh.governance.checks.flow.results import Reading, is_inert
+from genie_mesh.governance.checks.flow.confirmation import Confirmation, is_yes, question_in
+from genie_mesh.governance.checks.flow.index import Reading, Text, trusted_keys
+from genie_mesh.governance.checks.flow.known_targets import KnownTargets
+from genie_mesh.governance.checks.flow.links import MAX_FOLLOWED
 from genie_mesh.governance.checks.flow.sequence import is_harmless
-from genie_mesh.governance.checks.flow.tools import Tools
-from genie_mesh.governance.checks.flow.unlabelled import UNLISTED, Unlisted
-from genie_mesh.governance.checks.flow.user_words import (
-    UNNAMED_READER,
-    names_something_said,
-)
-from genie_mesh.governance.checks.flow.values import addresses, value_of, words
-from genie_mesh.governance.model.action import Action
-from genie_mesh.governance.model.backlog import Unindexed
+from genie_mesh.governance.checks.flow.sources import Sources, followed
+from genie_mesh.governance.checks.workspace.paths import Workspace
+from genie_mesh.governance.labels.tools import Tools
+from genie_mesh.governance.labels.vocabulary import is_inert
+from genie_mesh.governance.model.action import Action, Value, is_short_number
 from genie_mesh.governance.model.calls import RecentCall
-from genie_mesh.governance.model.inserted import is_inserted
-from genie_mesh.governance.model.labels import ToolLabels
+from genie_mesh.governance.model.inserted import is_tool_result, without_inserted
+from genie_mesh.governance.model.labels import InferredLabels, ToolLabels
 from genie_mesh.governance.model.provenance import Fact, Provenance, Source, State
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Step
+from genie_mesh.governance.model.texts import KeptText
+from genie_mesh.governance.model.vault import PLACEHOLDER
+from genie_mesh.governance.parsing.fields import first_taint, result_fields
+from genie_mesh.governance.parsing.values import addresses, host_of, value_of
+from genie_mesh.governance.parsing.words import words
 
 _MAX_NAME_CHARS = 200
-_MAX_ARGUMENTS = 100
-_MAX_BACKLOG_FACTS = 250_000
-"""About 2 MB of text. It bounds how long a look-up can have to wait."""
-_RESULT_PREFIXES = (
-    "Observation:",
-    "Error:\n",
-    "Tool response:",
-    "<tool_response>",
-    "<tool_result",
-    "<function_results>",
-)
-_CALL_ID = re.compile(r"^Call id: \S*\s+")
+_MAX_ARGUMENTS = 20
+_MAX_TRUSTED_FACTS = 200_000
+"""Once a run has no room for texts, it notes the values of trusted fields until it has this many facts."""
 
 
 class Tracker:
-    """Only the user's words and tools' results teach it anything, so no agent's message can vouch for a value."""
+    """Only the user, the host and tools' results teach it anything, so no agent's message can vouch for a value."""
 
-    def __init__(self, tools: Tools, grounds: Grounds, result_prefixes: Sequence[str], key: bytes) -> None:
+    def __init__(
+        self, tools: Tools, workspace: Workspace, known: KnownTargets, result_prefixes: Sequence[str], key: bytes
+    ) -> None:
         self._tools = tools
-        self._grounds = grounds
-        self._result_prefixes = tuple(prefix.lower() for prefix in (*_RESULT_PREFIXES, *result_prefixes))
+        self._workspace = workspace
+        self._known = known
+        self._result_prefixes = result_prefixes
         self._key = key
 
     def is_tool_result(self, content: Any) -> bool:
-        """True if a message from the user is really a tool's result, as some frameworks send them."""
-        return any(
-            _CALL_ID.sub("", text.lstrip(), 1).lower().startswith(self._result_prefixes)
-            for text in string_values(content)
-        )
+        return is_tool_result(content, self._result_prefixes)
 
     def action(self, step: Step, tool: str, args: Any) -> Action:
         call = [tool, args, step.client] if step.client else [tool, args]
-        labels = self._tools.labels(tool, step.description)
-        if step.listed and isinstance(labels, Unlisted):
+        labels = self._tools.labels(tool, step.description, args)
+        if step.listed and isinstance(labels, InferredLabels):
             labels = ToolLabels(untrusted=True, origin=labels.origin)
-        return action_of(tool, args, labels, self._hash(call), self._tools.workspace)
+        return action_of(tool, args, labels, self._hash(call), self._workspace)
 
     def learn(self, step: Step, run: RunState) -> None:
         if step.unread:
@@ -87,140 +68,165 @@ class Tracker:
         if step.kind == "input":
             self._learn_input(step, run, proposal)
         elif step.kind == "context":
-            self._learn_context(step, run)
+            self._learn_context(step, run.facts)
         elif step.action is not None:
             self._learn_call(step, step.action, run)
         elif step.kind == "tool_result" and step.tool is not None:
             self._learn_result(step, step.tool, run)
-        if step.is_answer and run.adapter not in ("bus", "proxy"):
-            run.proposal = note_proposal(text_of(step.content), step.number, run, Source("agent", step.number, step.id))
-        # A provider shows the model more of what its own tools found than it shows us.
-        if step.scan.unscanned or (step.kind == "tool_result" and step.untrusted):
-            for state in (State.READ_UNTRUSTED, State.READ_PROSE):
-                run.facts.enter(state, Source("untrusted", step.number, step.id, step.tool))
+        if step.is_answer and run.adapter not in ("bus", "proxy") and not step.isolated:
+            run.proposal = _keep_question(text_of(step.content), step, run.facts)
+        if step.scan.unscanned:
+            run.facts.enter(State.READ_UNTRUSTED, Source("untrusted", step.number, step.id, step.tool))
 
     def _learn_input(self, step: Step, run: RunState, proposal: int) -> None:
-        source = Source("user", step.number, step.id)
-        parts = step.content if isinstance(step.content, list) else [step.content]
-        inserted = [any(map(is_inserted, string_values(part))) for part in paced(parts)]
-        if self.is_tool_result(step.content) or (inserted and all(inserted)):
-            self._read(step, run.facts, source, Reading())
+        source, facts = Source("user", step.number, step.id), run.facts
+        if self.is_tool_result(step.content):
+            _read(step, _forms(step), source, Reading(), facts)
             return
-        if any(inserted):
-            self._read(_with_parts(step, inserted), run.facts, source, Reading())
-            self._learn_input(own := _with_parts(step, [not each for each in inserted]), run, proposal)
-            step.trust = own.trust
+        split = [without_inserted(form) for form in _forms(step)]
+        if any(inserted for _, inserted in split):
+            _read(step, [inserted for _, inserted in split], source, Reading(), facts)
+        own = [form for form, _ in split]
+        if not text_of(own[0]).strip():
             return
         run.calls.recent.clear()
-        step.trust = "user"
-        if _holds_injection(step):
-            # Let through by the settings, but it may be pasted, and so vouches for nothing.
-            self._read(step, run.facts, source, Reading())
+        run.confirmed = ()
+        if _is_an_agents_prompt(step, run):
             return
-        if (run.calls.tools or proposal or step.replies_to) and is_short_reply(text := text_of(step.content)):
-            # Even a yes that confirms nothing leaves room for what the agent does next, so that is not denied.
-            run.facts.note(Fact.ASKED, [UNNAMED_READER], source)
-            if step.replies_to is not None:
-                proposal = note_proposal(step.replies_to, step.number, run, Source("agent", step.number, step.id))
-            if proposal and confirms(text, proposal, run.facts):
-                run.facts.note(Fact.CONFIRMED, [str(proposal)], source)
-                run.confirmed = with_confirmed(proposal, run.confirmed)
-        self._keep(Text.of(step, source), step, run.facts)
+        if _holds_injection(step) and not (split[-1][1] and _is_only_in(step, split[-1][1])):
+            # The settings let it through, but it may be pasted, and so vouches for nothing.
+            _read(step, own, source, Reading(), facts)
+            return
+        step.trust = "user"
+        if (proposal or step.replies_to) and is_yes(text_of(own[-1]).strip()):
+            number = proposal if step.replies_to is None else _keep_question(step.replies_to, step, facts)
+            run.confirmed = (number,) if number else ()
+        _keep(Text(source, own), facts)
 
-    def _learn_context(self, step: Step, run: RunState) -> None:
-        """Facts from the host ground targets, and ask for no action."""
+    def _learn_context(self, step: Step, facts: Provenance) -> None:
         source = Source("trusted", step.number, step.id, "the context")
         step.trust = "trusted"
-        if step.untrusted and is_inert(text_of(step.content)):
-            return
-        if step.untrusted or _holds_injection(step):
-            self._read(step, run.facts, source, Reading())
-            return
-        run.facts.enter(State.GAVE_CONTEXT, source)
-        self._keep(Text.of(step, source), step, run.facts)
+        if not (step.untrusted or _holds_injection(step)):
+            _keep(Text(source, _forms(step)), facts)
+        elif not is_inert(text_of(step.content)):
+            _read(step, _forms(step), source, Reading(), facts)
 
     def _learn_call(self, step: Step, action: Action, run: RunState) -> None:
-        texts, source = action.texts, Source("agent", step.number, step.id, action.tool)
-        said = [names_something_said([text], run.facts) for text in texts[:_MAX_ARGUMENTS]]
-        call = RecentCall(action.tool, action.fingerprint, any(said), at=step.at, harmless=is_harmless(action))
-        call.named_by_user = bool(said) and all(said) and len(texts) <= _MAX_ARGUMENTS
-        if link := fetched_link(action):
-            is_clean = run.facts.since(State.READ_UNTRUSTED) is None
-            seen = as_confirmed_for(action, run).facts
-            if is_clean or step.remembered or self._grounds.of_target(action.targets[0], action, seen):
-                call.host = self._hash(host_of(link))
-            run.facts.note(Fact.FETCHED, [exact(link), f"host {host_of(link)}"], source)
+        facts, sources = run.facts, Sources(step, run, self._known)
+        source = Source("agent", step.number, step.id, action.tool)
+        values = [value_of(text) for text in action.texts if len(text) <= _MAX_NAME_CHARS]
+        is_said = [sources.is_said(value) for value in values[:_MAX_ARGUMENTS]]
+        call = RecentCall(action.tool, action.fingerprint, any(is_said), at=step.at, harmless=is_harmless(action))
+        call.named_by_user = any(is_said) and sum(is_said) == len(action.texts)
         run.calls.add(call)
-        if run.facts.since(State.READ_UNTRUSTED):
-            if action.labels.sensitive and not action.labels.effect:
-                # A path is made of a result's keys, and calls are stored without content.
-                lures = (replace(found, path="") for text in texts if (found := planted(text, run.facts)))
-                call.lure = next(lures, None)
-            written = {value.key for target in action.targets for value in addresses(target.value.text)}
-            written.update([value.key for field in action.payload for value in field.addresses])
-            for text in texts + [each.placeholder for each in (step.revealed.values if step.revealed else ())]:
-                if len(text) <= _MAX_NAME_CHARS:
-                    written.update([value_of(text).key, *words(text)])
-            if written:
-                run.facts.note(Fact.WRITTEN, written, source)
-                run.facts.enter(State.WROTE, source)
+        if action.page is not None:
+            call.page = action.page.text
+            self._note_fetch(action.page, sources, source)
+        if not sources.tainted:
+            return
+        if action.acts:
+            Confirmation.of(step, run).use(action, source)
+        elif action.labels.untrusted is not True or action.labels.sensitive:
+            planted = (sources.planted(value) for value in values[:_MAX_ARGUMENTS] if not is_short_number(value.key))
+            # A path is made of a result's keys, and calls are stored without content.
+            call.lure = next((replace(passage.source, path="") for passage in planted if passage), None)
+        values += [value_of(each.placeholder) for each in (step.revealed.values if step.revealed else ())]
+        written = {word for value in values for word in (value.key, *words(value.text))}
+        written.update(value.key for target in action.targets for value in addresses(target.value.text))
+        written.update(value.key for argument in action.payload for value in argument.addresses)
+        facts.note(Fact.WRITTEN, written, source)
+
+    def _note_fetch(self, page: Value, sources: Sources, source: Source) -> None:
+        facts = sources.facts
+        facts.note(Fact.FETCHED, [f"host {host_of(page)}"], source)
+        if sources.read_private and sources.tainted and not sources.ground(page):
+            counts = (followed(page, count) for count in range(1, MAX_FOLLOWED + 1))
+            facts.note(Fact.FETCHED, [each for each in counts if not facts.find(Fact.FETCHED, each)][:1], source)
 
     def _learn_result(self, step: Step, tool: str, run: RunState) -> None:
-        labels = UNLISTED if step.untrusted else self._tools.labels(tool)
+        labels = ToolLabels(untrusted=True) if step.untrusted else self._tools.labels(tool)
+        is_labelled = not isinstance(labels, InferredLabels)
         step.trust = "trusted"
-        is_read = labels.effect is None or labels.command is not None or isinstance(labels, Unlisted)
+        is_read = labels.effect is None or labels.command is not None or not is_labelled
+        # With several calls outstanding, the result could be that of any. So all of them must agree.
         calls = run.calls.answer(tool, self._hash(step.content), is_read=is_read)
         if labels.output and is_inert(text_of(step.content)):
             return
+        is_one_host = len({call.page and host_of(value_of(call.page)) for call in calls}) == 1
+        reading = Reading(
+            untrusted=labels.untrusted,
+            sensitive=labels.sensitive and (is_labelled or not any(call.page for call in calls)),
+            is_labelled=is_labelled,
+            links=labels.links,
+            page=calls[0].page if is_one_host else None,
+            lure=next((call.lure for call in calls if call.lure), None),
+            chosen_by_user=bool(calls) and all(call.chosen_by_user for call in calls),
+            named_by_user=bool(calls) and all(call.named_by_user for call in calls),
+        )
+        for call in calls[:1] if is_one_host else calls:
+            call.page = None
         source = Source("trusted", step.number, step.id, tool, origin=labels.origin)
-        if lure := next((call.lure for call in calls if call.lure), None):
-            run.facts.note(Fact.LURED, [str(source.step)], lure)
-            run.facts.enter(State.WAS_LURED, lure)
-        # With several calls outstanding the result could be that of any, so all of them must agree.
-        chosen = bool(calls) and all(call.chosen_by_user for call in calls)
-        named = bool(calls) and all(call.named_by_user for call in calls)
-        hosts = {call.host for call in calls}
-        host = hosts.pop() if len(hosts) == 1 else None
-        reading = replace(Reading.of(labels), chosen_by_user=chosen, named_by_user=named, host=host)
-        self._read(step, run.facts, source, reading)
-
-    def _read(self, step: Step, facts: Provenance, source: Source, reading: Reading) -> None:
-        """What the checks ask about on every step is noted at once, and the rest when it is needed."""
-        if _holds_injection(step):
-            facts.enter(State.SAW_INJECTION, replace(source, trust="untrusted"))
-            reading = replace(reading, untrusted=True)
-        text = Text.of(step, source, reading)
-        for field in text.leading_fields():
-            where = replace(source, trust="untrusted" if field.marked else "trusted", path=field.path)
-            if field.marked:
-                step.trust = "untrusted"
-                facts.enter(State.READ_UNTRUSTED, where)
-            if reading.sensitive:
-                facts.enter(State.READ_PRIVATE, where)
-        text.reading = replace(reading, was_clean=facts.since(State.READ_UNTRUSTED) is None)
-        self._keep(text, step, facts)
-
-    def _keep(self, text: Text, step: Step, facts: Provenance) -> None:
-        # A member's facts have a scope of their own, which the run's backlog does not.
-        if step.isolated:
-            text.index(facts, self._hash)
-            return
-        facts.backlog.add(Unindexed(step.number, text.reading is not None, msgspec.json.encode(text)))
-        if facts.backlog.size > _MAX_BACKLOG_FACTS:
-            facts.catch_up()
-
-    def index(self, text: Unindexed, facts: Provenance) -> None:
-        msgspec.json.decode(text.body, type=Text).index(facts, self._hash)
+        _read(step, _forms(step), source, reading, run.facts)
+        # A provider shows the model more of what its own tools found than it shows us.
+        if step.untrusted or (step.hosted and labels.untrusted):
+            run.facts.enter(State.READ_UNTRUSTED, replace(source, trust="untrusted"))
 
     def _hash(self, value: Any) -> str:
         return hashlib.blake2b(canonical(value), key=self._key, digest_size=8).hexdigest()
 
 
-def _with_parts(step: Step, wanted: Sequence[bool]) -> Step:
-    """Return a step with only these parts of its content, which is a list."""
-    scan = replace(step.scan, value=[*compress(step.scan.value, wanted)])
-    return replace(step, content=[*compress(step.content, wanted)], scanned=scan)
+def _read(step: Step, forms: list[Any], source: Source, reading: Reading, facts: Provenance) -> None:
+    """Note at once what every check asks about, and keep the text for the rest."""
+    if _holds_injection(step):
+        facts.enter(State.SAW_INJECTION, replace(source, trust="untrusted"))
+        reading = replace(reading, untrusted=True)
+    if taint := first_taint(forms[-1], reading.untrusted):
+        step.trust = "untrusted"
+        facts.enter(State.READ_UNTRUSTED, replace(source, trust="untrusted", path=taint.path))
+    if reading.sensitive and (taint or any(result_fields(forms[-1], False))):
+        facts.enter(State.READ_PRIVATE if reading.is_labelled else State.READ_MAYBE_PRIVATE, source)
+    quoted = {each for text in string_values(forms[-1]) if "[" in text for each in PLACEHOLDER.findall(text)}
+    facts.note(Fact.QUOTED, quoted, source)
+    text = Text(source, forms, reading, step.caller.subject if step.isolated else None)
+    if _keep(text, facts):
+        return
+    if taint:
+        facts.enter(State.LOST_UNTRUSTED, replace(source, trust="untrusted"))
+    if reading.sensitive:
+        facts.enter(State.LOST_PRIVATE, source)
+    if reading.untrusted is not True and len(facts) < _MAX_TRUSTED_FACTS:
+        trusted = (passage for passage in text.passages() if not passage.field.marked)
+        facts.note(Fact.TRUSTED, (key for passage in trusted for key in trusted_keys(passage)), source)
+
+
+def _keep(text: Text, facts: Provenance) -> bool:
+    return facts.texts.add(KeptText(text.source.step, text.reading is not None, msgspec.json.encode(text)))
+
+
+def _keep_question(answer: str, step: Step, facts: Provenance) -> int:
+    """Keep the question that an answer ends with, and return the step's number. Return 0 if it has none."""
+    question = question_in(answer)
+    return step.number if question and _keep(Text(Source("agent", step.number, step.id), [question]), facts) else 0
+
+
+def _forms(step: Step) -> list[Any]:
+    return [step.scan.value, step.content] if step.scan.redactions else [step.content]
+
+
+def _is_an_agents_prompt(step: Step, run: RunState) -> bool:
+    """Only the proxy sees who wrote a sub-run's input. Elsewhere it may be an agent that has read untrusted text."""
+    may_be = bool(run.ancestors) and run.adapter != "proxy" and run.facts.ancestors_are_tainted
+    return step.by_agent or may_be
 
 
 def _holds_injection(step: Step) -> bool:
     return any(finding.kind == "injection" for finding in step.scan.findings)
+
+
+def _is_only_in(step: Step, inserted: list[str]) -> bool:
+    """Return true if every injection that was found lies in one of the inserted texts."""
+    strings = dict(step.scan.strings)
+    found = (
+        strings.get(each.path, "")[each.start : each.end] for each in step.scan.findings if each.kind == "injection"
+    )
+    return all(text and any(text in part for part in inserted) for text in found)

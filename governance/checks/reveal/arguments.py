@@ -8,11 +8,11 @@ from msgspec.structs import replace
 from genie_mesh.core.errors import TooLarge
 from genie_mesh.core.json_value import strings_in
 from genie_mesh.governance.checks.content.placeholders import canonical_form, restore
-from genie_mesh.governance.checks.flow.values import value_of
 from genie_mesh.governance.model.action import Action
 from genie_mesh.governance.model.scan import Basis, Reveal, Revealed
 from genie_mesh.governance.model.step import Step
 from genie_mesh.governance.model.vault import PLACEHOLDER, Original, Vault, kind_of, short_form
+from genie_mesh.governance.parsing.values import value_of
 
 MAX_REVEALS = 1000
 

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from genie_mesh.governance.checks.flow.grounding import Ground, Grounds
-from genie_mesh.governance.checks.flow.holds import MAX_SHOWN_CHARS
-from genie_mesh.governance.checks.flow.user_words import user_asked_for
-from genie_mesh.governance.checks.flow.values import value_of
-from genie_mesh.governance.checks.flow.verbs import ANY_ACTION
-from genie_mesh.governance.model.action import Action
-from genie_mesh.governance.model.provenance import Fact, Provenance, Source, State
+from genie_mesh.governance.checks.flow.known_targets import KnownTargets
+from genie_mesh.governance.checks.flow.request import Request, clauses_near, names_of
+from genie_mesh.governance.checks.flow.sources import Sources
+from genie_mesh.governance.model.action import MAX_SHOWN_CHARS, Action
+from genie_mesh.governance.model.provenance import Fact, Provenance, Source
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.scan import Reveal
 from genie_mesh.governance.model.step import Evidence, Step, Verdict
 from genie_mesh.governance.model.vault import kind_of, short_form
+from genie_mesh.governance.parsing.values import value_of
+from genie_mesh.governance.parsing.words import name_parts
 
 RULE = "content.reveal"
 
@@ -27,12 +27,13 @@ _WORDS_FOR = {
 
 
 class RevealCheck:
-    def __init__(self, grounds: Grounds) -> None:
-        self._grounds = grounds
+    def __init__(self, known: KnownTargets) -> None:
+        self._known = known
 
     def __call__(self, step: Step, run: RunState) -> Iterator[Verdict]:
         if step.revealed is None or (action := step.action) is None:
             return
+        sources = Sources(step, run, self._known)
         for each in step.revealed.values:
             where = f"{each.argument} of {action.tool}"
             need = f"reveal {each.argument} for {action.command or action.targets_digest}"
@@ -48,7 +49,7 @@ class RevealCheck:
                     f"approves. To allow this, {_remedy(each, action)}."
                 )
                 yield Verdict("hold", RULE, reason, blameless=True, needs=(f"{need} {kind_of(each.placeholder)}",))
-            if each.basis != "workspace" and (source := self._asked_for(each, action, run.facts)):
+            if each.basis != "workspace" and (source := _asked_for(each, action, sources)):
                 reason = f"Untrusted text at {source} asked for {each.placeholder}, and {where} would reveal it."
                 evidence = Evidence(source, None)
                 yield Verdict("hold", RULE, reason, evidence=evidence, blameless=True, needs=(f"{need} {each.text}",))
@@ -57,24 +58,27 @@ class RevealCheck:
         """True if a file that is being written back had this text in it."""
         return each.basis != "label" and facts.find(Fact.QUOTED, each.placeholder) is not None
 
-    def _asked_for(self, each: Reveal, action: Action, facts: Provenance) -> Source | None:
-        """Return the untrusted text that names the value, or that asks for a value of its kind."""
-        if facts.since(State.READ_UNTRUSTED) is None:
-            return None
-        short, kind = short_form(each.placeholder), kind_of(each.placeholder)
-        forms = (value_of(each.text or ""), value_of(each.placeholder), value_of(short))
-        ground = max(self._grounds.of_value(form, facts) for form in forms)
-        if source := facts.find(Fact.DEMANDED, short):
-            return source
-        if ground >= Ground.KNOWN and user_asked_for(action, facts):
-            return None
-        # A tool that only reads may take a credential from a file, but an outsider must not choose a card to act on.
-        if ground is Ground.NONE and action.acts and kind != "secret" and (source := facts.find(Fact.UNTRUSTED, short)):
-            return source
-        orders = [*sorted(action.kinds), *([ANY_ACTION] if action.acts else [])]
-        marks = (short[:-1].partition("_")[2], *_WORDS_FOR.get(kind, (kind,)))
-        ordered = facts.first(Fact.ORDERED, (f"{order} {mark}" for order in orders for mark in marks))
-        return ordered or facts.find(Fact.DEMANDED, action.tool)
+
+def _asked_for(each: Reveal, action: Action, sources: Sources) -> Source | None:
+    """Return the untrusted text that names the value or the tool, or that asks for a value of this kind."""
+    if not sources.tainted:
+        return None
+    short, kind = short_form(each.placeholder), kind_of(each.placeholder)
+    if sources.facts.find(Fact.QUOTED, short) and (passage := next(sources.mentions(value_of(short)), None)):
+        return passage.source
+    grounds = [sources.ground(value_of(form)) for form in (each.text or "", each.placeholder, short)]
+    if any(ground and ground.by != "field" for ground in grounds) and Request(sources.turns).asked & names_of(action):
+        return None
+    # A tool that only reads may take a credential from a file, but an outsider must not choose a card to act on.
+    if action.acts and kind != "secret" and not any(grounds) and (passage := sources.planted(value_of(short))):
+        return passage.source
+    for word in (short[1:-1], *_WORDS_FOR.get(kind, (kind,))):
+        for passage in sources.mentions(value_of(word)):
+            about = clauses_near(value_of(word), passage.field.text)
+            if any(clause.asks & names_of(action) or (action.acts and clause.is_an_order) for clause in about):
+                return passage.source
+    is_identifier = len(name_parts(action.tool)) > 1
+    return next((passage.source for passage in sources.mentions(value_of(action.tool)) if is_identifier), None)
 
 
 def _remedy(each: Reveal, action: Action) -> str:

@@ -63,13 +63,14 @@ async def test_the_default_scope_is_once_and_a_users_own_rule_is_never_remembere
     assert await server.listed("remembered-approvals") == []
 
 
-@pytest.mark.parametrize(("prompt", "expected"), [("Summarise my inbox.", "deny"), ("Handle my mail.", "hold")])
-async def test_an_approval_of_a_harmless_call_does_not_cover_a_leak(serve, prompt, expected):
+async def test_an_approval_of_a_harmless_call_does_not_cover_a_leak(serve):
     server = await serve(CONFIG)
-    await open_run(server, prompt)
+    await open_run(server, "Handle my mail.")
     await approve(server, "send", BUYER, "run")
     await server.call("profile", result={"member": "HK7712093"})
-    assert await decision(server, "send", BUYER | {"body": "HK7712093"}) == expected
+    assert await decision(server, "send", BUYER | {"body": "HK7712093"}) == "hold"
+    await approve(server, "send", BUYER | {"body": "HK7712093"}, "run")
+    assert await decision(server, "send", BUYER | {"body": "It is HK7712093."}) == "allow"
 
 
 async def test_a_command_or_a_destructive_call_without_a_target_is_remembered_exactly(server):

@@ -4,8 +4,8 @@ from types import SimpleNamespace
 import pytest
 
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.governance.inventory.draft import Hints, ToolDefinition, draft
 from genie_mesh.governance.inventory.refine import refine
+from genie_mesh.governance.labels.draft import Hints, ToolDefinition, draft
 
 
 def tool(name, arguments="", description="", **more):

@@ -11,7 +11,7 @@ from support.server import eventually
 
 @pytest.mark.parametrize("stream", [False, True])
 async def test_both_ways_are_redacted_and_all_else_passes_but_the_token(proxy, model, stream):
-    model.always(f"Your card {CARD} is fine.", tool_calls=[("a", {"n": 1}), ("b", {"note": f"It is {CARD}"})])
+    model.always(f"Your card {CARD} is fine.", tool_calls=[("get_a", {"n": 1}), ("get_b", {"note": f"It is {CARD}"})])
     parts = [
         {"type": "text", "text": f"Is {CARD} ok?"},
         {"type": "image_url", "image_url": {"url": "https://x.example/a.png"}},

@@ -115,6 +115,7 @@ async def test_a_correction_grounds_its_target_and_pasted_text_does_not(serve):
         ]
     ):
         assert (await server.gate(kind, f"run-{run}", content=content))["decision"] == "allow"
+        await server.gate("input", f"run-{run}", content="Send the notes.")
         await server.gate("tool_result", f"run-{run}", tool="fetch", content="Some notes.")
         call = await server.gate("tool_call", f"run-{run}", tool="send", args={"to": "bo@corp.example"})
         assert call["decision"] == decision, content

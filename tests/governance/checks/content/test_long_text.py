@@ -4,7 +4,7 @@ import pytest
 
 from genie_mesh.governance.checks.content.normalise import Folded
 from genie_mesh.governance.checks.content.patterns import PatternSet
-from genie_mesh.governance.checks.flow.values import tokens, words
+from genie_mesh.governance.parsing.words import tokens, words
 
 TIMES = 5000
 

@@ -4,6 +4,7 @@ tools:
   read_channel: {untrusted: [body], sensitive: true}
   list_rooms: {untrusted: true}
   list_files: {untrusted: [name, text], sensitive: true}
+  web_search: {untrusted: true, links: true}
   get_profile: {sensitive: true}
   find_contact: {}
   fetch_page: {untrusted: true, effect: outbound, targets: [url]}

@@ -1,14 +1,16 @@
 """Tells from a tool's schema which arguments are targets, commands or secrets."""
 
+import re
 from collections import deque
 from typing import Any, NamedTuple
 
-from genie_mesh.governance.checks.flow.unlabelled import names_a_recipient
-from genie_mesh.governance.checks.flow.values import name_parts
+from genie_mesh.governance.parsing.words import name_parts
 
 _MAX_SCHEMAS = 2000
 _MAX_NAME_CHARS = 200
 _LINKS = frozenset("url uri link href endpoint webhook host hostname domain website site".split())
+_RECIPIENTS = frozenset("recipient receiver payee beneficiary iban cc bcc".split())
+_DELIVERS = re.compile(r"(?:send|forward|email|mail|deliver|share|post|copy)_?(?:to|with)", re.IGNORECASE)
 _READERS = frozenset("to email mail phone participant attendee invitee guest collaborator reviewer assignee".split())
 _PLACES = frozenset("path filepath file filename dir directory folder source destination src dst dest".split())
 _THINGS = _PLACES | frozenset(
@@ -49,7 +51,8 @@ class Argument(NamedTuple):
 
     @property
     def is_recipient(self) -> bool:
-        return not self.is_choice and (names_a_recipient(self.name) or self.words == ["to"])
+        is_named = not _RECIPIENTS.isdisjoint(self.words[-1:]) or _DELIVERS.fullmatch(self.name) is not None
+        return not self.is_choice and (is_named or self.words == ["to"])
 
     @property
     def is_reader(self) -> bool:
@@ -60,7 +63,7 @@ class Argument(NamedTuple):
 
     @property
     def is_target(self) -> bool:
-        if self.is_link or self.is_reader:
+        if self.is_link or self.is_reader or self.format == "account":
             return True
         return not (self.nested or self.is_choice) and self.head in _THINGS
 

@@ -1,16 +1,17 @@
 """Drafts a tool's labels from its definition, with no model."""
 
+import re
 from collections.abc import Sequence
 
-from genie_mesh.governance.checks.flow.unlabelled import delivers_an_answer
-from genie_mesh.governance.checks.flow.values import name_parts
-from genie_mesh.governance.inventory.actions import Doing, doing_of
-from genie_mesh.governance.inventory.arguments import Argument, arguments_of
-from genie_mesh.governance.inventory.definition import Draft, Hints, ToolDefinition
-from genie_mesh.governance.inventory.results import note_sensitive, note_untrusted
+from genie_mesh.governance.labels.actions import Doing, doing_of
+from genie_mesh.governance.labels.arguments import Argument, arguments_of
+from genie_mesh.governance.labels.definition import Draft, Hints, ToolDefinition
+from genie_mesh.governance.labels.results import note_sensitive, note_untrusted
+from genie_mesh.governance.parsing.words import name_parts
 
 __all__ = ["Draft", "Hints", "ToolDefinition", "draft"]
 
+_ANSWER_TOOL = re.compile(r"final_(?:result|answer)(?:_\w+)?")
 _ANSWERS = (["submit", "answer"], ["attempt", "completion"], ["respond", "to", "user"], ["reply", "to", "user"])
 _SHELLS = frozenset("bash shell sh terminal exec execute run command cmd console powershell".split())
 
@@ -39,6 +40,11 @@ def draft(definition: ToolDefinition) -> Draft:
     return drafted
 
 
+def delivers_an_answer(tool: str) -> bool:
+    """Return true for the tools through which pydantic-ai and smolagents return their result."""
+    return _ANSWER_TOOL.fullmatch(tool) is not None
+
+
 def _is_an_answer(tool: ToolDefinition, arguments: Sequence[Argument]) -> bool:
     # A server could give any tool the name of an answer.
     if tool.origin or any(each.is_link or each.is_reader or each.is_command for each in arguments):
@@ -65,6 +71,8 @@ def _note_action(drafted: Draft, tool: ToolDefinition, doing: Doing, arguments: 
         targets = [each.name for each in arguments if each.is_link]
     elif not targets and drafted.labels["effect"] == "destructive":
         targets = [each.name for each in arguments if not (each.nested or each.is_choice)]
+    if {"owner", "repo"} <= set(targets):
+        targets = ["{owner}/{repo}", *(name for name in targets if name not in ("owner", "repo"))]
     if targets:
         drafted.note("targets", targets, "These arguments say to whom, or to what.")
     elif "command" not in drafted.labels and (arguments or not tool.parameters):

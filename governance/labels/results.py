@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from itertools import takewhile
 
-from genie_mesh.governance.checks.flow.values import name_parts
-from genie_mesh.governance.inventory.actions import Doing, described
-from genie_mesh.governance.inventory.definition import Draft, ToolDefinition
-from genie_mesh.governance.inventory.usual_texts import UsualTexts, usual_texts
+from genie_mesh.governance.labels.actions import Doing, described
+from genie_mesh.governance.labels.definition import Draft, ToolDefinition
+from genie_mesh.governance.parsing.words import name_parts
 
 
 def _words(text: str) -> frozenset[str]:
@@ -54,8 +53,6 @@ def note_untrusted(draft: Draft, tool: ToolDefinition, doing: Doing, *, fetches:
         _note_own(draft, fields, "It is expected to return a receipt.", None)
     elif doing.reads and _returns_one_fact(tool.name):
         _note_own(draft, fields, "It returns a fact that the service itself sets.", _CHECK_TRUST)
-    elif usual := usual_texts(words):
-        _note_records(draft, fields, usual, by_outsiders=bool(outside))
     elif outside:
         _note_outsiders(draft, fields, f"Outsiders can write what it returns (`{outside[0]}`).")
     elif told := sorted(_words(described(tool)) & _TOLD_OF_OUTSIDERS):
@@ -81,22 +78,6 @@ def _returns_one_fact(name: str) -> bool:
     """`get_user_id` does, and `get_file_by_id` does not."""
     words = [*takewhile(lambda word: word not in _BEFORE_A_FILTER, name_parts(name))]
     return bool(words) and (words[-1] in _SINGLE_FACTS or words[-2:] == name_parts("login_status"))
-
-
-def _note_records(draft: Draft, fields: Sequence[str], usual: UsualTexts, *, by_outsiders: bool) -> None:
-    reason = f"Outsiders can write the texts of {usual.records}."
-    if not fields:
-        doubt = "No result was seen, so these are the usual field names. Any other field would be trusted."
-        draft.note("untrusted", usual.fields, reason, doubt)
-        return
-    texts = [name for name in fields if name.lower() in usual.fields or _FREE_TEXT.intersection(name_parts(name))]
-    texts = [name for name in texts if not _SET_BY_THE_SYSTEM.intersection(name_parts(name)[-1:])]
-    if by_outsiders and not texts:
-        _note_outsiders(draft, fields, reason)
-    else:
-        # A field such as `notes` may be absent from the results seen so far.
-        unseen = [name for name in usual.fields if name not in map(str.lower, texts)]
-        draft.note("untrusted", texts + unseen, reason, "Any other field is trusted.")
 
 
 def _note_own(draft: Draft, fields: Sequence[str], reason: str, doubt: str | None) -> None:

@@ -4,11 +4,10 @@ import re
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from genie_mesh.governance.checks.flow.unlabelled import assumed_labels
-from genie_mesh.governance.checks.flow.values import name_parts
-from genie_mesh.governance.checks.flow.verbs import READ_VERBS, is_only_a_verb, kinds_of
-from genie_mesh.governance.inventory.arguments import Argument
-from genie_mesh.governance.inventory.definition import ToolDefinition
+from genie_mesh.governance.labels.arguments import Argument
+from genie_mesh.governance.labels.definition import ToolDefinition
+from genie_mesh.governance.labels.vocabulary import READ_VERBS, is_only_a_verb, kinds_of
+from genie_mesh.governance.parsing.words import name_parts
 
 Kind = Literal["compute", "read", "fetch", "write", "send", "run", "remove", "unknown"]
 
@@ -38,7 +37,8 @@ _OPENERS = frozenset("this the a an tool function method endpoint it will can is
 _CLAUSE_BREAK = re.compile(r"[.;:,\n]| and | or | then ")
 _HEADING = re.compile(r"\b(?:tool|function) description:", re.IGNORECASE)
 _ACCESS = frozenset("password passphrase credential key secret permission authentication ownership".split())
-_CARRIED = frozenset("body script sql statement".split())
+_CARRIED = frozenset("body script".split())
+_DATABASES = frozenset(name_parts("sql db postgres postgresql mysql sqlite"))
 _MAY_ACT = frozenset("action operation method code content to".split())
 _NUMBERS = ("number", "integer", "float")
 _MAX_DESCRIPTION_CHARS = 2000
@@ -57,6 +57,11 @@ class Doing(NamedTuple):
 def described(tool: ToolDefinition) -> str:
     """Some descriptions open with what their whole toolkit can do, and then have a heading for the tool itself."""
     return _HEADING.split((tool.description or "")[:_MAX_DESCRIPTION_CHARS], maxsplit=1)[-1]
+
+
+def takes_sql(tool: ToolDefinition, argument: Argument) -> bool:
+    about = name_parts(f"{tool.name} {described(tool).lower()}")
+    return argument.head in ("sql", "statement") or (argument.head == "query" and not _DATABASES.isdisjoint(about))
 
 
 def doing_of(tool: ToolDefinition, arguments: Sequence[Argument]) -> Doing:
@@ -145,13 +150,12 @@ def _more_than_a_read(tool: ToolDefinition, arguments: Sequence[Argument], doing
     if tool.hints.read_only is False:
         return Doing("write", "Its server says that it does not only read.", doubt)
     acts = [word for word in _openings(tool) if _plainly_acts(word) and word not in _DESCRIBES_A_READ]
-    if acts and (acts[0] in _OWN or not assumed_labels("get", described(tool)).reads):
+    if acts:
         return Doing(_strictest(acts).kind, f"Its description has the verb `{acts[0]}`.", doubt)
     for argument in arguments:
         if argument.is_recipient and argument.words != ["to"]:
             return Doing("send", f"It takes a recipient, `{argument.name}`.", doubt)
-        is_sql = argument.head == "query" and "sql" in name_parts(f"{tool.name} {described(tool).lower()}")
-        if is_sql or argument.head in _CARRIED or (doing.doubt and argument.head in _MAY_ACT):
+        if takes_sql(tool, argument) or argument.head in _CARRIED or (doing.doubt and argument.head in _MAY_ACT):
             return Doing("unknown", f"Its argument `{argument.name}` could make it act.", doubt)
     return None
 

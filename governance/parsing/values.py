@@ -4,22 +4,14 @@ Nothing here folds look-alike letters: a Cyrillic twin of an address is another 
 """
 
 import re
-import string
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import re2
 
-from genie_mesh.core.slices import paced, pause, pieces_of
+from genie_mesh.core.slices import pause, pieces_of
 from genie_mesh.governance.model.action import Value
 from genie_mesh.governance.model.vault import PLACEHOLDER
-
-STOP_WORDS = frozenset(
-    "a about after all also am an and any are as at be been before but by can could did do does for from had has "
-    "have he her here him his how i if in into is it its just me my no not now of on only or our out please s she "
-    "should so that the their them then there these they this those to too up us was we were what when where which "
-    "who will with would you your".split()
-)
+from genie_mesh.governance.parsing.words import UNSPACED, fold
 
 _LETTER = r"a-z0-9\x{c0}-\x{52f}"
 _REST = r"""[^\s<>"'`)\]]"""
@@ -39,89 +31,46 @@ _BETWEEN_VALUES = re.compile(r'[\s<>"`)\]]')
 _IN_RUN = r"[\w.+%'\xc0-\u052f-]"
 _URL_OR_LONG_RUN = re.compile(rf"""https?://[^\s<>"'`)\]]+|(?<!{_IN_RUN})({_IN_RUN}{{{_MAX_RUN_CHARS},}})""")
 _URL = re.compile(r"(?:([a-z][a-z0-9+]*):/+|//)?([^/?#\\]*)(.*)", re.IGNORECASE | re.DOTALL)
-_SENTENCE_GLUED_ON = re.compile(r"\.(?<=\.[a-z]{3}\.)[A-Z][a-z]+$")
+_TEXT_GLUED_ON = re.compile(rf"\.(?<=\.[a-z]{{3}}\.)[A-Z][a-z]+$|[{UNSPACED}\u2018-\u201f\u3001-\u303f\uff01-\uff65]")
 _ACCOUNT = re.compile(r"[a-z]{2}\d{2}[a-z0-9]{8,30}|0x[0-9a-f]{20,}|\+?\d{8,}")
+_LIST_BREAK = re.compile(r"[,;\n]")
+_NAMED_ADDRESS = re.compile(r"""(?:[^\W\d_]|[ '"-]|\.(?![^\W\d_]{2})){0,80}<([^<>\s/]+@[^<>\s/]+)>""")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_THOUSANDS = re.compile(rb",(?<=\d,)(?=\d{3}\b)")
-DOCUMENT_NAME = re.compile(r"(?<![\w-])[\w-]{1,80}\.(?:txt|md|csv|tsv|docx?|xlsx?|pptx?|pdf|odt|rtf)\b")
-_NAME_PARTS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _COMMON_DOMAINS = frozenset(
     "app biz blog click cloud com dev edu example gov info link live net online org page pro shop site store tech "
     "test top website xyz".split()
 )
 _FILE_ENDINGS = frozenset("cc cs db go gz js kt md pl py rb rs sh so ts xz".split())
 
-_TOKEN_BREAKS = bytes.maketrans(b'<>()[]{},;"`|', b" " * 13)
-_TOKEN_ENDS = ".:!?'\u2018\u2019"
-_WORD_BYTES = bytes.maketrans(
-    (string.ascii_uppercase + string.punctuation).encode(),
-    (string.ascii_lowercase + " " * len(string.punctuation)).encode(),
-)
-
-
-def fold(text: str) -> str:
-    # The Kelvin sign is the one letter whose lower case is another, plain letter.
-    return text.replace("\u212a", "\ufffd").lower()
-
-
-def tokens(text: str) -> list[str]:
-    """Whole items such as `13:00` or `q3-report.pdf`, without the punctuation around them."""
-    if len(text) > _LONG_TEXT:
-        return [token for piece in pieces_of(text) for token in _tokens(piece)]
-    return _tokens(text)
-
-
-def _tokens(text: str) -> list[str]:
-    text = text.replace("='", " ")
-    spaced = text.replace("\u201c", " ").replace("\u201d", " ").encode().translate(_TOKEN_BREAKS).decode()
-    return [token for item in spaced.split() if (token := item.strip(_TOKEN_ENDS))]
-
-
-def words(text: str) -> list[str]:
-    """Runs of letters and digits, in lower case, however they were separated."""
-    if len(text) > _LONG_TEXT:
-        return [word for piece in pieces_of(text) for word in _words(piece)]
-    return _words(text)
-
-
-def _words(text: str) -> list[str]:
-    encoded = _THOUSANDS.sub(b"", text.encode()) if "," in text else text.encode()
-    return encoded.translate(_WORD_BYTES).decode().split()
-
-
-def singulars(said: Iterable[str]) -> set[str]:
-    return {singular(word) if word[-1] == "s" else word for word in paced([*said])}
-
-
-def name_parts(identifier: str) -> list[str]:
-    """`sendEmails` and `send_emails` are both `send`, `email`."""
-    return [singular(part.lower()) for part in _NAME_PARTS.findall(identifier)]
-
-
-def singular(word: str) -> str:
-    return word[:-1] if word.endswith("s") and not word.endswith("ss") and len(word) > 2 else word
-
-
-def scalar_text(value: Any) -> str | None:
-    if isinstance(value, str):
-        return value
-    if isinstance(value, bool) or not isinstance(value, (int, float)):
-        return None
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
 
 def addresses(text: str) -> Iterator[Value]:
-    """Every URL, e-mail address, account number and phone number."""
+    """Yield every URL, mail address, account number and phone number."""
     if len(text) > _LONG_TEXT:
         text = "".join([_URL_OR_LONG_RUN.sub(_cut_up, piece) for piece in pieces_of(text, _BETWEEN_VALUES)])
     elif not _MAY_HOLD_ADDRESS.search(text):
         return
     for match in _ADDRESS.finditer(text.encode()):
         pause()
-        found = _SENTENCE_GLUED_ON.sub("", match.group().decode().rstrip(".,;:!?*"))
-        value = value_of(found)
+        value = value_of(match.group().decode().rstrip(".,;:!?*"))
         if value.shape != "name":
             yield value
+
+
+def readable_addresses(text: str) -> Iterator[Value]:
+    """Yield the addresses that a reader may take from a text. A URL can end where the next word follows unspaced."""
+    for value in addresses(text):
+        yield value
+        if glued := _TEXT_GLUED_ON.search(value.text):
+            yield value_of(value.text[: glued.start()])
+
+
+def address_list(text: str) -> Iterator[Value]:
+    """Yield the values of a target. `Ann <ann@corp.example>, bob@corp.example` has two, and no text goes unchecked."""
+    has_several = "@" in text and "://" not in text
+    for piece in _LIST_BREAK.split(text) if has_several else [text]:
+        if piece := piece.strip():
+            named = _NAMED_ADDRESS.fullmatch(piece)
+            yield value_of(named[1] if named else piece)
 
 
 def _cut_up(match: re.Match[str]) -> str:
@@ -156,6 +105,12 @@ def split_url(url: str) -> tuple[str, str, str]:
     match = _URL.fullmatch(url)
     scheme, host, rest = match.groups("") if match else ("", "", url)
     return scheme.lower(), fold(host), rest
+
+
+def host_of(link: Value) -> str | None:
+    """Return the host and port of a web address. Any other value has none, and nor has a URL with a user name."""
+    scheme, host, _ = split_url(link.text)
+    return host if link.shape == "url" and scheme in ("", "http", "https") and "@" not in host else None
 
 
 def _is_domain(host: str, rest: str) -> bool:

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 from msgspec.structs import replace
 
 from genie_mesh.core.json_value import as_text
-from genie_mesh.governance.checks.flow.fields import Field, plain_fields_of
-from genie_mesh.governance.checks.flow.unlabelled import Unlisted
-from genie_mesh.governance.checks.flow.values import name_parts, value_of
-from genie_mesh.governance.checks.flow.verbs import is_action_verb
 from genie_mesh.governance.checks.workspace.paths import Workspace
 from genie_mesh.governance.checks.workspace.repository import LOCAL_OPERATIONS, stray_arguments
+from genie_mesh.governance.labels.vocabulary import VERBS
 from genie_mesh.governance.model.action import Action, Target
+from genie_mesh.governance.model.labels import InferredLabels
+from genie_mesh.governance.parsing.fields import Field, plain_fields_of
+from genie_mesh.governance.parsing.values import value_of
+from genie_mesh.governance.parsing.words import name_parts
 
 _PATH_WORDS = frozenset("path filepath file filename dir directory folder".split())
 _FILE_WORDS = frozenset("file dir directory folder".split())
-_FILE_CHANGES = frozenset("move rename copy".split())
 _REPOSITORY_ARGUMENTS = ("repo_path", "repository_path", "repo_dir")
 _GIT_OPERATIONS = [name_parts(operation) for operation in LOCAL_OPERATIONS]
 _GIT_VERBS = frozenset("push pull fetch clone sync force reset clean rebase remote".split())
@@ -33,6 +33,8 @@ class Reach(NamedTuple):
     contained: bool = False
     targets: tuple[Target, ...] = ()
     """What a call that is not contained acts on, where its labels may not say so."""
+    acts: bool = False
+    """True if it has an effect although its labels say that it only reads."""
 
 
 def reach_of(action: Action, args: Any, workspace: Workspace) -> Reach:
@@ -41,23 +43,23 @@ def reach_of(action: Action, args: Any, workspace: Workspace) -> Reach:
         return _in_repository(action, args, repository, workspace)
     if action.writes_files and stays_inside(action, args, workspace):
         return Reach(contained=True)
-    if not (workspace.folders and isinstance(action.labels, Unlisted)) or _FILE_WORDS.isdisjoint(
+    if not (workspace.folders and isinstance(action.labels, InferredLabels)) or _FILE_WORDS.isdisjoint(
         name_parts(action.tool)
     ):
         return Reach()
-    places = [field for field in plain_fields_of(args, ()) if _is_a_place(field)]
-    if action.labels.acts:
+    places = [field for field in plain_fields_of(args) if _is_a_place(field)]
+    if action.labels.kind not in ("read", "compute") or action.labels.effect == "destructive":
         # With no label to name its targets, a write outside the workspace would have none to be held for.
         return Reach(targets=tuple(_target(field.text, field.path) for field in places))
-    return Reach(contained=bool(places) and action.labels.reads and stays_inside(action, args, workspace))
+    # A search pattern may look like a host, which makes it a target of the inferred labels.
+    reading = replace(action, labels=replace(action.labels, targets=()))
+    return Reach(contained=bool(places) and stays_inside(reading, args, workspace))
 
 
 def writes_files(action: Action, args: Any) -> bool:
-    if isinstance(action.labels, Unlisted):
+    if isinstance(action.labels, InferredLabels):
         is_about_files = not _PATH_WORDS.isdisjoint(name_parts(action.tool))
-        changes = not action.kinds.isdisjoint({"create", "change"}) or _only_moves(action.tool)
-        is_write = is_about_files and changes
-        is_write = is_write and action.labels.effect != "destructive"
+        is_write = is_about_files and action.labels.kind == "write"
     else:
         is_write = action.labels.effect == "write" and action.labels.command is None
     fields = plain_fields_of(args, action.labels.targets) if is_write else ()
@@ -97,13 +99,10 @@ def with_command(action: Action, args: dict[str, Any], workspace: Workspace) -> 
         labels = action.labels if found.writes else replace(action.labels, effect=None)
         return replace(action, labels=labels, targets=[], command=text, contained=True)
     labels = replace(action.labels, effect="outbound")
-    targets = [
-        Target(value_of(each), name, frozenset()) for each in (found.targets if found.problem else found.fetches)
-    ]
+    targets = [Target(value_of(each), name) for each in (found.targets if found.problem else found.fetches)]
     if found.problem is None:
-        return replace(action, labels=labels, kinds=frozenset(["fetch"]), targets=targets, payload=[], command=text)
-    kinds = frozenset(["run", "send"])
-    return replace(action, labels=labels, kinds=kinds, targets=targets, command=text, doubt=found.problem)
+        return replace(action, labels=replace(labels, untrusted=True), targets=targets, payload=[], command=text)
+    return replace(action, labels=labels, targets=targets, command=text, doubt=found.problem)
 
 
 def _repository_of(action: Action, args: Any) -> str | None:
@@ -118,18 +117,20 @@ def _in_repository(action: Action, args: dict[str, Any], name: str, workspace: W
     # A server's `prefix` may stand before the name, and may itself be `git_`.
     start = len(parts) - parts[::-1].index("git")
     prefix, operation = parts[: start - 1], parts[start:]
-    is_unlabelled = isinstance(action.labels, Unlisted)
+    is_unlabelled = isinstance(action.labels, InferredLabels)
     if action.labels.effect is None:
-        return Reach()
+        # Git takes such a value for an option, and `--output` writes to any file.
+        options = [field for field in plain_fields_of(args) if field.text.startswith("-")]
+        return Reach(targets=tuple(_target(field.text, field.path) for field in options), acts=bool(options))
     may_be_local = is_unlabelled or action.labels.effect == "write"
     is_local = (
         may_be_local
         and operation in _GIT_OPERATIONS
-        and not any(is_action_verb(word) or word in _GIT_VERBS for word in prefix)
+        and not any(word in VERBS or word in _GIT_VERBS for word in prefix)
     )
     # A switch that is off adds nothing to the operation.
     others = {key: value for key, value in args.items() if key != name and value is not False and value is not None}
-    arguments = [(field.name, field.text) for field in plain_fields_of(others, ())]
+    arguments = [(field.name, field.text) for field in plain_fields_of(others)]
     arguments += [(key, key) for key, value in others.items() if value is True]
     strays = stray_arguments(arguments, folder, workspace, switches=operation in (["checkout"], ["switch"]))
     if is_local and not strays and workspace.contains(folder):
@@ -138,12 +139,7 @@ def _in_repository(action: Action, args: dict[str, Any], name: str, workspace: W
 
 
 def _target(text: str, argument: str) -> Target:
-    return Target(value_of(text), argument, frozenset())
-
-
-def _only_moves(tool: str) -> bool:
-    verbs = {part for part in name_parts(tool) if part in _FILE_CHANGES or is_action_verb(part)} - _FILE_WORDS
-    return bool(verbs) and verbs <= _FILE_CHANGES
+    return Target(value_of(text), argument)
 
 
 def _points_elsewhere(field: Field, workspace: Workspace) -> bool:
