@@ -3,7 +3,7 @@
 from typing import Annotated, Any
 
 from litestar import post
-from litestar.params import JSONBody
+from litestar.params import FromPath, JSONBody
 from msgspec import UNSET, Meta, Struct, UnsetType
 
 from genie_mesh.app.api.body_limit import WITH_MEDIA
@@ -11,8 +11,10 @@ from genie_mesh.app.api.call import Call, Routes
 from genie_mesh.app.api.roles import for_roles
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Name, RunId
+from genie_mesh.governance.approvals.queue import ApprovalQueue
+from genie_mesh.governance.approvals.records import Scope, Status, UserScope
 from genie_mesh.governance.model.scan import Finding
-from genie_mesh.governance.model.session_request import SessionRequest
+from genie_mesh.governance.model.session_request import EndUser, SessionRequest
 from genie_mesh.governance.model.step import Decision, Outcome, Step, StepKind
 from genie_mesh.governance.session.session import Session
 from genie_mesh.governance.session.sessions import Sessions
@@ -36,6 +38,8 @@ class GateStep(Struct):
     """Other subjects who may add steps to the run."""
     owner: Name | None = None
     """A member names the subject whose run it means to join. Only then do the owner's words ground its targets."""
+    user: EndUser | None = None
+    """The person behind the run, whom an approval then names. The header `X-Genie-User` does the same."""
 
 
 class ShadowVerdict(Struct):
@@ -49,6 +53,8 @@ class GateAnswer(Struct):
     rule: str | None
     reason: str | None
     approval_id: str | None
+    user_decides: bool
+    """True if the step is held, and you may report your user's decision to `/v1/gate/approvals/{id}/confirm`."""
     trace_id: str
     agent: str
     """Whom the step was counted against."""
@@ -63,20 +69,44 @@ class GateAnswer(Struct):
     """What checks in shadow mode would have decided."""
 
 
-def routes(sessions: Sessions) -> Routes:
+class Confirmation(Struct):
+    approve: bool
+    user: EndUser
+    """Who decided. The audit log gets only a keyed hash of the name."""
+    scope: UserScope = "once"
+    """`run` also covers the same tool and targets for the rest of the run."""
+
+
+class Confirmed(Struct):
+    status: Status
+    scope: Scope | None
+    """How far the approval reaches. It is `once` if nothing about the step can be remembered."""
+
+
+def routes(sessions: Sessions, approvals: ApprovalQueue) -> Routes:
     @post("/v1/gate", opt=for_roles("agent") | WITH_MEDIA, status_code=200)
     async def gate(request: Call, data: JSONBody[GateStep]) -> GateAnswer:
         """Decides one step of a run. The status is 200 whether the step is allowed, denied or held."""
         _require_complete(data)
         deciding = decide(data, _session_request(data, request))
         # A client that has left must not spend its approval. Any other step is recorded all the same.
-        return _answer(await (request.while_connected(deciding) if data.approval_id else deciding))
+        return await (request.while_connected(deciding) if data.approval_id else deciding)
 
-    async def decide(given: GateStep, request: SessionRequest) -> Decision:
+    async def decide(given: GateStep, request: SessionRequest) -> GateAnswer:
         async with sessions.open(given.run_id, request) as session:
-            return await session.decide(_step(given, session))
+            decision = await session.decide(_step(given, session))
+            is_held = decision.outcome == "hold"
+            return _answer(decision, is_held and await session.user_may_decide(decision.approval_id or ""))
 
-    return [gate]
+    @post("/v1/gate/approvals/{approval_id:str}/confirm", opt=for_roles("agent"), status_code=200)
+    async def confirm(request: Call, approval_id: FromPath[str], data: JSONBody[Confirmation]) -> Confirmed:
+        """Report what the run's own user decided. Every rule that holds the step must be in `user_decides`."""
+        approval = await approvals.confirm(
+            approval_id, request.caller, approve=data.approve, user=data.user, scope=data.scope, via="gate"
+        )
+        return Confirmed(approval.status, approval.scope)
+
+    return [gate, confirm]
 
 
 def _require_complete(given: GateStep) -> None:
@@ -103,6 +133,7 @@ def _session_request(given: GateStep, call: Call) -> SessionRequest:
         parent_run_id=given.parent_run_id,
         members=tuple(given.members),
         owner=given.owner,
+        end_user=given.user or call.named_user(),
     )
 
 
@@ -117,7 +148,7 @@ def _step(given: GateStep, session: Session) -> Step:
     )
 
 
-def _answer(decision: Decision) -> GateAnswer:
+def _answer(decision: Decision, user_decides: bool) -> GateAnswer:
     step, verdict, scan = decision.step, decision.verdict, decision.step.scanned
     usable = decision.usable
     return GateAnswer(
@@ -125,6 +156,7 @@ def _answer(decision: Decision) -> GateAnswer:
         rule=verdict.rule if verdict else None,
         reason=verdict.explained if verdict else None,
         approval_id=decision.approval_id,
+        user_decides=user_decides,
         trace_id=decision.trace.trace_id,
         agent=step.agent,
         content=None if step.kind == "tool_call" else usable,

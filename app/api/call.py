@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Coroutine
+from contextlib import suppress
 from typing import Annotated, Any, TypeVar
 
 import msgspec
@@ -18,7 +19,7 @@ from genie_mesh.core.telemetry.tracing import Span
 from genie_mesh.governance.checks.limits import LimitSettings
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.run import Adapter
-from genie_mesh.governance.model.session_request import SessionRequest
+from genie_mesh.governance.model.session_request import EndUser, SessionRequest
 
 T = TypeVar("T")
 
@@ -82,7 +83,15 @@ class Call(Request[Caller, None, Any]):
             workflow=self.genie_header("Workflow", Name),
             parent_run_id=self.genie_header("Parent-Run", RunId),
             owner=self.genie_header("Owner", Name),
+            end_user=self.named_user(),
         )
+
+    def named_user(self) -> str | None:
+        """Return the person that the header `X-Genie-User` names, in UTF-8 or Latin-1."""
+        name = self.genie_header("User", EndUser)
+        with suppress(UnicodeError):
+            return name and name.encode("latin-1").decode()
+        return name
 
     def genie_header(self, name: str, type_: Any) -> str | None:
         if not (given := self.headers.get(f"x-genie-{name}")):

@@ -94,7 +94,7 @@ def all_routes(services: Services) -> Routes:
         *kill_switches.routes(services.clock, services.switches, services.journal),
         *runs.routes(services.history, details, services.tracer, services.evals, services.journal),
         *tools.routes(services.inventory),
-        *gate.routes(services.sessions),
+        *gate.routes(services.sessions, services.approvals),
         *edges.routes(services.sessions, services.history, services.blamer, services.audit, services.journal),
         *otlp_routes.routes(services.sessions, services.clock, services.ingest),
         *mcp_routes.routes(services.gateway),

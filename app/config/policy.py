@@ -73,6 +73,8 @@ def build_policy(
     tools = Tools(settings.tools, {} if origins is None else origins)
     rules = _rule_names(settings, constitution)
     in_shadow = _shadow_test(settings, rules)
+    for glob in settings.approvals.user_decides:
+        _matching("approvals.user_decides", glob, rules)
     return Policy(
         hash=hashlib.sha256(canonical([deciding, mesh_grants])).hexdigest()[:16],
         constitution=constitution,
@@ -121,7 +123,11 @@ def _rule_names(settings: Settings, constitution: Constitution) -> list[str]:
 def _shadow_test(settings: Settings, names: list[str]) -> Callable[[str], bool]:
     shadowed = {name for name, mode in _own_rules(settings) if mode == "shadow"}
     for glob in ("*",) if settings.gate.mode == "shadow" else settings.gate.shadow:
-        if not (matching := [name for name in names if fnmatchcase(name, glob)]):
-            raise InvalidInput(f"gate.shadow: `{glob}` matches none of the rules: {', '.join(names)}.")
-        shadowed.update(matching)
+        shadowed.update(_matching("gate.shadow", glob, names))
     return shadowed.__contains__
+
+
+def _matching(setting: str, glob: str, names: list[str]) -> list[str]:
+    if not (matching := [name for name in names if fnmatchcase(name, glob)]):
+        raise InvalidInput(f"{setting}: `{glob}` matches none of the rules: {', '.join(names)}.")
+    return matching

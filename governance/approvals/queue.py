@@ -4,6 +4,7 @@ import asyncio
 import hmac
 from collections.abc import Callable, Coroutine, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any, Literal
 from weakref import WeakValueDictionary
@@ -23,7 +24,16 @@ from genie_mesh.core.slices import in_slices
 from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
-from genie_mesh.governance.approvals.records import OPEN, Approval, HeldStep, Record, Scope, Status, approvals
+from genie_mesh.governance.approvals.records import (
+    OPEN,
+    Approval,
+    HeldStep,
+    Record,
+    Scope,
+    Status,
+    UserScope,
+    approvals,
+)
 from genie_mesh.governance.approvals.remembered import RememberedApprovals
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.checks.flow.sources import passage_of
@@ -43,6 +53,8 @@ class ApprovalSettings(Section, frozen=True):
     """How long after a hold the step can still be approved and carried out."""
     max_open: Count = 1000
     """How many open approvals each subject may have. Above it, a step that would be held is denied."""
+    user_decides: tuple[str, ...] = ()
+    """Globs of the rules whose holds a run's own user may approve or reject, such as `flow.*`."""
 
 
 class ApprovalQueue:
@@ -81,14 +93,14 @@ class ApprovalQueue:
         return replace(record, status="expired", sealed=None) if record and self._is_overdue(record) else record
 
     async def read(self, approval_id: str) -> Approval:
-        return _found(await self.find(approval_id)).shown(self._keys)
+        return self._shown(_found(await self.find(approval_id)))
 
     async def search(
         self, status: Status | None, run_id: str | None, limit: int, after: str | None, order: Order = "desc"
     ) -> Page[Approval]:
         """Newest first by default."""
         rows = await self._database.fetch(page_query(approvals, limit, after, order, status=status, run_id=run_id))
-        return page_of([Record(**row._mapping).shown(self._keys) for row in rows], limit, lambda item: item.id)
+        return page_of([self._shown(Record(**row._mapping)) for row in rows], limit, lambda item: item.id)
 
     async def waiting(self) -> tuple[int, float | None]:
         """Return the number of pending approvals, and the time at which the oldest was created."""
@@ -109,8 +121,44 @@ class ApprovalQueue:
             raise Denied(
                 "Someone else must decide a step of a run that you own or are a member of.", rule="approval.own"
             )
+        return await self._decide(record, caller, status, reason, scope, {})
+
+    async def confirm(
+        self, approval_id: str, caller: Caller, *, approve: bool, user: str, scope: UserScope = "once", via: str
+    ) -> Approval:
+        """Record what the run's own user decided, as the run's owner reports it. `via` says how the user was asked."""
+        record = await self.find(approval_id)
+        record = _found(record if record and record.owner == caller.subject else None)
+        if record.status == "pending" and not self.user_may_decide(record, caller):
+            problem = "An operator must decide this step: not every rule that holds it is in approvals.user_decides."
+            raise Denied(problem, rule="approval.own")
+        user_hash = hmac.digest(self._keys.derive("end users"), canonical(user), "sha256")[:16].hex()
+        details = {"self_confirmation": True, "via": via, "user_hash": user_hash}
+        return await self._decide(record, caller, "approved" if approve else "rejected", None, scope, details)
+
+    def user_may_decide(self, record: Record, caller: Caller) -> bool:
+        """Whether the caller may report its user's decision now. Every kind of self-confirmation is admitted here."""
+        is_open_to_caller = record.status == "pending" and record.owner == caller.subject
+        return is_open_to_caller and self._user_decides(record.held_step(self._keys).rules)
+
+    def _user_decides(self, rules: Sequence[str]) -> bool:
+        globs = self._settings.user_decides
+        return bool(rules) and all(any(fnmatchcase(rule, glob) for glob in globs) for rule in rules)
+
+    def _shown(self, record: Record) -> Approval:
+        return record.shown(self._keys, self._user_decides)
+
+    async def _decide(
+        self,
+        record: Record,
+        caller: Caller,
+        status: Literal["approved", "rejected"],
+        reason: str | None,
+        scope: Scope,
+        details: dict[str, Any],
+    ) -> Approval:
         async with self._database.lock(f"approvals {record.run_id}"):
-            record = _found(await self._current(_column.id == approval_id))
+            record = _found(await self._current(_column.id == record.id))
             if record.status != "pending":
                 raise Conflict(f"The approval is already {record.status}.", rule=f"approval.{record.status}")
             record.decided_by, record.decided_at, record.decision_reason = caller.subject, self._clock(), reason
@@ -119,8 +167,8 @@ class ApprovalQueue:
                 if scope != "once" and (grant := record.held_step(self._keys).grant):
                     record.scope = scope
                     self._remembered.remember(record, scope, grant)
-            await self._become(record, status, caller.subject)
-        return record.shown(self._keys)
+            await self._become(record, status, caller.subject, details)
+        return self._shown(record)
 
     async def settle(
         self, step: Step, run: RunHeader, hold: Verdict | None, trace_id: str
@@ -133,10 +181,15 @@ class ApprovalQueue:
             is_approved = record is not None and record.status == "approved"
             is_rejected = record is not None and record.status == "rejected"
             if hold is not None and step.holds and not is_rejected:
-                hold = await self._remembered.remaining(step, run)
+                hold = await self._remembered.remaining(step, run, self._user_decides)
                 # Without its id or an approval of its own, the step has no approval to use up.
                 if hold is None and not (is_approved or step.approval_id):
                     return None, None
+            if hold and record and is_approved and record.self_confirmed and not self._user_decides(_rules_of(step)):
+                # The step is now also held by a rule that its user may not decide, so an operator is asked afresh.
+                record.sealed = None
+                await self._become(record, "expired")
+                return await self._hold(step, run, hold, fingerprint, trace_id)
             if hold is not None and step.approval_id is None and (record is None or record.status == "expired"):
                 return await self._hold(step, run, hold, fingerprint, trace_id)
             if record is None:
@@ -234,6 +287,7 @@ class ApprovalQueue:
         approval_id, now = new_id(), self._clock()
         held = HeldStep(step.scan.value, hold.reason, hold.evidence, self._remembered.grant_for(step, run))
         held.request, held.passage = run.question or None, await self._passage(run, hold.evidence)
+        held.end_user, held.rules = run.end_user, _rules_of(step)
         # A rule that holds the step again with no value to show would only repeat itself.
         others = {
             (each.rule, each.evidence and each.evidence.value): each.reason for each in step.holds if each != hold
@@ -292,7 +346,9 @@ class ApprovalQueue:
     def _is_overdue(self, record: Record) -> bool:
         return record.status in OPEN and record.expires_at <= self._clock()
 
-    async def _become(self, record: Record, status: Status, actor: str = SYSTEM.subject) -> None:
+    async def _become(
+        self, record: Record, status: Status, actor: str = SYSTEM.subject, details: dict[str, Any] | None = None
+    ) -> None:
         """Store the new status. Opening and using an approval are audited in the step's own entry, not here."""
         record.status = status
         self._journal.put(approvals, asdict(record))
@@ -306,7 +362,9 @@ class ApprovalQueue:
                 trace_id=record.trace_id,
                 rule=record.rule,
                 reason=record.decision_reason,
-                details={"approval_id": record.id} | ({"scope": record.scope} if record.scope else {}),
+                details={"approval_id": record.id}
+                | ({"scope": record.scope} if record.scope else {})
+                | (details or {}),
             )
         self.changed.emit(record)
         await self._journal.durable()
@@ -332,6 +390,10 @@ async def _uninterrupted(work: Coroutine[Any, Any, None]) -> None:
     task.result()
 
 
+def _rules_of(step: Step) -> list[str]:
+    return [*dict.fromkeys(hold.rule for hold in step.holds)]
+
+
 def _found(record: Record | None) -> Record:
     if record is None:
         raise NotFound("There is no approval of that id.")
@@ -340,6 +402,7 @@ def _found(record: Record | None) -> Record:
 
 def _refusal(record: Record, step: Step) -> Verdict:
     why = f": {record.decision_reason}" if record.status == "rejected" and record.decision_reason else ""
+    why = " by the user" if record.self_confirmed else why
     reason = {"used": "was already used", "rejected": f"was rejected{why}"}.get(record.status, "has expired")
     # Two identical requests can wait for one approval. Only an agent that names a used one itself is at fault.
     reused = record.status == "used" and step.names_approvals

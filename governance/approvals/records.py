@@ -1,5 +1,6 @@
 """An approval as it is stored, and as it is shown."""
 
+from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import Any, Literal
 
@@ -14,6 +15,9 @@ from genie_mesh.governance.model.step import Evidence
 
 Status = Literal["pending", "approved", "rejected", "used", "expired"]
 Scope = Literal["once", "run", "always"]
+UserScope = Literal["once", "run"]
+UserDecides = Callable[[Sequence[str]], bool]
+"""Says whether a run's own user may decide a step that these rules hold."""
 OPEN = ("pending", "approved")
 
 approvals = Table(
@@ -55,6 +59,8 @@ class Grant(Struct):
     """The same for a person to read, redacted."""
     has_combination: bool = False
     """False for an approval from an earlier release, which did not record which argument had which target."""
+    self_confirmed: bool = False
+    """True if the run's own user gave it. It then lifts only the holds that a user may decide."""
 
 
 class HeldStep(Struct):
@@ -67,6 +73,10 @@ class HeldStep(Struct):
     request: str | None = None
     passage: str | None = None
     other_reasons: list[str] = []
+    end_user: str | None = None
+    rules: list[str] = []
+    """Every rule that holds the step. Empty for an approval from an earlier release, which is left to an operator."""
+    reviewer_reason: str | None = None
 
 
 class Approval(Struct, kw_only=True):
@@ -91,6 +101,16 @@ class Approval(Struct, kw_only=True):
     """The untrusted text around the value that the evidence names, redacted."""
     other_reasons: list[str] = []
     """Why else the step is held. One approval lifts all of these."""
+    rules: list[str] = []
+    """Every rule that holds the step. Empty once the approval's time is over."""
+    reviewer_reason: str | None = None
+    """What the reviewer model said, if it was asked."""
+    end_user: str | None = None
+    """The person behind the run, as its owner named them."""
+    user_decides: bool = False
+    """True if `approvals.user_decides` has all of `rules`, so that the run's own user may decide."""
+    self_confirmed: bool = False
+    """True if the run's own user decided, and not an operator."""
     covers: list[str] | None = None
     """The targets or the command that the scopes `run` and `always` would cover. Null if only `once` can apply."""
     created_at: datetime
@@ -127,6 +147,11 @@ class Record(Struct, kw_only=True):
     decision_reason: str | None = None
     scope: Scope | None = None
 
+    @property
+    def self_confirmed(self) -> bool:
+        """The owner of a run cannot decide its steps in any other way."""
+        return self.decided_by == self.owner
+
     def summary(self) -> dict[str, Any]:
         """Return the fields that may be sent to third parties. They have the masked reason but no content."""
         told = ("id", "status", "run_id", "trace_id", "agent_id", "kind", "tool", "rule", "reason", "decided_by")
@@ -137,7 +162,7 @@ class Record(Struct, kw_only=True):
             return HeldStep(None, self.reason, None)
         return msgspec.json.decode(keys.unseal(self.sealed, self.id), type=HeldStep)
 
-    def shown(self, keys: Keys) -> Approval:
+    def shown(self, keys: Keys, user_decides: UserDecides) -> Approval:
         held = self.held_step(keys)
         return Approval(
             id=self.id,
@@ -156,6 +181,11 @@ class Record(Struct, kw_only=True):
             request=held.request,
             passage=held.passage,
             other_reasons=held.other_reasons,
+            rules=held.rules,
+            reviewer_reason=held.reviewer_reason,
+            end_user=held.end_user,
+            user_decides=user_decides(held.rules),
+            self_confirmed=self.self_confirmed,
             covers=held.grant.covers if held.grant else None,
             created_at=moment(self.created_at),
             expires_at=moment(self.expires_at),

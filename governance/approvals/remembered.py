@@ -17,7 +17,7 @@ from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
 from genie_mesh.core.storage.rows import shown
-from genie_mesh.governance.approvals.records import Grant, Record
+from genie_mesh.governance.approvals.records import Grant, Record, UserDecides
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.model.run import RunHeader
 from genie_mesh.governance.model.step import COMBINATION, Step, Verdict
@@ -81,24 +81,28 @@ class RememberedApprovals:
         digests = self._digests({need for needs in {hold.needs for hold in step.holds} for need in needs})
         return Grant(self._holders(step, run), run.workflow, sorted(digests), redacted, has_combination=True)
 
-    async def remaining(self, step: Step, run: RunHeader) -> Verdict | None:
+    async def remaining(self, step: Step, run: RunHeader, user_decides: UserDecides) -> Verdict | None:
         """Return the step's first hold that no remembered approval lifts, and note on the step which ones were used."""
         if not any(hold.needs for hold in step.holds):
             return step.holds[0]
         rows = await self._database.fetch(_OF_HOLDERS, {"holders": [*self._holders(step, run).values()]})
         grants = {row.id: self._unsealed(row.id, row.sealed) for row in rows}
         used: set[str] = set()
-        covering: dict[tuple[str, ...], str | None] = {(): None}
+        covering: dict[tuple[str, tuple[str, ...]], str | None] = {}
         for hold in step.holds:
-            if hold.needs not in covering:
-                covering[hold.needs] = next((key for key, each in grants.items() if self._covers(each, hold)), None)
-            if (approval_id := covering[hold.needs]) is None:
+            if not hold.needs:
+                return hold
+            if (kind := (hold.rule, hold.needs)) not in covering:
+                usable = (key for key, each in grants.items() if not each.self_confirmed or user_decides([hold.rule]))
+                covering[kind] = next((key for key in usable if self._covers(grants[key], hold)), None)
+            if (approval_id := covering[kind]) is None:
                 return hold
             used.add(approval_id)
         step.remembered = tuple(sorted(used))
         return None
 
     def remember(self, record: Record, scope: Literal["run", "always"], grant: Grant) -> None:
+        grant.self_confirmed = record.self_confirmed
         row = {
             "id": record.id,
             "scope": scope,

@@ -57,6 +57,8 @@ class RunHeader(Struct, kw_only=True, eq=False):
     """Prohibitions that the user's or a tool's text would have broken, had an agent written it."""
     question: str = ""
     """The start of the user's last input, redacted, for the judge. Erased when the run ends."""
+    end_user: str | None = None
+    """The person behind the run, as its owner last named them. Erased when the run ends."""
     summary: Summary = field(default_factory=Summary)
     proposal: int = 0
     """The number of the last step, if that was an answer which ends with a question."""

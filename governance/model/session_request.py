@@ -1,10 +1,14 @@
 """What an adapter knows about a caller and the run that the caller wants to join."""
 
-from msgspec import Struct
+from typing import Annotated
+
+from msgspec import Meta, Struct
 
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.run import Adapter
+
+EndUser = Annotated[str, Meta(min_length=1, max_length=256)]
 
 
 class SessionRequest(Struct, frozen=True, kw_only=True):
@@ -23,6 +27,8 @@ class SessionRequest(Struct, frozen=True, kw_only=True):
     """The subject whose run the caller means to join. Naming it is a member's consent to rely on its words."""
     client: str | None = None
     """Tells apart the clients that share a run only because they share a token."""
+    end_user: str | None = None
+    """The name of the person behind the run. It counts only from the run's owner, and is stored only encrypted."""
 
     @property
     def agent_id(self) -> str:

@@ -210,6 +210,7 @@ class OpenRuns:
             span_id=request.trace.span_id,
             started_at=self._clock(),
             workflow=request.workflow,
+            end_user=request.end_user,
             ancestors=await self._lineage(request.parent_run_id, request.caller),
             facts=Provenance(self._store.hasher),
         )
@@ -280,3 +281,5 @@ def _join(run: RunState, request: SessionRequest) -> None:
         if not owns:
             raise Denied("Only the run's owner may name members.", rule="access.run")
         run.members |= frozenset(members)
+    if request.end_user and caller.subject == run.owner:
+        run.end_user = request.end_user

@@ -127,7 +127,7 @@ class RunStore:
             connection.execute(gate_facts.delete().where(gate_facts.c.run_id.in_([row.id for row in rows])))
             for row in rows:
                 header = self._header(row.id, row.sealed)
-                header.question, header.calls.recent = "", []
+                header.question, header.end_user, header.calls.recent = "", None, []
                 on_end(header)
                 ended = {"ended": True, "writer": "", "sealed": self._keys.seal(msgspec.msgpack.encode(header), row.id)}
                 connection.execute(gate_runs.update().where(gate_runs.c.id == row.id).values(ended))

@@ -9,12 +9,13 @@ from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
+from genie_mesh.core.errors import NotFound
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.llm.failover import Request
 from genie_mesh.core.llm.types import Completion, Prompt
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.approvals.held_results import HeldResults, ToolResult
-from genie_mesh.governance.approvals.records import Status
+from genie_mesh.governance.approvals.records import Approval, Status, UserScope
 from genie_mesh.governance.approvals.uses import ApprovalUses
 from genie_mesh.governance.checks.content.media import detach
 from genie_mesh.governance.controls import scopes
@@ -114,6 +115,22 @@ class Session:
 
     async def approval_status(self, approval_id: str) -> Status:
         return await self._engine.approvals.status(approval_id)
+
+    async def user_may_decide(self, approval_id: str) -> bool:
+        """True if the approval is this run's and pending, the caller owns the run, and its user may decide."""
+        approvals = self._engine.approvals
+        record = await approvals.find(approval_id)
+        return record is not None and record.run_id == self.run.id and approvals.user_may_decide(record, self.caller)
+
+    async def confirm(
+        self, approval_id: str, *, approve: bool, user: str, scope: UserScope = "once", via: str
+    ) -> Approval:
+        """Record what the run's own user decided. Raises `NotFound`, `Denied`, or `Conflict` if it is decided."""
+        approvals = self._engine.approvals
+        record = await approvals.find(approval_id)
+        if record is None or record.run_id != self.run.id:
+            raise NotFound("There is no approval of that id.")
+        return await approvals.confirm(approval_id, self.caller, approve=approve, user=user, scope=scope, via=via)
 
     @property
     def has_own_output_checks(self) -> bool:
