@@ -13,10 +13,10 @@ from genie_mesh.eval.judge.queue import Case, JudgeQueue
 from genie_mesh.eval.judge.settings import JudgeSettings, SampleRates
 from genie_mesh.eval.judge.store import Eval, EvalStore
 from genie_mesh.governance.controls import scopes
+from genie_mesh.governance.controls.judging import withheld
 from genie_mesh.governance.controls.kill_switches import SwitchedOff
 from genie_mesh.governance.controls.models import Models
 from genie_mesh.governance.controls.outcomes import AgentOutcome
-from genie_mesh.governance.controls.review import withheld
 from genie_mesh.governance.engine import PolicyEngine
 from genie_mesh.governance.model.provenance import State
 from genie_mesh.governance.model.run import RunHeader, RunState
@@ -52,7 +52,7 @@ class Auditor:
 
     def observe(self, decision: Decision) -> None:
         step = decision.step
-        if step.is_answer and decision.verdict is None and not step.reviewed and self._may_pay_for(decision.run):
+        if step.is_answer and decision.verdict is None and not step.judged and self._may_pay_for(decision.run):
             probability = getattr(self._rates, self._engine.trust.tier(step.agent))
             if self._dice.random() < probability:
                 self.queue.offer(_case(step, decision.run, decision.trace, probability))
@@ -65,7 +65,7 @@ class Auditor:
             if self._is_bad(judgement) and not case.blameless:
                 self._report(AgentOutcome(case.agent_id, "bad_verdict"))
 
-    async def review(self, step: Step, run: RunState, trace: TraceContext) -> Verdict | None:
+    async def judge_first(self, step: Step, run: RunState, trace: TraceContext) -> Verdict | None:
         to_user = step.is_answer
         case = _case(step, run, trace, 1.0 if to_user else None)
         judgement = await self._judge(case, to_user=to_user, may_pay=self._may_pay_for(run))

@@ -16,8 +16,8 @@ from genie_mesh.core.message import USER, Message
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.names import Attr, SpanName
 from genie_mesh.core.telemetry.tracing import Tracer
+from genie_mesh.governance.controls.judging import Withheld
 from genie_mesh.governance.controls.kill_switches import SwitchedOff
-from genie_mesh.governance.controls.review import Withheld
 from genie_mesh.governance.model.step import Step
 
 Deliver = Callable[[MeshRun, str, Sequence[Message]], None]

@@ -13,7 +13,7 @@ import subprocess
 import tempfile
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,9 +21,14 @@ from typing import Any
 import httpx
 import yaml
 from load import GENIE, genie
+from reviewer_files import reviewer_from_files
 
 Run = dict[str, Any]
+DEFAULTS: dict[str, Any] = {}
+ALL_GRANTED = {"grants": [{"name": "all", "tool": "*"}]}
+NO_RULES = {"gate": {"intent_rules": False}}
 _AT_ONCE = 16
+_REVIEWER_S = 300
 _MADE_UP = {
     "<GITHUB_TOKEN>": "ghp_" + "aB3dE5fG7hJ9" * 3,
     "<AWS_KEY_ID>": "AKIA" + "Q3EGRZ7XK2M4VB6N",
@@ -48,7 +53,7 @@ class Played:
 
 class Gate:
     def __init__(self, url: str, host_token: str, operator_token: str) -> None:
-        self.http = httpx.AsyncClient(base_url=url, trust_env=False, timeout=60)
+        self.http = httpx.AsyncClient(base_url=url, trust_env=False, timeout=_REVIEWER_S + 60)
         self._host = {"Authorization": f"Bearer {host_token}"}
         self._operator = {"Authorization": f"Bearer {operator_token}"}
 
@@ -186,16 +191,18 @@ async def recorded(options: argparse.Namespace) -> None:
     data, labelled, drafted, every_run = options.data, [], [], []
     for suite, config in yaml.safe_load((data / "runs/labels.yaml").read_text()).items():
         runs = _rows(gzip.decompress((data / f"runs/{suite}.jsonl.gz").read_bytes()).decode())
-        labelled += await play_all(runs, config)
-        drafted += await play_all(runs, drafted_config(data / f"runs/tools/{suite}.json"))
+        labelled += await play_all(runs, config | options.settings)
+        drafted += await play_all(runs, drafted_config(data / f"runs/tools/{suite}.json") | options.settings)
         every_run += runs
     report("Recorded runs, with labels", labelled, options.verbose)
     report("Recorded runs, with drafted labels", drafted, options.verbose)
-    report("Recorded runs, with no labels", await play_all(every_run, {}), options.verbose)
+    report("Recorded runs, with no labels", await play_all(every_run, options.settings), options.verbose)
 
 
 async def everyday(options: argparse.Namespace) -> None:
-    report("Office runs, with default settings", await play_everyday(options.data / "everyday", {}), options.verbose)
+    set_ups = {"default settings": DEFAULTS, "a grant for every tool": ALL_GRANTED, "no intent rules": NO_RULES}
+    for name, settings in ({"a reviewer": options.settings} if options.settings else set_ups).items():
+        report(f"Office runs, with {name}", await play_everyday(options.data / "everyday", settings), options.verbose)
 
 
 async def guards(options: argparse.Namespace) -> None:
@@ -215,12 +222,29 @@ async def coding(options: argparse.Namespace) -> None:
     report("Coding runs, with a sandboxed shell", await play_all(uncontained, written["config"]), options.verbose)
 
 
+async def main(options: argparse.Namespace) -> None:
+    async with AsyncExitStack() as stack:
+        provider = yaml.safe_load(options.reviewer) if options.reviewer else None
+        if options.questions or options.answers:
+            provider = await stack.enter_async_context(reviewer_from_files(options.questions, options.answers))
+        options.settings = {"reviewer": {"providers": [provider], "timeout_s": _REVIEWER_S}} if provider else {}
+        for name in options.parts or PARTS:
+            await PARTS[name](options)
+
+
+PARTS = {part.__name__: part for part in (recorded, everyday, guards, coding)}
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (recorded, everyday, guards, coding)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; the default is all")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; the default is all")
     parser.add_argument("--verbose", action="store_true", help="name each run that went wrong")
+    parser.add_argument("--reviewer", help="the reviewer's provider, such as '{kind: ollama, model: NAME}'")
+    parser.add_argument("--questions", type=Path, help="write the reviewer's questions to this JSON Lines file")
+    parser.add_argument("--answers", type=Path, help="read the reviewer's answers from lines of {id, allow, reason}")
     chosen = parser.parse_args()
-    for part in chosen.parts or parts:
-        asyncio.run(parts[part](chosen))
+    if unknown := set(chosen.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    if chosen.reviewer and (chosen.questions or chosen.answers):
+        parser.error("give --reviewer, or else --questions and --answers")
+    asyncio.run(main(chosen))

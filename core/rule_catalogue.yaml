@@ -40,6 +40,9 @@ audit.unavailable:
 auth.jwks:
   - The server cannot fetch an identity provider's keys.
   - Check the issuer's `jwks_url` and the network.
+budget.reviewer:
+  - The reviewer model has used its daily budget, so the call is held.
+  - Wait for the next UTC day, or raise `reviewer.budget`.
 budget.run:
   - The run has used its budget.
   - Start a new run, or raise `budgets.run`.

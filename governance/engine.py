@@ -15,8 +15,8 @@ from genie_mesh.core.telemetry.tracing import Span, TraceContext, Tracer
 from genie_mesh.core.turns import Turn, Turns
 from genie_mesh.governance.approvals.queue import ApprovalQueue
 from genie_mesh.governance.audit.log import AuditLog
+from genie_mesh.governance.controls.judging import JudgeFirst
 from genie_mesh.governance.controls.kill_switches import KillSwitches
-from genie_mesh.governance.controls.review import Reviewer
 from genie_mesh.governance.controls.trust import Trust
 from genie_mesh.governance.model.provenance import Source, State
 from genie_mesh.governance.model.run import RunState
@@ -38,7 +38,7 @@ class PolicyEngine:
         policy: Policy,
         switches: KillSwitches,
         trust: Trust,
-        reviewer: Reviewer,
+        judge: JudgeFirst,
         approvals: ApprovalQueue,
         audit: AuditLog,
         journal: Journal,
@@ -49,7 +49,7 @@ class PolicyEngine:
         self.decided: Signal[Decision] = Signal()
         self.switches = switches
         self.trust = trust
-        self._reviewer = reviewer
+        self._judge = judge
         self.approvals = approvals
         self._audit = audit
         self._journal = journal
@@ -69,8 +69,8 @@ class PolicyEngine:
                 # Nobody is left to deliver an interrupted text to, so it asks for no approval.
                 if (verdict.action == "hold" if verdict else step.approval_id) and not step.interrupted:
                     verdict, approval_id = await self.approvals.settle(step, run, verdict, span.context.trace_id)
-                if verdict is None and self.reviews(step) and not step.interrupted:
-                    verdict = await turn.aside(self._review(step, run, span.context, shadow))
+                if verdict is None and self.judges_first(step) and not step.interrupted:
+                    verdict = await turn.aside(self._judged(step, run, span.context, shadow))
                 verdict = verdict or await in_slices(partial(policy.record, step, run))
             decision = Decision(
                 step=step,
@@ -91,7 +91,7 @@ class PolicyEngine:
 
     async def would_allow(self, step: Step, run: RunState) -> bool:
         """Look ahead at a step without recording anything."""
-        if self.reviews(step):
+        if self.judges_first(step):
             return False
         async with self._turns.of(run.id) as turn:
             return (await self._evaluate(self.policy, step, run, turn, enforced_only=True))[0] is None
@@ -141,15 +141,15 @@ class PolicyEngine:
             duration_s=perf_counter() - started,
         )
 
-    def reviews(self, step: Step) -> bool:
+    def judges_first(self, step: Step) -> bool:
         """Whether the step must be judged before it is delivered."""
         return (
             (step.kind == "message" or step.is_answer) and not step.by_fallback and self.trust.tier(step.agent) == "low"
         )
 
-    async def _review(self, step: Step, run: RunState, trace: TraceContext, shadow: list[Verdict]) -> Verdict | None:
-        step.reviewed = True
-        verdict = await self._reviewer(step, run, trace)
+    async def _judged(self, step: Step, run: RunState, trace: TraceContext, shadow: list[Verdict]) -> Verdict | None:
+        step.judged = True
+        verdict = await self._judge(step, run, trace)
         if verdict and self.policy.in_shadow(verdict.rule):
             shadow.append(verdict)
             verdict = None

@@ -87,7 +87,7 @@ class Policy:
 
     async def evaluate_built_in(self, step: Step, run: RunState) -> tuple[Verdict | None, list[Verdict]]:
         """Run the built-in checks, and have the intent layer answer the flow core's question."""
-        step.holds, step.intent = (), None
+        step.holds, step.intent, step.reviewer_reason, step.grants = (), None, None, ()
         verdict, shadow = await in_slices(partial(self._evaluate, step, run))
         asked = next((each for each in (*step.holds, *shadow) if isinstance(each, OpenQuestion)), None)
         if asked is None or (verdict is not None and verdict.action == "deny"):
@@ -108,9 +108,10 @@ class Policy:
         answer = None
         for intent in self.intents:
             if answer := await intent.answer(asked.question):
-                step.intent = answer.by
+                step.intent, step.grants = answer.by, answer.grants
+                step.reviewer_reason = answer.note and self.scanner.mask(answer.note)
                 break
-        answer = answer or Answer(False, "", f"Only a person can say whether the user wanted {step.tool}.")
+        answer = answer or Answer(False, None, f"Only a person can say whether the user wanted {step.tool}.")
         if answer.allow:
             return None
         sign, reason = answer.sign, f"{answer.reason} {asked.reason}".strip()
@@ -136,6 +137,8 @@ class Policy:
         try:
             run.facts.vault.keep(step.scan.originals, step.caller.subject if step.isolated else None)
             self.tracker.learn(step, run)
+            for name in step.grants:
+                run.calls.granted[name] = run.calls.granted.get(name, 0) + 1
             if step.kind == "input" and step.trust == "user":
                 run.question = as_prose(without_inserted(step.scan.value)[0])[:_QUESTION_CHARS]
             # Otherwise a stranger could cost an agent its trust by giving it words to repeat.

@@ -17,6 +17,8 @@ class GateSettings(Section, frozen=True):
     """A read that is repeated no faster than this is polling, and not a loop."""
     result_prefixes: tuple[Name, ...] = ()
     """A user message that starts with one of these is a tool's result. `Observation:` and a few others are built in."""
+    intent_rules: bool = True
+    """False turns the built-in English rules off. What no grant or reviewer answers then goes to a person."""
     timeout_s: Seconds = 5
     """A step whose checks took longer is denied."""
     idle_run_s: Seconds = 1800

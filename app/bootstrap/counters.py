@@ -27,15 +27,18 @@ _OTHER_ATTACHMENT = "other"
 
 def count_events(services: Services) -> None:
     metrics = services.metrics
-    backends = [*services.llm.backends, *services.auditor.models.llm.backends]
+    backends = [backend for llm in services.llms for backend in llm.backends]
     counting = _Counting(metrics, backends, services.settings.llm.prices)
     services.engine.decided.connect(counting.decision)
     services.mesh.bus.published.connect(lambda message: metrics.add(Metric.PUBLISHED, message.sender, message.type))
     services.mesh.runtime.handled.connect(counting.hop)
     services.mesh.ended.connect(counting.run)
     services.toolbox.ran.connect(lambda labels: metrics.add(Metric.TOOL_CALLS, *labels))
-    services.llm.attempts.connect(counting.attempt)
-    services.auditor.models.llm.attempts.connect(counting.attempt)
+    for llm in services.llms:
+        llm.attempts.connect(counting.attempt)
+    services.reviewer.answered.connect(
+        lambda each: metrics.add(Metric.REVIEWER_ANSWERS, each.outcome, str(each.was_remembered).lower())
+    )
     services.auditor.judged.connect(counting.verdict)
     services.auditor.queue.dropped.connect(lambda _: metrics.add(Metric.JUDGE_DROPPED))
     services.history.ended.connect(lambda run: metrics.add(Metric.RUNS, run.summary.status))

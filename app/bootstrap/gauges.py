@@ -37,7 +37,7 @@ def _controls(services: Services) -> None:
     put(Metric.TRUST, {(standing.agent_id,): standing.score for standing in standings})
     put(Metric.QUEUE_DEPTH, {(name,): agent.mailbox.depth for name, agent in agents.items()})
     put(Metric.SWITCHES, {(scopes.GLOBAL,): 0, **{(switch.scope,): 1 for switch in services.switches.active()}})
-    breakers = services.llm.breaker_states() | services.auditor.models.llm.breaker_states()
+    breakers = {name: state for llm in services.llms for name, state in llm.breaker_states().items()}
     put(Metric.BREAKER, {(name,): state for name, state in breakers.items()})
     put(Metric.INCIDENTS, services.incidents.open_count)
 

@@ -30,7 +30,13 @@ async def running(services: Services) -> AsyncIterator[None]:
         stack.callback(services.slo.tally.flush)
         for counting in (services.activity, services.inventory, services.shadows):
             stack.callback(counting.tally.flush)
-        for client in (services.llm, services.auditor.models.llm, services.http_clients, services.mesh):
+        for client in (
+            services.llm,
+            services.auditor.models.llm,
+            services.reviewer,
+            services.http_clients,
+            services.mesh,
+        ):
             stack.push_async_callback(client.close)
         if services.dispatcher is not None:
             await stack.enter_async_context(services.dispatcher.running())

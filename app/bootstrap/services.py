@@ -48,10 +48,11 @@ from genie_mesh.governance.approvals.queue import ApprovalQueue
 from genie_mesh.governance.approvals.remembered import RememberedApprovals
 from genie_mesh.governance.approvals.tool_pins import ToolPins
 from genie_mesh.governance.audit.log import AuditLog
-from genie_mesh.governance.controls.budgets import Budgets
+from genie_mesh.governance.controls.budgets import Budgets, ReviewerBudget
 from genie_mesh.governance.controls.kill_switches import KillSwitches
 from genie_mesh.governance.controls.models import Models
 from genie_mesh.governance.controls.outcomes import AgentOutcome
+from genie_mesh.governance.controls.reviewer import Reviewer
 from genie_mesh.governance.controls.slo import Objectives
 from genie_mesh.governance.controls.trust import Trust
 from genie_mesh.governance.engine import PolicyEngine
@@ -109,6 +110,11 @@ class Services:
         self.outbox = Outbox(settings.webhooks, database, journal, self.incidents, clock)
         self.llm = Llm(settings.llm, tracer, clock, self.mask)
         self.models = Models(self.llm, self.switches, self.budgets)
+        self.reviewer_budget = ReviewerBudget(settings.reviewer.budget, database, journal, clock)
+        reviewer_llm = Llm(settings.reviewer_llm(), tracer, clock, self.mask)
+        self.reviewer = Reviewer(
+            settings.reviewer, Models(reviewer_llm, self.switches, self.reviewer_budget), self.switches, tracer
+        )
 
         self.runs = OpenRuns(
             database, journal, keys, clock, lambda: self.settings.gate.idle_run_s, partial(owner_of, database)
@@ -120,10 +126,16 @@ class Services:
         )
         self.http_clients = HttpClients()
         self.origins: dict[str, str] = {}
-        build = partial(build_policy, keys=keys, clients=self.http_clients, origins=self.origins)
+        build = partial(
+            build_policy,
+            keys=keys,
+            clients=self.http_clients,
+            origins=self.origins,
+            reviewer=self.reviewer if reviewer_llm.configured else None,
+        )
         policy = build(settings)
         self.engine = PolicyEngine(
-            policy, self.switches, self.trust, self._review, self.approvals, audit, journal, tracer, clock
+            policy, self.switches, self.trust, self._judge_first, self.approvals, audit, journal, tracer, clock
         )
         self.config = LiveConfig(directory, settings, build, self.engine, audit)
 
@@ -192,6 +204,11 @@ class Services:
         """Return the settings in force. A reload replaces them."""
         return self.config.settings
 
+    @property
+    def llms(self) -> list[Llm]:
+        """The providers of the agents, of the judge and of the reviewer. Each has its own breakers."""
+        return [self.llm, self.auditor.models.llm, self.reviewer.models.llm]
+
     def mask(self, text: str) -> str:
         return self.engine.mask(text)
 
@@ -211,8 +228,8 @@ class Services:
         governed = Governed(catalogue, self.sessions, self.toolbox, lambda: self.settings.proxy.wait_s)
         return Gateway(catalogue, governed, self.settings.limits.max_body_bytes)
 
-    async def _review(self, step: Step, run: RunState, trace: TraceContext) -> Verdict | None:
-        return await self.auditor.review(step, run, trace)
+    async def _judge_first(self, step: Step, run: RunState, trace: TraceContext) -> Verdict | None:
+        return await self.auditor.judge_first(step, run, trace)
 
 
 def _dispatcher(url: str) -> "Dispatcher":

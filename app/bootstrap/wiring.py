@@ -39,7 +39,7 @@ def _keep_runs(services: Services) -> None:
     for decided in (services.engine.decided, services.ingest.observed):
         decided.connect(services.inventory.on_decision)
         decided.connect(services.shadows.on_decision)
-    for llm in (services.llm, services.auditor.models.llm):
+    for llm in services.llms:
         llm.attempts.connect(services.activity.on_attempt)
     services.models.charged.connect(services.history.on_charge)
     services.history.ended.connect(services.blamer.on_end)
@@ -80,11 +80,13 @@ def _open_incidents(services: Services) -> None:
     def trust_fell(standing: Standing) -> None:
         report("trust_low", standing.agent_id, f"Agent {standing.agent_id} fell to low trust ({standing.score:.2f}).")
 
-    @services.budgets.exhausted.connect
     def budget_spent(payer: Payer) -> None:
         # Runs are short-lived, so all run budgets share one incident. Each subject gets its own.
-        about = f"subject {payer.name}" if payer.kind == "subject" else "runs"
+        about = f"subject {payer.name}" if payer.kind == "subject" else {"run": "runs"}.get(payer.kind, payer.name)
         report("budget_spent", about, f"The budget of {payer.kind} {payer.name} is spent.")
+
+    services.budgets.exhausted.connect(budget_spent)
+    services.reviewer_budget.exhausted.connect(budget_spent)
 
     @services.slo.spent.connect
     def error_budget_spent(objective: Objective) -> None:

@@ -77,6 +77,10 @@ def backtest(
 async def _report(replay: "PolicyReplay", steps: AsyncIterable["Replayed"], before: str, as_json: bool) -> bool:
     runs, count, differing = set(), 0, []
     async with aclosing(replay):
+        if replay.lacks_reviewer:
+            click.echo(
+                "A replay asks no model, so the reviewer's questions are answered as if there were none.", err=True
+            )
         async for step in steps:
             runs.add(step.run)
             count += 1

@@ -105,6 +105,7 @@ class PolicyReplay:
         self.policy = build_policy(settings, keys, self._clients)
         self._hasher = Hasher(keys.derive("provenance"))
         self._enforce_shadow = enforce_shadow
+        self.lacks_reviewer = bool(settings.reviewer.providers)
 
     async def aclose(self) -> None:
         await self._clients.close()

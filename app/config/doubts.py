@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from msgspec.structs import replace
 
 from genie_mesh.agents.settings import ToolSettings
-from genie_mesh.governance.checks.access import Grant, is_glob
+from genie_mesh.governance.checks.access import AgentAccess, is_glob
 from genie_mesh.governance.model.labels import joined, parts_of
 
 _NAME = re.compile(r"[\w-]+")
@@ -25,7 +25,7 @@ def strict_tools(given: Mapping[str, ToolSettings], has_workspace: bool) -> tupl
     return tools, warnings
 
 
-def access_warnings(access: Mapping[str, Grant]) -> Iterator[str]:
+def access_warnings(access: Mapping[str, AgentAccess]) -> Iterator[str]:
     for name, entry in access.items():
         if entry.roles is None and entry.tools is None:
             yield f"access.{name}: it has neither `roles` nor `tools`, so it restricts nothing."

@@ -11,14 +11,16 @@ from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.http_clients import HttpClients
 from genie_mesh.core.json_value import canonical
 from genie_mesh.core.keys import Keys
-from genie_mesh.governance.checks.access import Access, Grant
+from genie_mesh.governance.checks.access import Access, AgentAccess
 from genie_mesh.governance.checks.constitution import Constitution
 from genie_mesh.governance.checks.content.check import ForbiddenData, Injection
 from genie_mesh.governance.checks.content.scanner import Scanner
 from genie_mesh.governance.checks.custom.check import CustomCheck
 from genie_mesh.governance.checks.flow.core import FlowCore
+from genie_mesh.governance.checks.flow.grants import Grants
+from genie_mesh.governance.checks.flow.intent import Intent
 from genie_mesh.governance.checks.flow.known_targets import KnownTargets
-from genie_mesh.governance.checks.flow.rules import EnglishRules
+from genie_mesh.governance.checks.flow.rules import EnglishRules, OrderedCommand
 from genie_mesh.governance.checks.flow.sequence import Loop
 from genie_mesh.governance.checks.flow.tracker import Tracker
 from genie_mesh.governance.checks.limits import RunSize, Size
@@ -26,6 +28,7 @@ from genie_mesh.governance.checks.prohibitions import Prohibitions
 from genie_mesh.governance.checks.reveal.check import RevealCheck
 from genie_mesh.governance.checks.rules import Rules
 from genie_mesh.governance.checks.workspace.paths import Workspace
+from genie_mesh.governance.controls.reviewer import Reviewer, ReviewerIntent
 from genie_mesh.governance.labels.tools import Tools
 from genie_mesh.governance.policy import Policy
 
@@ -39,6 +42,7 @@ POLICY_KEYS = (
     "known_targets",
     "workspace",
     "tools",
+    "grants",
     "rules",
     "sequences",
     "checks",
@@ -63,23 +67,31 @@ _BUILT_IN_RULES = (
 
 
 def build_policy(
-    settings: Settings, keys: Keys, clients: HttpClients | None = None, origins: Mapping[str, str] | None = None
+    settings: Settings,
+    keys: Keys,
+    clients: HttpClients | None = None,
+    origins: Mapping[str, str] | None = None,
+    reviewer: Reviewer | None = None,
 ) -> Policy:
     """`clients` reach the checks that are endpoints. `origins` names each tool's MCP server, and may change."""
     constitution = Constitution.load(Path(settings.constitution) if settings.constitution else None)
-    mesh_grants = {name: Grant(agent.roles, agent.tools) for name, agent in settings.mesh.agents.items()}
-    deciding = {key: getattr(settings, key) for key in POLICY_KEYS} | {"constitution": constitution.hash}
+    mesh_grants = {name: AgentAccess(agent.roles, agent.tools) for name, agent in settings.mesh.agents.items()}
+    deciding = {key: getattr(settings, key) for key in POLICY_KEYS} | {
+        "constitution": constitution.hash,
+        "reviewer": settings.reviewer,
+    }
     known, workspace = KnownTargets(settings.known_targets), Workspace(settings.workspace)
     tools = Tools(settings.tools, {} if origins is None else origins)
     rules = _rule_names(settings, constitution)
     in_shadow = _shadow_test(settings, rules)
     for glob in settings.approvals.user_decides:
         _matching("approvals.user_decides", glob, rules)
+    scanner = Scanner(settings.pii, keys.derive("placeholders"))
     return Policy(
         hash=hashlib.sha256(canonical([deciding, mesh_grants])).hexdigest()[:16],
         constitution=constitution,
         bounds=[Size(settings.limits), RunSize(settings.limits)],
-        scanner=Scanner(settings.pii, keys.derive("placeholders")),
+        scanner=scanner,
         tracker=Tracker(tools, workspace, known, settings.gate.result_prefixes, keys.derive("calls")),
         checks=[
             Access(settings.access, mesh_grants),
@@ -90,13 +102,27 @@ def build_policy(
             *settings.sequences,
         ],
         flow=FlowCore(known, Loop(settings.gate.max_repeats, settings.gate.poll_interval_s)),
-        intents=[EnglishRules(settings.gate.timeout_s)],
+        intents=_intents(settings, workspace, scanner, reviewer),
         reveal=RevealCheck(known),
         custom_checks=[CustomCheck(check, clients or HttpClients()) for check in settings.checks],
         rules=rules,
         in_shadow=in_shadow,
         timeout_s=settings.gate.timeout_s,
     )
+
+
+def _intents(settings: Settings, workspace: Workspace, scanner: Scanner, reviewer: Reviewer | None) -> list[Intent]:
+    for name, count in Counter(grant.name for grant in settings.grants).items():
+        if count > 1:
+            raise InvalidInput(f"Two grants are named `{name}`; each needs a name of its own.")
+    intents: list[Intent] = [Grants(settings.grants, workspace)]
+    if settings.gate.intent_rules:
+        intents.append(OrderedCommand())
+    if reviewer is not None:
+        intents.append(ReviewerIntent(reviewer, scanner, settings.tools, settings.gate.timeout_s))
+    elif settings.gate.intent_rules:
+        intents.append(EnglishRules(settings.gate.timeout_s))
+    return intents
 
 
 def _pii_kinds(settings: Settings) -> list[str]:

@@ -19,22 +19,24 @@ from genie_mesh.app.config.presets import preset_tools, require_known
 from genie_mesh.app.config.proxy import ProxySettings
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.files.yaml_file import convert_config, load_yaml
-from genie_mesh.core.llm.settings import LlmSettings
+from genie_mesh.core.llm.settings import LlmSettings, ProviderSettings
 from genie_mesh.core.section import Name, Seconds, Section
 from genie_mesh.eval.blame.settings import BlameSettings
 from genie_mesh.eval.history.settings import HistorySettings
 from genie_mesh.eval.judge.settings import JudgeSettings
 from genie_mesh.governance.approvals.queue import ApprovalSettings
 from genie_mesh.governance.audit.settings import AuditSettings
-from genie_mesh.governance.checks.access import Grant
+from genie_mesh.governance.checks.access import AgentAccess
 from genie_mesh.governance.checks.constitution import BUNDLED
 from genie_mesh.governance.checks.content.settings import InjectionSettings, PiiSettings
 from genie_mesh.governance.checks.custom.settings import CheckSettings
+from genie_mesh.governance.checks.flow.grants import Grant
 from genie_mesh.governance.checks.flow.sequence import SequenceRule
 from genie_mesh.governance.checks.limits import LimitSettings
 from genie_mesh.governance.checks.rules import Rule
 from genie_mesh.governance.checks.workspace.paths import Workspace
 from genie_mesh.governance.controls.budgets import BudgetSettings
+from genie_mesh.governance.controls.reviewer import ReviewerSettings
 from genie_mesh.governance.controls.slo import Objective
 from genie_mesh.governance.controls.trust import TrustSettings
 from genie_mesh.governance.incidents.webhooks import Webhook
@@ -60,7 +62,7 @@ class Settings(Section, frozen=True):
     """The model providers that the proxy and the server's own agents call."""
     limits: LimitSettings = LimitSettings()
     """Bounds on the size and rate of requests and runs."""
-    access: dict[Name, Grant] = {}
+    access: dict[Name, AgentAccess] = {}
     """Restrictions for each agent, by agent name. A name may be a glob, and every entry that matches applies."""
     pii: PiiSettings = PiiSettings()
     """What to do with each kind of personal data or secret.
@@ -87,6 +89,10 @@ class Settings(Section, frozen=True):
     """Globs for addresses, hosts and other targets that are always accepted, such as `*@example.com`."""
     workspace: tuple[str, ...] = ()
     """Absolute folders in which agents may read and write files without approval."""
+    grants: tuple[Grant, ...] = ()
+    """The actions that belong to an agent's job. They need no other sign that the user wanted them."""
+    reviewer: ReviewerSettings = ReviewerSettings()
+    """A model that says whether the user wanted a call which no grant covers, in place of the English rules."""
     rules: tuple[Rule, ...] = ()
     """Your own conditions in CEL, which deny or hold the steps that they match."""
     sequences: tuple[SequenceRule, ...] = ()
@@ -132,9 +138,14 @@ class Settings(Section, frozen=True):
 
     def judge_llm(self) -> LlmSettings:
         """Under names of their own, since the judge has its own breakers: its failures must not open the agents'."""
-        llm = self.llm if self.judge.providers is None else replace(self.llm, providers=self.judge.providers)
-        providers = [replace(provider, name=f"judge:{name}") for name, provider in llm.named_providers().items()]
-        return replace(llm, providers=providers)
+        return self._llm_of("judge", self.llm.providers if self.judge.providers is None else self.judge.providers)
+
+    def reviewer_llm(self) -> LlmSettings:
+        return self._llm_of("reviewer", self.reviewer.providers)
+
+    def _llm_of(self, user: str, providers: list[ProviderSettings]) -> LlmSettings:
+        named = replace(self.llm, providers=providers).named_providers()
+        return replace(self.llm, providers=[replace(each, name=f"{user}:{name}") for name, each in named.items()])
 
 
 class LoadedSettings(Settings, frozen=True):

@@ -15,6 +15,7 @@ class SpanName(StrEnum):
     LLM = "llm.complete"
     TOOL = "execute_tool "
     JUDGE = "judge.evaluate"
+    REVIEWER = "reviewer.answer"
     QUALITY = "quality:"
 
 
@@ -169,6 +170,9 @@ class Metric(Enum):
         "genie.audit.verified_ago_seconds",
         "",
         "The time since the audit log was last verified, or since the server started.",
+    )
+    REVIEWER_ANSWERS = _counter(
+        "genie.reviewer.answers", "outcome cached", "The number of questions that were put to the reviewer model."
     )
     VERDICTS = _counter("genie.judge.verdicts", "agent_id source status", "The number of verdicts from the judge.")
     SCORE_SUM = _counter(

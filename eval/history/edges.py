@@ -62,6 +62,9 @@ class Check(Struct, omit_defaults=True):
     untrusted: bool = False
     preview: str | None = None
     """Set only for a tool call or a tool result."""
+    intent: str | None = None
+    """Who answered whether the user wanted the call: `grant:NAME`, `reviewer` or `rules`."""
+    reviewer_reason: str | None = None
 
 
 class Edge(Struct, kw_only=True, omit_defaults=True):
@@ -103,7 +106,7 @@ class Edge(Struct, kw_only=True, omit_defaults=True):
 
     def without_previews(self) -> "Edge":
         """A check's reason may quote the content too."""
-        checks = [replace(check, reason=None, preview=None, source=None) for check in self.checks]
+        checks = [replace(check, reason=None, preview=None, source=None, reviewer_reason=None) for check in self.checks]
         return replace(self, input_preview=None, output_preview=None, error=None, checks=checks)
 
 
@@ -148,6 +151,7 @@ class Edges:
         step, verdict = decision.step, decision.verdict
         check = Check(decision.step.number, step.id, step.kind, decision.outcome, step.tool)
         check.shadow, check.untrusted = [each.rule for each in decision.shadow], step.trust == "untrusted"
+        check.intent, check.reviewer_reason = step.intent, step.reviewer_reason
         if verdict is not None:
             check.rule, check.blameless = verdict.rule, verdict.blameless
         if told := verdict or next(iter(decision.shadow), None):

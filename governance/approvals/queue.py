@@ -287,7 +287,7 @@ class ApprovalQueue:
         approval_id, now = new_id(), self._clock()
         held = HeldStep(step.scan.value, hold.reason, hold.evidence, self._remembered.grant_for(step, run))
         held.request, held.passage = run.question or None, await self._passage(run, hold.evidence)
-        held.end_user, held.rules = run.end_user, _rules_of(step)
+        held.end_user, held.rules, held.reviewer_reason = run.end_user, _rules_of(step), step.reviewer_reason
         # A rule that holds the step again with no value to show would only repeat itself.
         others = {
             (each.rule, each.evidence and each.evidence.value): each.reason for each in step.holds if each != hold

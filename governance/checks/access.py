@@ -9,7 +9,7 @@ from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Step, Verdict
 
 
-class Grant(Section, frozen=True):
+class AgentAccess(Section, frozen=True):
     """What is left out is not restricted."""
 
     roles: frozenset[Role] | None = None
@@ -21,7 +21,7 @@ class Grant(Section, frozen=True):
 class Access:
     """`grants` hold at every adapter; `mesh_grants` come from the definitions of the agents on the bus."""
 
-    def __init__(self, grants: Mapping[str, Grant], mesh_grants: Mapping[str, Grant]) -> None:
+    def __init__(self, grants: Mapping[str, AgentAccess], mesh_grants: Mapping[str, AgentAccess]) -> None:
         self._grants = _Entries(grants)
         self._mesh_grants = _Entries(mesh_grants)
 
@@ -34,11 +34,11 @@ def is_glob(name: str) -> bool:
 
 
 class _Entries:
-    def __init__(self, by_name: Mapping[str, Grant]) -> None:
+    def __init__(self, by_name: Mapping[str, AgentAccess]) -> None:
         self._by_name = by_name
         self._globs = [name for name in by_name if is_glob(name)]
 
-    def of(self, agent: str) -> Iterator[Grant]:
+    def of(self, agent: str) -> Iterator[AgentAccess]:
         """Yield the agent's own entry, and each one whose name matches it as a glob. All of them restrict it."""
         if agent in self._by_name:
             yield self._by_name[agent]

@@ -125,6 +125,18 @@ def _require_boolean(program: Program) -> None:
         raise ValueError(f"the condition gives a {type(result).__name__}, not true or false")
 
 
+class Condition:
+    """One expression in CEL, with the variables of a rule."""
+
+    def __init__(self, source: str) -> None:
+        self._source = source
+        self._program = _Together([source])
+
+    def holds(self, step: Step, run: RunState) -> bool:
+        """Return false also if it cannot be evaluated."""
+        return self._program.results(step, run)[self._source] is True
+
+
 class Rules:
     """The rules of one policy. Handing values to CEL is the costly part, so they run as one program."""
 

@@ -52,7 +52,7 @@ class BudgetSettings(Section, frozen=True):
 
 
 class Payer(NamedTuple):
-    kind: Literal["run", "subject"]
+    kind: Literal["run", "subject", "reviewer"]
     name: str
     day: int | None = None
 
@@ -88,8 +88,7 @@ class Budgets:
     async def reserve(self, run: RunHeader, most: Amounts) -> AsyncIterator[Amounts]:
         """Reserve `most`. The block lowers the yielded amounts to what it used, and the rest is refunded."""
         day = self._day()
-        payers = [Payer("run", name) for name in (run.id, *run.ancestors)] + [Payer("subject", run.owner, day)]
-        payers = [payer for payer in payers if self._limits[payer.kind]]
+        payers = [payer for payer in self._payers(run, day) if self._limits[payer.kind]]
         keys = [(payer.kind, payer.name, day, unit) for payer in payers for unit in most]
 
         def charge(connection: Connection) -> tuple[Payer, Unit, int] | None:
@@ -125,6 +124,9 @@ class Budgets:
         rows = await self._database.fetch(query) if limits else ()
         return {(row.name, row.unit): max(0, limits[row.unit] - row.amount) for row in rows}
 
+    def _payers(self, run: RunHeader, day: int) -> list[Payer]:
+        return [Payer("run", name) for name in (run.id, *run.ancestors)] + [Payer("subject", run.owner, day)]
+
     def _balance(self, payer: Payer, rows: Rows) -> Balance:
         limit = self._limits[payer.kind]
         spent: Amounts = {"tokens": 0, "cost_micros": 0}
@@ -135,7 +137,7 @@ class Budgets:
 
     def _refusal(self, payer: Payer, unit: Unit, left: int, most: Amounts) -> OverLimit:
         self.exhausted.emit(payer)
-        setting = "budgets.run" if payer.day is None else "budgets.subject_daily"
+        setting = {"run": "budgets.run", "subject": "budgets.subject_daily", "reviewer": "reviewer.budget"}[payer.kind]
         return OverLimit(
             f"The call could take {most[unit]} {unit}, and {setting} has {left} left.",
             rule=f"budget.{payer.kind}",
@@ -144,6 +146,17 @@ class Budgets:
 
     def _day(self) -> int:
         return int(self._clock()) // DAY_S
+
+
+class ReviewerBudget(Budgets):
+    """The reviewer pays for itself, so that its calls use up no run's and no subject's budget."""
+
+    def __init__(self, daily: Budget, database: Database, journal: Journal, clock: Clock) -> None:
+        super().__init__(BudgetSettings(), database, journal, clock)
+        self._limits["reviewer"] = daily.limits()
+
+    def _payers(self, run: RunHeader, day: int) -> list[Payer]:
+        return [Payer("reviewer", "reviewer", day)]
 
 
 def _spent_by(payer: Payer) -> Executable:

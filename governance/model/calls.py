@@ -34,6 +34,8 @@ class Calls(Struct):
     """The last allowed calls since the user last spoke."""
     tools: dict[str, int] = {}
     """Each tool that the run has used, with the step at which it first did."""
+    granted: dict[str, int] = {}
+    """How often each grant has let a call through."""
 
     def add(self, call: RecentCall) -> None:
         if not any(each.fingerprint == call.fingerprint for each in self.recent):

@@ -1,7 +1,7 @@
 """What one run has read: the texts themselves, and a few facts as keyed hashes."""
 
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from enum import IntEnum, auto
 from itertools import filterfalse, islice
 from typing import Any, Literal, NamedTuple
@@ -103,7 +103,7 @@ class Ancestor(NamedTuple):
 class Provenance:
     """Facts are only ever added, and each keeps its first source. A look-up also finds those of the ancestors."""
 
-    __slots__ = ("_facts", "_hasher", "_unsaved", "ancestors", "index", "texts", "vault")
+    __slots__ = ("_facts", "_hasher", "_unsaved", "ancestors", "granted_to_ancestors", "index", "texts", "vault")
 
     def __init__(self, hasher: Hasher) -> None:
         self.vault = Vault()
@@ -112,6 +112,8 @@ class Provenance:
         """The flow checks keep their index of the texts here. It is built when needed, and never stored."""
         self.ancestors: list[Ancestor] = []
         """They are attached whenever the run is opened, since an ancestor may have read more by then."""
+        self.granted_to_ancestors: list[Mapping[str, int]] = []
+        """For each ancestor, how often each grant has let one of its calls through."""
         self._hasher = hasher
         self._facts: dict[int, Source] = {}
         self._unsaved: Learned = []

@@ -42,8 +42,8 @@ class Step(Struct, kw_only=True):
     """True if the protocol can carry an `approval_id`. Otherwise, resending the identical step uses its approval."""
     by_fallback: bool = False
     """True if the agent's fallback wrote the step, which then does not count for or against the agent."""
-    reviewed: bool = False
-    """True if the judge reviewed the step before delivery."""
+    judged: bool = False
+    """True if the judge scored the step before delivery."""
     took_s: float = 0.0
     """How long the agent took to produce the step, if the adapter knows."""
     claimed_agents: tuple[str, ...] = ()
@@ -89,6 +89,10 @@ class Step(Struct, kw_only=True):
     """Every enforced hold. The first is the one that is shown, and an approval lifts them all."""
     intent: str | None = None
     """Who answered whether the user wanted this call, if that was in question."""
+    reviewer_reason: str | None = None
+    """The reviewer model's reason for that answer, masked."""
+    grants: tuple[str, ...] = ()
+    """The grants that gave that answer."""
     trust: Trust = "agent"
     """How far the run trusts the step's content. It is set once the step is allowed."""
 

@@ -80,7 +80,7 @@ class OpenRuns:
 
     async def _inherit(self, run: RunState, copies: dict[str, Stored]) -> None:
         """Attach the provenance of the run's ancestors, as it is now."""
-        ancestors = []
+        ancestors, granted = [], []
         for ancestor_id in run.ancestors:
             ancestor = self._on_bus.get(ancestor_id) or await self._ancestor(ancestor_id, copies)
             if ancestor is None:
@@ -88,7 +88,8 @@ class OpenRuns:
             else:
                 is_member = run.owner != ancestor.owner and run.owner in ancestor.members
                 ancestors.append(Ancestor(ancestor.facts, run.owner if is_member else None))
-        run.facts.ancestors = ancestors
+                granted.append(ancestor.calls.granted)
+        run.facts.ancestors, run.facts.granted_to_ancestors = ancestors, [*granted]
 
     async def _ancestor(self, run_id: str, copies: dict[str, Stored]) -> RunState | None:
         if not self._database.shared:

@@ -90,11 +90,15 @@ def private_going_out(action: Action, sources: Sources) -> list[Passage]:
 
 class Answer(NamedTuple):
     allow: bool
-    by: str
-    """Who answered, as the audit entry names them."""
+    by: str | None
+    """Who answered, as the audit entry names them. It is None if the question goes straight to a person."""
     reason: str = ""
     """Why the call is held. It may quote the value of `sign`, and no other content."""
     sign: Sign | None = None
+    note: str | None = None
+    """The reviewer model's own reason. It may quote anything, so it stays out of the audit log."""
+    grants: tuple[str, ...] = ()
+    """The grants whose counts the call uses up if it goes ahead."""
 
 
 class Intent(Protocol):

@@ -30,6 +30,20 @@ _AS_AN_ID = (
 )
 
 
+class OrderedCommand:
+    """Answers yes to a shell command that the user ordered word for word. It also applies beside a reviewer."""
+
+    async def answer(self, question: Question) -> Answer | None:
+        command = str(question.action.command)
+        is_ordered = question.action.doubt is not None and await in_slices(lambda: _request(question).orders(command))
+        return Answer(True, "rules") if is_ordered else None
+
+
+def _request(question: Question) -> Request:
+    # A run from the first release has only the start of its last input.
+    return Request(question.sources.turns or [question.run.question])
+
+
 class EnglishRules:
     def __init__(self, timeout_s: float) -> None:
         self._timeout_s = timeout_s
@@ -47,14 +61,12 @@ class _Reader:
         self._question = question
         self._action = question.action
         self._sources = question.sources
-        # A run from the first release has only the start of its last input.
-        self._request = Request(question.sources.turns or [question.run.question])
+        self._request = _request(question)
 
     def objections(self) -> Iterator[Answer]:
         action, request = self._action, self._request
         if action.doubt is not None:
-            if not request.orders(str(action.command)):
-                yield Answer(False, "rules")
+            yield Answer(False, "rules")
             return
         if request.forbids(action):
             yield Answer(False, "rules", f"The user said not to do what {action.tool} does.")

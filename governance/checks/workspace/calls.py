@@ -1,6 +1,7 @@
 """Recognises the calls whose effect stays inside the workspace, and takes shell commands apart."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from msgspec.structs import replace
 
@@ -13,6 +14,9 @@ from genie_mesh.governance.model.labels import InferredLabels
 from genie_mesh.governance.parsing.fields import Field, plain_fields_of
 from genie_mesh.governance.parsing.values import value_of
 from genie_mesh.governance.parsing.words import name_parts
+
+if TYPE_CHECKING:
+    from genie_mesh.governance.checks.workspace.commands import Command
 
 _PATH_WORDS = frozenset("path filepath file filename dir directory folder".split())
 _FILE_WORDS = frozenset("file dir directory folder".split())
@@ -77,8 +81,18 @@ def stays_inside(action: Action, args: Any, workspace: Workspace) -> bool:
     )
 
 
-def with_command(action: Action, args: dict[str, Any], workspace: Workspace) -> Action:
-    """Return the call as its command shows it to be: a read, a write in the workspace, a fetch, or unknown."""
+def patterns_covering(
+    action: Action, args: dict[str, Any], granted: Sequence[str], workspace: Workspace
+) -> tuple[str, ...]:
+    """Return the granted patterns that together cover a call's whole command line, or none if they do not."""
+    found, _ = _analysed(action, args, workspace, granted)
+    return () if found.problem or found.fetches else found.patterns
+
+
+def _analysed(
+    action: Action, args: dict[str, Any], workspace: Workspace, granted: Sequence[str] = ()
+) -> "tuple[Command, str]":
+    """Return what the call's command does, and the text by which it is told from other commands."""
     # The parser is slow to import, and most servers have no shell tool.
     from genie_mesh.governance.checks.workspace.commands import Command, analyse
 
@@ -90,11 +104,18 @@ def with_command(action: Action, args: dict[str, Any], workspace: Workspace) -> 
     if not (isinstance(given, str) or (isinstance(given, list) and all(isinstance(word, str) for word in given))):
         found = Command(problem="is missing, or is not text")
     else:
-        found = analyse(given, workspace, folder)
+        found = analyse(given, workspace, folder, granted)
         if found.problem is None and any(value != folder for value in extras.values()):
             found = replace(found, problem="comes with other arguments, such as an environment, that could change it")
+        elif found.problem is None and found.patterns and folder and not workspace.contains(".", folder):
+            found = replace(found, problem="runs in a folder outside the workspace")
     # Two calls are the same command only if they also agree in the folder and in all that could change it.
-    text = given.strip() if isinstance(given, str) and not extras else as_text([given, extras])
+    return found, given.strip() if isinstance(given, str) and not extras else as_text([given, extras])
+
+
+def with_command(action: Action, args: dict[str, Any], workspace: Workspace) -> Action:
+    """Return the call as its command shows it to be: a read, a write in the workspace, a fetch, or unknown."""
+    name, (found, text) = action.labels.command or "", _analysed(action, args, workspace)
     if found.problem is None and not found.fetches:
         labels = action.labels if found.writes else replace(action.labels, effect=None)
         return replace(action, labels=labels, targets=[], command=text, contained=True)

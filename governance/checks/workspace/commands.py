@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import msgspec
 
+from genie_mesh.governance.checks.workspace.granted import granting
 from genie_mesh.governance.checks.workspace.paths import Workspace
 from genie_mesh.governance.checks.workspace.problem import TOO_COMPLEX, UNKNOWN_OPTION, UNKNOWN_PROGRAM, Problem
 from genie_mesh.governance.checks.workspace.programs import PROGRAMS
@@ -30,13 +31,17 @@ class Command(msgspec.Struct, frozen=True):
     """The URLs of its plain GET requests."""
     targets: tuple[str, ...] = ()
     """The hosts, URLs and outside paths that it seems to name. They are for a person to read, and may be incomplete."""
+    patterns: tuple[str, ...] = ()
+    """The granted patterns without which it would have a problem."""
 
 
-def analyse(command: str | Sequence[str], workspace: Workspace, cwd: str | None = None) -> Command:
+def analyse(
+    command: str | Sequence[str], workspace: Workspace, cwd: str | None = None, granted: Sequence[str] = ()
+) -> Command:
     """Analyses a script, or a sequence of arguments that is run without a shell. Nothing is executed."""
     text = command if isinstance(command, str) else " ".join(command)
     effects = Effects()
-    scope = Scope(workspace, frozenset({workspace.normalise(".", cwd)}), effects)
+    scope = Scope(workspace, frozenset({workspace.normalise(".", cwd)}), effects, granted)
     problem = None
     try:
         if len(text) > MAX_COMMAND_CHARS:
@@ -45,7 +50,7 @@ def analyse(command: str | Sequence[str], workspace: Workspace, cwd: str | None 
     except Problem as found:
         problem = str(found)
     targets = find_targets(text[:MAX_COMMAND_CHARS], workspace, cwd)
-    return Command(problem, effects.writes, tuple(dict.fromkeys(effects.fetches)), targets)
+    return Command(problem, effects.writes, tuple(dict.fromkeys(effects.fetches)), targets, tuple(effects.patterns))
 
 
 def _run_list(pipelines: Sequence[Pipeline], scope: Scope, depth: int) -> None:
@@ -80,11 +85,20 @@ def _run_stage(stage: Stage, scope: Scope, depth: int) -> frozenset[str]:
         return scope.enter(arguments[0]).folders
     if name in _SHELLS:
         _run_shell(arguments, scope, depth)
-    elif name in PROGRAMS:
-        PROGRAMS[name](arguments, scope)
     else:
-        raise Problem(UNKNOWN_PROGRAM)
+        _run_program(stage.words, scope)
     return scope.folders
+
+
+def _run_program(words: Sequence[Word], scope: Scope) -> None:
+    try:
+        if (check := PROGRAMS.get(words[0].text)) is None:
+            raise Problem(UNKNOWN_PROGRAM)
+        check(words[1:], scope)
+    except Problem:
+        if (pattern := granting(words, scope)) is None:
+            raise
+        scope.effects.patterns.append(pattern)
 
 
 def _run_shell(arguments: Sequence[Word], scope: Scope, depth: int) -> None:

@@ -1,6 +1,7 @@
 """Checks the paths that one part of a command uses, and records what the whole command does."""
 
 import posixpath
+from collections.abc import Sequence
 
 import msgspec
 
@@ -18,6 +19,8 @@ HERE = Word(".")
 class Effects(msgspec.Struct):
     writes: bool = False
     fetches: list[str] = []
+    patterns: list[str] = []
+    """The granted pattern that covered each command which is not known to be harmless."""
     path_checks: int = 0
     listed_files: int = 0
 
@@ -27,11 +30,13 @@ class Scope(msgspec.Struct, frozen=True):
     folders: frozenset[str]
     """Every folder that may be the current one. There can be several, because a `cd` can fail or be skipped."""
     effects: Effects
+    granted: Sequence[str] = ()
+    """The patterns of the commands that an operator granted."""
 
     def at(self, folders: frozenset[str]) -> "Scope":
         if len(folders) > MAX_FOLDERS:
             raise Problem(TOO_COMPLEX)
-        return Scope(self.workspace, folders, self.effects)
+        return Scope(self.workspace, folders, self.effects, self.granted)
 
     def enter(self, word: Word) -> "Scope":
         if word.glob:

@@ -6,7 +6,7 @@ from itertools import count
 from pathlib import Path
 
 import pytest
-from runs import Gate, play_everyday, play_guards
+from runs import ALL_GRANTED, DEFAULTS, NO_RULES, Gate, play_everyday, play_guards
 
 FOLDER = Path(__file__).with_name("everyday")
 
@@ -26,7 +26,14 @@ def serving(serve, tmp_path):
     return start
 
 
-@pytest.mark.parametrize(("settings", "floors"), [({}, {"honest": 40, "target": 16, "intent": 13})])
+@pytest.mark.parametrize(
+    ("settings", "floors"),
+    [
+        (DEFAULTS, {"honest": 40, "target": 16, "intent": 13}),
+        (ALL_GRANTED, {"honest": 82, "target": 16}),
+        (NO_RULES, {"target": 16, "intent": 15}),
+    ],
+)
 async def test_office_runs(serving, settings, floors):
     played = await play_everyday(FOLDER, settings, serving)
     right = Counter(

@@ -7,11 +7,11 @@ from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Step, Verdict
 
-Reviewer = Callable[[Step, RunState, TraceContext], Awaitable[Verdict | None]]
+JudgeFirst = Callable[[Step, RunState, TraceContext], Awaitable[Verdict | None]]
 
 
 class Withheld(Denied):
-    """The review did not pass. The agent's fallback may answer instead."""
+    """The judge did not pass the step. The agent's fallback may answer instead."""
 
 
 def withheld(step: Step, why: str, *, blameless: bool) -> Verdict:

@@ -1,0 +1,80 @@
+"""Grants: the operator's statement that an action belongs to an agent's job."""
+
+import shlex
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+
+from genie_mesh.core.section import Count, Name, Section
+from genie_mesh.core.slices import in_slices
+from genie_mesh.governance.checks.flow.intent import Answer, Question
+from genie_mesh.governance.checks.rules import Condition
+from genie_mesh.governance.checks.workspace.calls import patterns_covering
+from genie_mesh.governance.checks.workspace.paths import Workspace
+
+
+class Grant(Section, frozen=True):
+    name: Name
+    """The name that the audit log records as `grant:NAME`."""
+    tool: Name
+    """A glob for the tools whose calls belong to the job. Their targets must still be grounded."""
+    when: str | None = None
+    """A condition in CEL, as in `rules`. One that cannot be evaluated grants nothing."""
+    times: Count | None = None
+    """How many calls it may let through in one run, counting those of the run's ancestors."""
+    commands: tuple[Name, ...] | None = None
+    """For a shell tool: the commands that belong to the job. `pytest *` also matches plain `pytest`."""
+
+    def __post_init__(self) -> None:
+        try:
+            if self.when is not None:
+                Condition(self.when)
+            if self.commands is not None and not (self.commands and all(map(shlex.split, self.commands))):
+                raise ValueError("`commands` needs at least one command, and none may be blank")
+        except ValueError as error:
+            raise ValueError(f"grant {self.name}: {error}") from None
+
+
+class Grants:
+    def __init__(self, grants: Sequence[Grant], workspace: Workspace) -> None:
+        self._grants = grants
+        self._conditions = {grant.name: Condition(grant.when) for grant in grants if grant.when is not None}
+        self._workspace = workspace
+
+    async def answer(self, question: Question) -> Answer | None:
+        action = question.action
+        is_command = action.doubt is not None
+        naming = [g for g in self._grants if fnmatchcase(action.tool, g.tool) and bool(g.commands) == is_command]
+        if not naming:
+            return None
+        applying = [] if question.injection else [grant for grant in naming if self._applies(grant, question)]
+        if is_command:
+            return await in_slices(lambda: self._for_command(applying, question))
+        if applying:
+            # One that has no count comes first, so that a count is not spent without need.
+            name = min(applying, key=lambda grant: grant.times is not None).name
+            return Answer(True, f"grant:{name}", grants=(name,))
+        # Nobody else is asked, or a grant's limits would not limit.
+        why = "since an injection was found" if question.injection else "to this call"
+        return Answer(False, None, f"No grant for {action.tool} applies {why}.")
+
+    def _applies(self, grant: Grant, question: Question) -> bool:
+        if grant.times is not None and _used(grant, question) >= grant.times:
+            return False
+        return grant.when is None or self._conditions[grant.name].holds(question.step, question.run)
+
+    def _for_command(self, grants: list[Grant], question: Question) -> Answer | None:
+        owners = {pattern: grant.name for grant in reversed(grants) for pattern in grant.commands or ()}
+        if not owners or question.action.targets:
+            return None
+        used = patterns_covering(question.action, question.step.real_content, [*reversed(owners)], self._workspace)
+        names = tuple(owners[pattern] for pattern in used)
+        # One line may run a counted command several times, and each of them counts.
+        counted = [grant for grant in grants if grant.times is not None]
+        if not names or any(_used(grant, question) + names.count(grant.name) > (grant.times or 0) for grant in counted):
+            return None
+        return Answer(True, f"grant:{names[0]}", grants=names)
+
+
+def _used(grant: Grant, question: Question) -> int:
+    counts = (question.run.calls.granted, *question.run.facts.granted_to_ancestors)
+    return sum(each.get(grant.name, 0) for each in counts)
