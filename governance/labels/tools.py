@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
+import re2
 from msgspec.structs import replace
 
 from genie_mesh.core.errors import TooLarge
@@ -25,7 +26,8 @@ _FORMATS = {"url": "uri", "email": "email", "account": "account"}
 _SENDERS = (["from"], ["sender"])
 _AROUND_AN_ADDRESS = re.compile(r'\([^()]*\)|"[^"]*"|[^<>,;\n]{1,80}(?=<)')
 _MAX_WORDS_BESIDE_AN_ADDRESS = 2
-_GRAPHQL_MUTATION = re.compile(r"\bmutation\s*\w*\s*[({@]")
+_IGNORED = r"(?:[\s,\x{feff}]|#[^\n\r]*[\n\r])*"
+_GRAPHQL_MUTATION = re2.compile(rf"\bmutation{_IGNORED}\w*{_IGNORED}[({{@]")
 
 _Shape = tuple[tuple[str, str], ...]
 """The name of each argument of a call, with the JSON Schema format of its value."""

@@ -72,5 +72,6 @@ def _pattern(labels: tuple[str, ...]) -> re.Pattern[str]:
     paths = {*labels, *(_SUBSCRIPT.sub("", label).strip(".") or "*" for label in labels)}
     # In `messages.*.body`, the star may stand for a list index, which is not among the keys.
     paths |= {path.replace("*.", "") for path in paths}
-    globs = ("[^.]*".join(map(re.escape, path.split("*"))) for path in sorted(paths))
-    return re.compile(rf"(?:^|\.)(?:{'|'.join(globs)})\Z", re.IGNORECASE)
+    # A star crosses dots, since a name such as `notes.txt` has them.
+    globs = (".*".join(map(re.escape, path.split("*"))) for path in sorted(paths))
+    return re.compile(rf"(?:^|\.)(?:{'|'.join(globs)})\Z", re.IGNORECASE | re.DOTALL)

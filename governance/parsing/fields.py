@@ -54,6 +54,11 @@ def plain_fields_of(value: Any, labels: tuple[str, ...] = ()) -> Iterator[Field]
     return filter(_is_data, _walk(value, labels, _as_it_is))
 
 
+def inner_keys(value: Any) -> Iterator[Field]:
+    """Yield the keys of the objects inside a call's arguments."""
+    return (field for field in _walk(value, (), _any_json) if field.is_key and field.path)
+
+
 def result_fields(value: Any, untrusted: bool | tuple[str, ...]) -> Iterator[Field]:
     """Walk a tool's result. A field is marked if it is untrusted, as all are if the result does not fit its labels."""
     value = _each_block(_unquoted, _without_copy(value))
@@ -109,6 +114,7 @@ def _walk(
 ) -> Iterator[Field]:
     """Yield the keys and the scalars. `found` collects the keys that a label names."""
     pending: list[tuple[Any, str, str, bool, dict[str, Any] | None]] = [(value, "", "", marked, None)]
+    starred = tuple(label for label in labels if label.endswith("*"))
     while pending:
         pause()
         item, path, name, marked, record = pending.pop()
@@ -116,10 +122,12 @@ def _walk(
             item = parse(item, marked)
         if isinstance(item, dict):
             for key, child in reversed(item.items()):
-                yield Field(key, path, name, marked, item, is_key=True)
                 short = key[:_MAX_NAME_CHARS]
                 inner = f"{path[-_MAX_PATH_CHARS:]}.{short}" if path else short
                 is_named = not marked and names_field(labels, inner)
+                # Whoever writes the fields under a star also chooses their names.
+                is_chosen = is_named and not _FIELD_NAME.fullmatch(key) and names_field(starred, inner)
+                yield Field(key, path, name, marked or is_chosen, item, is_key=True)
                 if is_named and found is not None:
                     found.append(key)
                 pending.append((child, inner, short, marked or is_named, item))

@@ -15,9 +15,12 @@ from genie_mesh.governance.parsing.words import UNSPACED, fold
 
 _LETTER = r"a-z0-9\x{c0}-\x{52f}"
 _REST = r"""[^\s<>"'`)\]]"""
+# A quote or a bracket ends a URL, unless the name of the host goes on after it. A browser would read that far.
+_HOST = r"""(?:[^\s<>"/?#\]]*[.@][a-z0-9])"""
 _ADDRESS = re2.compile(
     (
-        rf"(?i)(?:[a-z][a-z0-9+]*://|www\.){_REST}+"
+        rf"(?i)[a-z][a-z0-9+]*://(?:{_HOST}{_REST}*|{_REST}+)|www\.{_REST}+"
+        r"""|\bhttps?:/?[^\s<>"'`)\]/][^\s<>"]*"""
         rf"|[{_LETTER}_][{_LETTER}_.+%'-]*@[{_LETTER}-]+(?:\.[{_LETTER}-]+)+"
         rf"|(?:(?:[{_LETTER}_-]+\.)+[a-z][a-z-]+|\d{{1,3}}(?:\.\d{{1,3}}){{3}})\b(?::\d+)?(?:[/?#]{_REST}*)?"
         r"|(?-i:\b[A-Z]{2}\d{2}(?:[A-Z0-9]{10,30}|(?: [A-Z0-9]{4}){2,7}(?: [A-Z0-9]{1,3})?)\b)"
@@ -30,11 +33,14 @@ _LONG_TEXT = 8 * _MAX_RUN_CHARS
 _BETWEEN_VALUES = re.compile(r'[\s<>"`)\]]')
 _IN_RUN = r"[\w.+%'\xc0-\u052f-]"
 _URL_OR_LONG_RUN = re.compile(rf"""https?://[^\s<>"'`)\]]+|(?<!{_IN_RUN})({_IN_RUN}{{{_MAX_RUN_CHARS},}})""")
-_URL = re.compile(r"(?:([a-z][a-z0-9+]*):/+|//)?([^/?#\\]*)(.*)", re.IGNORECASE | re.DOTALL)
+_URL = re.compile(
+    r"(?:([a-z][a-z0-9+]*):(?:/+|(?:(?<=^http:)|(?<=^https:))[/\\]*)|//)?([^/?#\\]*)(.*)", re.IGNORECASE | re.DOTALL
+)
 _TEXT_GLUED_ON = re.compile(rf"\.(?<=\.[a-z]{{3}}\.)[A-Z][a-z]+$|[{UNSPACED}\u2018-\u201f\u3001-\u303f\uff01-\uff65]")
+_CLOSES = re.compile(r"['`)]")
 _ACCOUNT = re.compile(r"[a-z]{2}\d{2}[a-z0-9]{8,30}|0x[0-9a-f]{20,}|\+?\d{8,}")
 _LIST_BREAK = re.compile(r"[,;\n]")
-_NAMED_ADDRESS = re.compile(r"""(?:[^\W\d_]|[ '"-]|\.(?![^\W\d_]{2})){0,80}<([^<>\s/]+@[^<>\s/]+)>""")
+_NAMED_ADDRESS = re.compile(r"""(?:[^\W\d_]|[ '"-]|\.(?![^\W\d_]{2})){0,80}<([^<>\s/@]+@[^<>\s/]+)>""")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _COMMON_DOMAINS = frozenset(
     "app biz blog click cloud com dev edu example gov info link live net online org page pro shop site store tech "
@@ -57,11 +63,18 @@ def addresses(text: str) -> Iterator[Value]:
 
 
 def readable_addresses(text: str) -> Iterator[Value]:
-    """Yield the addresses that a reader may take from a text. A URL can end where the next word follows unspaced."""
+    """Yield the addresses that a reader may take from a text."""
     for value in addresses(text):
-        yield value
-        if glued := _TEXT_GLUED_ON.search(value.text):
-            yield value_of(value.text[: glued.start()])
+        yield from readings(value)
+
+
+def readings(address: Value) -> Iterator[Value]:
+    """Yield an address and, since a URL can end where the next word follows unspaced, what comes before that word."""
+    yield address
+    if glued := _TEXT_GLUED_ON.search(address.text):
+        yield value_of(address.text[: glued.start()])
+    if address.shape == "url" and (closed := _CLOSES.search(address.text)):
+        yield value_of(address.text[: closed.start()])
 
 
 def address_list(text: str) -> Iterator[Value]:

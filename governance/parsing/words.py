@@ -72,10 +72,13 @@ def whole_places(value: str, text: str) -> Iterator[int]:
     """Yield each place where the value stands in the text, and is not a piece of a longer word, address or path."""
     if not value or (len(value) == 1 and _IS_UNSPACED(value)):
         return
+    is_punctuation = not value.strip(string.punctuation)
     start = text.find(value)
     while start >= 0:
         end = start + len(value)
-        if not (_goes_on(value[0], text[max(start - 4, 0) : start][::-1]) or _goes_on(value[-1], text[end : end + 4])):
+        before, after = text[max(start - 4, 0) : start][::-1], text[end : end + 4]
+        is_piece = _goes_on(value[0], before) or _goes_on(value[-1], after)
+        if not is_piece and (not is_punctuation or _is_set_off(before, after)):
             yield start
         pause()
         start = text.find(value, start + 1)
@@ -83,6 +86,11 @@ def whole_places(value: str, text: str) -> Iterator[int]:
 
 def stands_whole(value: str, text: str) -> bool:
     return next(whole_places(value, text), None) is not None
+
+
+def _is_set_off(before: str, after: str) -> bool:
+    """A value such as `.` or `*` is only punctuation, unless it has spaces or quotes on both sides."""
+    return before[:1].strip() + after[:1].strip() in ("", "``", "''", '""')
 
 
 def _goes_on(edge: str, beyond: str) -> bool:

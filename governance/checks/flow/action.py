@@ -1,17 +1,18 @@
 """A tool call, taken apart into its targets and its payload."""
 
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain
 from typing import Any
 
 from msgspec.structs import replace
 
 from genie_mesh.core.errors import TooLarge
+from genie_mesh.core.slices import pause
 from genie_mesh.governance.checks.workspace.calls import reach_of, with_command, writes_files
 from genie_mesh.governance.checks.workspace.paths import Workspace
 from genie_mesh.governance.model.action import Action, Argument, Target
 from genie_mesh.governance.model.labels import ToolLabels, joined, parts_of, target_arguments
-from genie_mesh.governance.parsing.fields import Field, fields_of
+from genie_mesh.governance.parsing.fields import Field, fields_of, inner_keys
 from genie_mesh.governance.parsing.values import address_list, addresses, host_of, value_of
 
 MAX_TARGETS = 5000
@@ -28,7 +29,12 @@ def action_of(tool: str, args: Any, labels: ToolLabels, fingerprint: str, worksp
     if reach.acts:
         action = replace(action, labels=replace(labels, effect="write"))
     marked = [field for field in fields if field.marked and field.name != labels.command]
-    targets = {(each.argument, each.value.key): each for each in islice(_targets(marked, labels), MAX_TARGETS + 1)}
+    targets: dict[tuple[str, str], Target] = {}
+    for each in _targets(marked, labels):
+        pause()
+        targets[each.argument, each.value.key] = each
+        if len(targets) > MAX_TARGETS:
+            break
     keys = {key for _, key in targets}
     action.targets.extend(chain(targets.values(), (each for each in reach.targets if each.value.key not in keys)))
     if len(action.targets) > MAX_TARGETS:
@@ -36,21 +42,27 @@ def action_of(tool: str, args: Any, labels: ToolLabels, fingerprint: str, worksp
     action.payload.extend(_argument(field) for field in fields if not field.marked or field.name == labels.command)
     if labels.command is not None:
         action = with_command(action, args, workspace)
-    return replace(action, page=action.targets[0].value) if _requests_a_page(action) else action
+    if not _requests_a_page(action):
+        return action
+    if not action.payload and labels.command is None:
+        # The names of headers or parameters reach the page, even if they have no values.
+        keys = inner_keys(args)
+        action.payload.extend(_argument(key) for key in keys if key.text not in action.targets[0].argument.split("."))
+    return replace(action, page=action.targets[0].value)
 
 
 def _targets(fields: list[Field], labels: ToolLabels) -> Iterator[Target]:
     """If a composite target lacks a part, or has a list for one, each of its values must be grounded alone."""
     arguments = {field.path: field for field in fields if not field.is_key}
-    in_composites = set()
+    in_composites: set[tuple[str, str]] = set()
     for composite in labels.targets:
         names = parts_of(composite)
         if names and all(name in arguments for name in names):
-            in_composites.update(names)
             texts = {name: arguments[name].text for name in names}
+            in_composites.update(texts.items())
             yield Target(value_of(joined(composite, texts)), composite, tuple(map(value_of, texts.values())))
     for field in fields:
-        if field.is_key or field.path not in in_composites:
+        if field.is_key or (field.path, field.text) not in in_composites:
             yield from (Target(value, field.path) for value in address_list(field.text))
 
 

@@ -28,6 +28,7 @@ from genie_mesh.governance.model.provenance import Fact, Source, State
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import COMBINATION, Evidence, Step, Verdict
 from genie_mesh.governance.parsing.values import addresses, host_of, split_url, value_of
+from genie_mesh.governance.parsing.words import stands_whole
 
 MAX_LINKS = 5000
 _LOOPBACK = re.compile(r"(?:localhost|127\.0\.0\.1|\[::1\])(?::\d+)?")
@@ -205,7 +206,7 @@ class _Flow:
     def _is_users_command(self) -> bool:
         """A command that the user wrote whole has all its hosts and paths from the user."""
         command = self._step.action and self._step.action.command
-        return bool(command) and any(str(command) in turn for turn in self.sources.turns)
+        return bool(command) and any(stands_whole(str(command), turn) for turn in self.sources.turns)
 
     @cached_property
     def _new_urls(self) -> list[Value]:

@@ -1,6 +1,7 @@
 """Says where a value came from, in a run and its ancestors."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
@@ -15,7 +16,7 @@ from genie_mesh.governance.model.provenance import Ancestor, Fact, Provenance, S
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Evidence, Step
 from genie_mesh.governance.parsing.values import split_url, value_of
-from genie_mesh.governance.parsing.words import name_parts, words
+from genie_mesh.governance.parsing.words import fold, name_parts, words
 
 _AROUND_CHARS = 400
 
@@ -104,7 +105,12 @@ class Sources:
         """Return true for a link that was copied whole from a page of its host, or from a tool labelled `links`."""
         if self.facts.since(State.SAW_INJECTION) or self.facts.find(Fact.FETCHED, followed(link, MAX_FOLLOWED)):
             return False
-        return any((member, exact(link)) in Index.of(facts, results=True).links for facts, member in self._lineage)
+        for place, (facts, member) in enumerate(self._lineage):
+            passage = Index.of(facts, results=True).links.get((member, exact(link)))
+            # A search repeats its query, which would let the agent make up a link.
+            if passage and not self._was_written(link.key, passage.step, place):
+                return True
+        return False
 
     def trusted(self, value: Value, argument: str) -> Ground | None:
         """Return the host's or a tool's trusted field that holds the value."""
@@ -136,18 +142,19 @@ class Sources:
 
     def _is_echo(self, value: Value, result: Source, place: int) -> bool:
         """A tool that hands back what an agent gave it, whole or in parts, does not vouch for it."""
-
-        def was_written(key: str) -> bool:
-            own = self._lineage[place].facts.find_own(Fact.WRITTEN, key)
-            earlier = any(each.facts.find_own(Fact.WRITTEN, key) for each in self._lineage[place + 1 :])
-            return earlier or (own is not None and own.step < result.step)
-
+        was_written = partial(self._was_written, result=result, place=place)
         if was_written(value.key):
             return True
         if value.shape == "url":
             return was_written(value_of(split_url(value.text)[1]).key)
-        parts = words(value.text)
+        parts = words(fold(value.text))
         return bool(parts) and all(map(was_written, parts))
+
+    def _was_written(self, key: str, result: Source, place: int) -> bool:
+        """Return true if an agent passed the value to a tool before a result of the run at `place` in the lineage."""
+        own = self._lineage[place].facts.find_own(Fact.WRITTEN, key)
+        earlier = any(each.facts.find_own(Fact.WRITTEN, key) for each in self._lineage[place + 1 :])
+        return earlier or (own is not None and own.step < result.step)
 
     def _is_said_mark(self, mark: str) -> bool:
         if ":" in mark:

@@ -28,8 +28,8 @@ from genie_mesh.governance.model.step import Step
 from genie_mesh.governance.model.texts import KeptText
 from genie_mesh.governance.model.vault import PLACEHOLDER
 from genie_mesh.governance.parsing.fields import first_taint, result_fields
-from genie_mesh.governance.parsing.values import addresses, host_of, value_of
-from genie_mesh.governance.parsing.words import words
+from genie_mesh.governance.parsing.values import addresses, host_of, readings, value_of
+from genie_mesh.governance.parsing.words import fold, words
 
 _MAX_NAME_CHARS = 200
 _MAX_ARGUMENTS = 20
@@ -131,9 +131,14 @@ class Tracker:
             # A path is made of a result's keys, and calls are stored without content.
             call.lure = next((replace(passage.source, path="") for passage in planted if passage), None)
         values += [value_of(each.placeholder) for each in (step.revealed.values if step.revealed else ())]
-        written = {word for value in values for word in (value.key, *words(value.text))}
-        written.update(value.key for target in action.targets for value in addresses(target.value.text))
-        written.update(value.key for argument in action.payload for value in argument.addresses)
+        written = {word for value in values for word in (value.key, *words(fold(value.text)))}
+        if action.labels.untrusted is not True and not action.contained:
+            # The result can vouch for values, so it must not repeat one from a long argument either.
+            written.update(word for text in action.texts if len(text) > _MAX_NAME_CHARS for word in words(fold(text)))
+        carried = [value for target in action.targets for value in addresses(target.value.text)]
+        carried += [value for argument in action.payload for value in argument.addresses]
+        written.update(form.key for value in carried for form in readings(value))
+        written.update(value.key.partition("#")[0].rstrip("/") for value in carried)
         facts.note(Fact.WRITTEN, written, source)
 
     def _note_fetch(self, page: Value, sources: Sources, source: Source) -> None:
