@@ -95,6 +95,7 @@ async def serving(services: Services, listener: socket.socket, metrics_listener:
     """Serve until the block ends. Requests in flight are then finished and their records written."""
     drain_s, api = services.settings.server.drain_s, create_api(services)
     services.gauges.readers.append(lambda: services.metrics.set(Metric.HTTP_ACTIVE, api.active_requests))
+    services.outbox.public_url = services.settings.server.public_url or url_of(listener)
     async with (
         running(services),
         _listening(Scrape(services.gauges, services.telemetry), metrics_listener, drain_s),

@@ -49,7 +49,7 @@ def validate(directory: DataDirectory, file: Path | None, as_json: bool) -> None
         warnings = list(settings.warnings)
         for webhook in settings.webhooks:
             # A config is often checked on a machine that does not hold the server's secrets.
-            if webhook.secret_env in os.environ:
+            if webhook.secret_env is None or webhook.secret_env in os.environ:
                 webhook.secret()
             else:
                 warnings.append(f"{webhook.secret_env} is not set here. The server needs it to start.")

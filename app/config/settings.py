@@ -1,6 +1,7 @@
 """The whole configuration: the defaults, under the user's file, under the environment."""
 
 import os
+import re
 import sys
 from collections.abc import Mapping
 from importlib.resources import files
@@ -20,7 +21,7 @@ from genie_mesh.app.config.proxy import ProxySettings
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.files.yaml_file import convert_config, load_yaml
 from genie_mesh.core.llm.settings import LlmSettings, ProviderSettings
-from genie_mesh.core.section import Name, Seconds, Section
+from genie_mesh.core.section import HttpUrl, Name, Seconds, Section
 from genie_mesh.eval.blame.settings import BlameSettings
 from genie_mesh.eval.history.settings import HistorySettings
 from genie_mesh.eval.judge.settings import JudgeSettings
@@ -48,6 +49,12 @@ class ServerSettings(Section, frozen=True):
     """The lowest level that is logged. Logs are JSON lines on standard error, and include the trace id."""
     drain_s: Seconds = 30
     """How long a shutdown waits for work in flight."""
+    public_url: HttpUrl | None = None
+    """The address at which people reach the server, such as `https://genie.example.com`. Slack messages link to it."""
+
+    def __post_init__(self) -> None:
+        if self.public_url and not re.fullmatch(r"https?://[^/?#@|<>]{1,260}/?", self.public_url):
+            raise ValueError("`public_url` takes only a scheme, a host and a port")
 
 
 class Settings(Section, frozen=True):
@@ -57,7 +64,7 @@ class Settings(Section, frozen=True):
     A `mesh` with an `entry` replaces the bundled finance agents. One without an `entry` adjusts them.
     """
     server: ServerSettings = ServerSettings()
-    """Logging and shutdown of the server process."""
+    """Logging, shutdown and the public address of the server."""
     llm: LlmSettings = LlmSettings()
     """The model providers that the proxy and the server's own agents call."""
     limits: LimitSettings = LimitSettings()
@@ -162,9 +169,15 @@ def load_settings(path: Path | None, model: str | None = None) -> LoadedSettings
     own, warnings = strict_tools(settings.tools, has_workspace=bool(settings.workspace))
     return LoadedSettings(
         **asdict(settings) | {"tools": preset_tools(settings.presets, settings.mcp_servers) | own},
-        warnings=(*warnings, *access_warnings(settings.access)),
+        warnings=(*warnings, *access_warnings(settings.access), *_link_warnings(settings)),
         own_tools=frozenset(own),
     )
+
+
+def _link_warnings(settings: Settings) -> list[str]:
+    if settings.server.public_url or all(webhook.format != "slack" for webhook in settings.webhooks):
+        return []
+    return ["`server.public_url` is not set, so Slack messages link to the address on which the server listens."]
 
 
 def _read(path: Path | None, model: str | None) -> Settings:

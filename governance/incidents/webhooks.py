@@ -1,4 +1,4 @@
-"""Signed webhooks, in the Standard Webhooks format, retried from a durable outbox."""
+"""Webhooks, in the Standard Webhooks format or as Slack messages, retried from a durable outbox."""
 
 import asyncio
 import base64
@@ -8,7 +8,7 @@ import os
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from http import HTTPStatus
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import msgspec
 from sqlalchemy import Column, Double, Index, Integer, LargeBinary, String, Table, select
@@ -20,6 +20,7 @@ from genie_mesh.core.section import HttpUrl, Name, Section
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.governance.incidents.incidents import Incidents
+from genie_mesh.governance.incidents.slack import slack_message
 
 if TYPE_CHECKING:
     import httpx
@@ -47,20 +48,30 @@ _AT_ONCE = 20
 class Webhook(Section, frozen=True):
     url: HttpUrl
     """The address to which events are posted."""
-    secret_env: Name
-    """The environment variable that holds the signing secret."""
+    secret_env: Name | None = None
+    """The environment variable that holds the signing secret. Only the format `slack` can do without one."""
     events: Annotated[tuple[str, ...], msgspec.Meta(min_length=1)] = ("*",)
     """Globs for the events to send, such as `incident.*`."""
+    format: Literal["json", "slack"] = "json"
+    """`slack` posts a readable message to one of Slack's incoming webhooks, with a link to the console."""
+
+    def __post_init__(self) -> None:
+        if self.secret_env is None and self.format == "json":
+            raise ValueError("a webhook in the format `json` needs `secret_env`")
 
     @property
     def id(self) -> str:
         """Stands for the URL in the database and the log, since a URL may hold a secret."""
-        return hmac.new(self.secret_env.encode(), self.url.encode(), "sha256").hexdigest()[:12]
+        # Events that were queued in one format must not go out as the other.
+        endpoint = self.url if self.format == "json" else f"{self.format} {self.url}"
+        return hmac.new((self.secret_env or "").encode(), endpoint.encode(), "sha256").hexdigest()[:12]
 
     def wants(self, event: str) -> bool:
         return any(fnmatchcase(event, glob) for glob in self.events)
 
-    def secret(self) -> bytes:
+    def secret(self) -> bytes | None:
+        if self.secret_env is None:
+            return None
         text = os.environ.get(self.secret_env, "").strip()
         if not text:
             state = "empty" if self.secret_env in os.environ else "not set"
@@ -80,6 +91,8 @@ class Outbox:
     ) -> None:
         self._incidents = incidents
         self.webhooks = webhooks
+        self.public_url = ""
+        """Where links in messages lead. It is set once the server has its address."""
         self._secrets = {webhook.id: webhook.secret() for webhook in webhooks}
         self._database = database
         self._journal = journal
@@ -90,7 +103,10 @@ class Outbox:
         for webhook in self.webhooks:
             if webhook.wants(event):
                 now = self._clock()
-                body = msgspec.json.encode({"type": event, "timestamp": moment(now), "data": data})
+                if webhook.format == "slack":
+                    body = msgspec.json.encode(slack_message(event, msgspec.to_builtins(data), self.public_url))
+                else:
+                    body = msgspec.json.encode({"type": event, "timestamp": moment(now), "data": data})
                 row = {"id": new_id(), "endpoint": webhook.id, "body": body, "attempts": 0}
                 self._journal.put(webhook_outbox, row | {"created_at": now, "due_at": now})
 
@@ -111,13 +127,14 @@ class Outbox:
         return self._incidents.is_open("webhook_disabled", webhook.id)
 
     def _disable(self, webhook: Webhook) -> None:
-        summary = (
-            f"Webhook {self.webhooks.index(webhook) + 1} of the config, signed with {webhook.secret_env}, "
-            "answered 410 Gone and is disabled. Resolve this incident to enable it again."
-        )
+        summary = f"{self._name(webhook)} answered 410 Gone and is disabled. Resolve this incident to enable it again."
         if not self._is_disabled(webhook):
             log.error("%s", summary)
             self._incidents.report("webhook_disabled", webhook.id, summary)
+
+    def _name(self, webhook: Webhook) -> str:
+        signed = f", signed with {webhook.secret_env}," if webhook.secret_env else ""
+        return f"Webhook {self.webhooks.index(webhook) + 1} of the config{signed}"
 
     async def give_up(self) -> None:
         old = webhook_outbox.c.created_at < self._clock() - _GIVE_UP_AFTER_S
@@ -140,12 +157,14 @@ class Outbox:
             self._journal.remove(webhook_outbox, (row["id"],))
             return
         pause_s = min(_LONGEST_PAUSE_S, 2 ** row["attempts"])
-        log.warning("the webhook signed with %s failed (%s); again in %d s", webhook.secret_env, problem, pause_s)
+        log.warning("%s failed (%s); again in %d s", self._name(webhook), problem, pause_s)
         self._journal.put(webhook_outbox, row | {"attempts": row["attempts"] + 1, "due_at": self._clock() + pause_s})
 
     def _headers(self, webhook: Webhook, row: dict[str, Any]) -> dict[str, str]:
+        if (secret := self._secrets[webhook.id]) is None:
+            return {"Content-Type": "application/json"}
         timestamp = str(int(self._clock()))
-        signature = hmac.digest(self._secrets[webhook.id], f"{row['id']}.{timestamp}.".encode() + row["body"], "sha256")
+        signature = hmac.digest(secret, f"{row['id']}.{timestamp}.".encode() + row["body"], "sha256")
         return {
             "Content-Type": "application/json",
             "Webhook-Id": row["id"],
