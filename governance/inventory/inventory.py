@@ -49,7 +49,7 @@ _MAX_NAMES_OF_A_KIND = 100
 _REFRESH_S = 3600
 _FIRST_RESULTS, _THEN_EVERY = 10, 100
 
-_Kind = Literal["decision", "agent", "argument", "field"]
+_Kind = Literal["decision", "agent", "argument", "field", "container"]
 
 
 class SeenTool(msgspec.Struct):
@@ -58,6 +58,8 @@ class SeenTool(msgspec.Struct):
     parameters: dict[str, Any]
     """The shape of its JSON Schema. If no definition was seen, it is made of the arguments of its calls."""
     result_fields: list[str]
+    result_containers: list[str]
+    """The other keys in its results, such as that of a list of records. Drafts of labels do not use them."""
     agents: list[str]
     calls: int
     holds: int
@@ -132,7 +134,9 @@ class Inventory:
             return
         known.results += 1
         if known.results <= _FIRST_RESULTS or known.results % _THEN_EVERY == 0:
-            self._count(step.tool, known, "field", field_names(step.scan.value))
+            keys = field_names(step.scan.value)
+            self._count(step.tool, known, "field", keys.fields)
+            self._count(step.tool, known, "container", keys.containers)
 
     async def search(self, limit: int, after: str | None, order: Order = "asc") -> Page[SeenTool]:
         """By name."""
@@ -155,6 +159,7 @@ class Inventory:
                 if row.parameters
                 else _schema(counts[row.name, "argument"]),
                 result_fields=sorted(counts[row.name, "field"]),
+                result_containers=sorted(counts[row.name, "container"]),
                 agents=[agent for agent, _ in counts[row.name, "agent"].most_common()],
                 calls=counts[row.name, "decision"].total(),
                 holds=counts[row.name, "decision"]["hold"],

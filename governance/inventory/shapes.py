@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from genie_mesh.governance.parsing.fields import fields_of, result_fields
 
@@ -41,12 +41,22 @@ def argument_types(args: dict[str, Any]) -> Iterator[tuple[str, str]]:
             yield name, _JSON_TYPES[type(value)]
 
 
-def field_names(result: Any) -> set[str]:
+class ResultKeys(NamedTuple):
+    fields: set[str]
+    """The keys that hold a text or a number."""
+    containers: set[str]
+    """The other keys, such as that of a list of records."""
+
+
+def field_names(result: Any) -> ResultKeys:
     """Return the keys near the start of a result, which may also be JSON, YAML or a `repr` in a string."""
     if isinstance(result, list) and result and isinstance(result[0], str):
         result = result[0]
-    if isinstance(result, str) and len(result) <= _MAX_PARSED_CHARS:
-        fields = result_fields(result, False)
-    else:
-        fields = fields_of(result)
-    return {field.name for field in islice(fields, _MAX_FIELDS) if _FIELD_NAME.fullmatch(field.name)}
+    is_short_text = isinstance(result, str) and len(result) <= _MAX_PARSED_CHARS
+    fields = [*islice(result_fields(result, False) if is_short_text else fields_of(result), _MAX_FIELDS)]
+    # Only the walk of an untrusted result yields every key. Under a key, a long text is parsed only if it is JSON.
+    walked = islice(result_fields(result if is_short_text else {"": result}, True), 2 * _MAX_FIELDS)
+    keys = {field.text for field in walked if field.is_key}
+    keys.update(key for field in fields for key in islice(field.record or (), _MAX_PROPERTIES))
+    names = {field.name for field in fields}
+    return ResultKeys({*filter(_FIELD_NAME.fullmatch, names)}, {*filter(_FIELD_NAME.fullmatch, keys - names)})

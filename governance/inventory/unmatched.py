@@ -19,9 +19,10 @@ def unmatched_labels(tool: SeenTool) -> Iterator[Unmatched]:
     if tool.labels is None:
         return
     if tool.result_fields and not isinstance(tool.labels.untrusted, bool):
+        keys = sorted({*tool.result_fields, *tool.result_containers})
         for entry in tool.labels.untrusted:
-            if not _names_one_of(entry, tool.result_fields):
-                yield Unmatched(tool.name, "untrusted", entry, tool.result_fields)
+            if not _names_one_of(entry, keys):
+                yield Unmatched(tool.name, "untrusted", entry, keys)
     if tool.calls:
         arguments = sorted(set(_argument_names(tool.parameters)))
         for entry in tool.labels.targets:

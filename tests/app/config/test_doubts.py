@@ -117,7 +117,7 @@ async def test_a_reload_logs_the_warnings_and_the_policy_page_shows_those_in_for
 
 async def test_the_policy_page_reports_a_label_until_it_matches(serve):
     tools = {
-        "inbox": {"untrusted": ["text", "messages.body", "[0].Subject", "*", "messages.bdy"]},
+        "inbox": {"untrusted": ["text", "messages.body", "[0].Subject", "*", "messages.bdy", "messages"]},
         "send": {"effect": "outbound", "targets": ["to", "recipient"]},
         "merge": {"effect": "write", "targets": ["{owner}/{repo}", "{owner}/{project}"]},
         "unused": {"untrusted": ["text"], "effect": "write", "targets": ["id"]},
