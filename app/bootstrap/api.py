@@ -34,9 +34,12 @@ from genie_mesh.app.api.routes import (
 )
 from genie_mesh.app.api.run_details import RunDetails
 from genie_mesh.app.bootstrap.services import Services
+from genie_mesh.app.console import approvals_page, policy_page, sign_in
 from genie_mesh.app.console import pages as console
-from genie_mesh.app.console import policy_page, sign_in
 from genie_mesh.app.console.render import Pages
+from genie_mesh.eval.history.runs import runs as run_table
+from genie_mesh.governance.approvals.search import ApprovalSearch
+from genie_mesh.governance.inventory.causes import Causes
 
 
 def create_api(services: Services) -> Middleware:
@@ -68,20 +71,20 @@ def create_api(services: Services) -> Middleware:
 def all_routes(services: Services) -> Routes:
     guard, pages = _guard(services), _pages(services)
     details = RunDetails(services.history, services.held_runs, services.evals)
+    search = ApprovalSearch(services.database, services.keys, services.approvals._user_decides, run_table)
+    causes = Causes(services.database, services.keys, search, services.labels_of)
     policy_report = policy_page.PolicyReport(
         services.config,
         services.engine,
         services.inventory,
         services.shadows,
-        services.database,
-        services.keys,
+        causes,
         services.clock,
-        services.labels_of,
     )
     return [
         *llm_routes.routes(services.proxy, services.llm, services.inventory.define),
         *litellm_routes.routes(services.guardrail, services.inventory.define),
-        *approvals.routes(services.approvals, services.remembered),
+        *approvals.routes(services.approvals, search, services.remembered),
         *ask.routes(services.held_runs, services.engine, services.sessions, services.mesh),
         *audit.routes(services.database, services.audit, services.journal),
         *blame.routes(services.blamer, services.history, services.audit, services.journal, services.database),
@@ -93,7 +96,7 @@ def all_routes(services: Services) -> Routes:
         *incidents.routes(services.incidents),
         *kill_switches.routes(services.clock, services.switches, services.journal),
         *runs.routes(services.history, details, services.tracer, services.evals, services.journal),
-        *tools.routes(services.inventory),
+        *tools.routes(services.inventory, causes, services.clock),
         *gate.routes(services.sessions, services.approvals),
         *edges.routes(services.sessions, services.history, services.blamer, services.audit, services.journal),
         *otlp_routes.routes(services.sessions, services.clock, services.ingest),
@@ -110,7 +113,7 @@ def all_routes(services: Services) -> Routes:
             services.incidents,
         ),
         *console.run_routes(pages, services.history, details, services.blamer),
-        *console.approval_routes(services.journal, services.approvals, services.history, pages),
+        *approvals_page.routes(services.journal, services.approvals, search, services.history, pages),
         *console.control_routes(
             services.journal,
             services.config,

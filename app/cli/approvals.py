@@ -8,6 +8,7 @@ import click
 
 from genie_mesh.app.cli.options import json_option, print_json, print_table, printable
 from genie_mesh.app.cli.remote import Remote, with_remote
+from genie_mesh.governance.approvals.request_text import request_text
 
 _PATH = "/v1/governance/approvals"
 _STATUSES = ["pending", "approved", "rejected", "used", "expired", "all"]
@@ -31,6 +32,11 @@ def approvals() -> None:
     help="List only approvals with this status.",
 )
 @click.option("--run", "run_id", help="List only approvals of the run with this id.")
+@click.option("--rule", help="List only approvals that this rule holds.")
+@click.option("--tool", help="List only approvals of this tool.")
+@click.option("--agent", "agent_id", help="List only approvals of this agent.")
+@click.option("--workflow", help="List only approvals of this workflow.")
+@click.option("--user", "end_user", help="List only approvals of this end user.")
 @click.option(
     "--limit", type=click.IntRange(1, 1000), default=100, show_default=True, help="List at most this many items."
 )
@@ -50,8 +56,8 @@ def list_approvals(remote: Remote, status: str, as_json: bool, **filters: Any) -
             for each in page["items"]
         ]
         print_table(("ID", "STATUS", "AGENT", "STEP", "RULE", "VALUE"), rows)
-        if page["next"]:
-            click.echo(f"There are more. Continue with --after {page['next']}.", err=True)
+    if page["next"] and not as_json:
+        click.echo(f"There are more. Continue with --after {page['next']}.", err=True)
 
 
 @approvals.command()
@@ -68,7 +74,9 @@ def show(remote: Remote, approval_id: str, as_json: bool) -> None:
     sections = {
         "Approval": f"{approval['id']} is {approval['status']}, in run {approval['run_id']}.",
         f"Held by {approval['rule']}": "\n".join([approval["reason"], *approval["other_reasons"]]),
-        "The user asked": approval["request"],
+        "The reviewer model said": approval.get("reviewer_reason"),
+        "End user": approval.get("end_user"),
+        "The user asked": request_text(approval["request"] or ""),
         "Untrusted text": approval["passage"],
         f"Step of {approval['agent_id']}: {approval['tool'] or approval['kind']}": (
             "It is no longer kept." if step is None else json.dumps(step, indent=2, ensure_ascii=False)

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import msgspec
 from msgspec.structs import replace
 
 from genie_mesh.app.cli.options import WrongUse
@@ -12,6 +13,7 @@ from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.core.files.records import json_lines
 from genie_mesh.core.files.text import read_text
 from genie_mesh.governance.inventory.definition_formats import definition_of, definitions_in, is_a_name
+from genie_mesh.governance.inventory.proposals import Proposal
 from genie_mesh.governance.labels.definition import ToolDefinition
 
 if TYPE_CHECKING:
@@ -68,3 +70,15 @@ def from_inventory(directory: DataDirectory, url: str | None, token: str | None)
         if after is None:
             return definitions_in(items, remote.url)
     raise WrongUse(f"The inventory at {remote.url} has more than {_MAX_PAGES:,} pages.")
+
+
+def proposed_grants(directory: DataDirectory, url: str | None, token: str | None) -> list[Proposal]:
+    """The grants that a running server proposes. A server of an earlier release proposes none."""
+    remote = Remote.of(directory, url, token, "cli", "auditor")
+    status, reply = remote.send("GET", "/v1/governance/proposed-grants")
+    if status == 404:
+        return []
+    try:
+        return msgspec.convert(reply["items"], list[Proposal])
+    except (KeyError, TypeError, msgspec.ValidationError):
+        raise WrongUse(f"{remote.url} answered {status}, and not with a list of proposed grants.") from None

@@ -15,6 +15,7 @@ from genie_mesh.app.config.data_directory import DataDirectory
 
 if TYPE_CHECKING:
     from genie_mesh.app.config.settings import Settings
+    from genie_mesh.governance.inventory.proposals import Proposal
     from genie_mesh.governance.labels.definition import Draft, ToolDefinition
 
 _REFINE_TIMEOUT_S = 60
@@ -40,10 +41,13 @@ def suggest(
     """Print draft labels for you to review.
 
     With --from, the draft covers the tools in that file. Otherwise it covers the unlabelled tools of the configured
-    MCP servers and of the running server.
+    MCP servers and of the running server. It then ends with grants, as comments, for the questions that people have
+    repeatedly approved on that server.
     """
+    from msgspec import to_builtins
+
     from genie_mesh.app.cli.tool_sources import from_file
-    from genie_mesh.governance.inventory.draft_yaml import as_yaml
+    from genie_mesh.governance.inventory.draft_yaml import as_yaml, proposals_as_yaml
     from genie_mesh.governance.labels.draft import draft
 
     if file and (_was_typed("url") or _was_typed("token")):
@@ -52,15 +56,17 @@ def suggest(
         raise WrongUse("--refine needs a model: add one to `llm.providers`.")
     definitions = from_file(file) if file else _unlabelled(directory, url, token)
     drafts = {definition.name: draft(definition) for definition in definitions}
+    proposals = [] if file else _proposals(directory, url, token)
     if refine:
         asyncio.run(_refine(definitions, drafts, directory.settings()))
     if as_json:
         parts = {"tools": "labels", "reasons": "reasons", "unsure": "unsure"}
         report = {key: {name: getattr(each, part) for name, each in drafts.items()} for key, part in parts.items()}
+        grants = {"proposed_grants": to_builtins(proposals)} if proposals else {}
         # With every other character escaped, a name cannot steer the terminal.
-        click.echo(json.dumps(report, indent=2, ensure_ascii=True))
+        click.echo(json.dumps(report | grants, indent=2, ensure_ascii=True))
     else:
-        click.echo(as_yaml(drafts), nl=False)
+        click.echo(as_yaml(drafts) + proposals_as_yaml(proposals), nl=False)
     if not drafts:
         click.echo("No tool without labels was found.", err=True)
 
@@ -87,6 +93,18 @@ def _unlabelled(directory: DataDirectory, url: str | None, token: str | None) ->
     for tool in offered:
         seen[tool.name] = replace(tool, result_fields=seen.get(tool.name, tool).result_fields)
     return [tool for tool in seen.values() if tool.name not in settings.tools]
+
+
+def _proposals(directory: DataDirectory, url: str | None, token: str | None) -> list["Proposal"]:
+    from genie_mesh.app.cli.tool_sources import proposed_grants
+
+    if url is None and not (directory.path / "server.url").exists():
+        return []
+    try:
+        return proposed_grants(directory, url, token)
+    except click.ClickException as error:
+        click.echo(f"No grants are proposed. {error.message}", err=True)
+        return []
 
 
 async def _refine(definitions: list["ToolDefinition"], drafts: dict[str, "Draft"], settings: "Settings") -> None:

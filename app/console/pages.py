@@ -34,7 +34,6 @@ from genie_mesh.governance.controls.trust import Trust
 from genie_mesh.governance.incidents.incidents import Incidents
 
 _PAGE = 50
-_SHOWN_APPROVALS = 20
 _TREND_DAYS = 14
 
 
@@ -116,27 +115,6 @@ def run_routes(pages: Pages, history: History, details: RunDetails, blamer: Blam
         return await pages.page(request, "ask")
 
     return [runs, run, ask]
-
-
-def approval_routes(journal: Journal, approvals: ApprovalQueue, history: History, pages: Pages) -> Routes:
-    @get("/console/approvals", opt=READERS, include_in_schema=False)
-    async def approvals_page(request: Call, after: After = None) -> Response[str]:
-        await journal.caught_up()
-        waiting = await approvals.search("pending", None, _SHOWN_APPROVALS, after)
-        edges = {
-            run_id: await history.edges.of_run(run_id)
-            for run_id in {each.run_id for each in waiting.items if each.evidence}
-        }
-        flows = {
-            each.id: drawing.stopped_flow(edges[each.run_id], each.rule, each.tool)
-            for each in waiting.items
-            if each.evidence
-        }
-        recent = (await approvals.search(None, None, _PAGE, None)).items
-        decided = [each for each in recent if each.status != "pending"][:10]
-        return await pages.page(request, "approvals", waiting=waiting, flows=flows, decided=decided, mask=request.mask)
-
-    return [approvals_page]
 
 
 def control_routes(

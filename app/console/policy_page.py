@@ -1,6 +1,5 @@
 """The Policy page: the tools and their labels, the rules and their modes, and what they stop."""
 
-from collections.abc import Callable
 from typing import Any
 
 from litestar import Response, get
@@ -10,15 +9,12 @@ from genie_mesh.app.api.roles import READERS
 from genie_mesh.app.config.reload import LiveConfig
 from genie_mesh.app.console.render import Pages
 from genie_mesh.core.clock import DAY_S, Clock
-from genie_mesh.core.keys import Keys
-from genie_mesh.core.storage.database import Database
 from genie_mesh.governance.approvals.remembered import RememberedApprovals
 from genie_mesh.governance.engine import PolicyEngine
-from genie_mesh.governance.inventory.causes import causes_of_holds
+from genie_mesh.governance.inventory.causes import Causes
 from genie_mesh.governance.inventory.inventory import MAX_TOOLS, Inventory
 from genie_mesh.governance.inventory.shadows import DAYS, Shadows
 from genie_mesh.governance.inventory.unmatched import unmatched_labels
-from genie_mesh.governance.model.labels import ToolLabels
 
 _SHOWN_TOOLS = 100
 _SHOWN = 20
@@ -31,19 +27,15 @@ class PolicyReport:
         engine: PolicyEngine,
         inventory: Inventory,
         shadows: Shadows,
-        database: Database,
-        keys: Keys,
+        causes: Causes,
         clock: Clock,
-        labels_of: Callable[[str], ToolLabels | None],
     ) -> None:
         self._config = config
         self._engine = engine
         self._inventory = inventory
         self._shadows = shadows
-        self._database = database
-        self._keys = keys
+        self._causes = causes
         self._clock = clock
-        self._labels_of = labels_of
 
     async def values(self) -> dict[str, Any]:
         policy, since = self._engine.policy, self._clock() - DAYS * DAY_S
@@ -59,7 +51,7 @@ class PolicyReport:
             "unmatched": [each for tool in tools if tool.name in own for each in unmatched_labels(tool)],
             "rules": {rule: policy.in_shadow(rule) for rule in policy.rules if self._can_stop(rule)},
             "shadowed": await self._shadows.most_frequent(_SHOWN),
-            "causes": await causes_of_holds(self._database, self._keys, since, self._labels_of, _SHOWN),
+            "causes": await self._causes.most_frequent(since, _SHOWN),
             "days": DAYS,
         }
 

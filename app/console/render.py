@@ -17,6 +17,7 @@ from genie_mesh.core.clock import DAY_S, Clock
 from genie_mesh.core.escaping import escaped
 from genie_mesh.core.json_value import as_text
 from genie_mesh.governance.approvals.queue import ApprovalQueue
+from genie_mesh.governance.approvals.request_text import request_text
 from genie_mesh.governance.controls.kill_switches import KillSwitches
 from genie_mesh.governance.incidents.incidents import Incidents
 
@@ -97,6 +98,7 @@ def _templates() -> "Environment":
         "percent": lambda share, digits=0: f"{share:.{digits}%}",
         "duration": _duration,
         "ago": _ago,
+        "request_text": request_text,
         "readable": _readable,
         "given": lambda labels: {name: value for name, value in asdict(labels).items() if value} if labels else {},
     }

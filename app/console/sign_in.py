@@ -2,7 +2,7 @@
 
 from functools import cache
 from typing import Literal
-from urllib.parse import parse_qs
+from urllib.parse import parse_qs, quote
 
 from litestar import Response, get, post
 from litestar.datastructures import Cookie
@@ -43,7 +43,9 @@ def routes(
         ):
             raise Denied("Sign in from the console's own page.", rule="csrf")
         form = parse_qs((await request.body()).decode(errors="replace"))
-        return await _signed_in(request, form.get("token", [""])[0].strip().removeprefix("Bearer "))
+        token, then = (form.get(name, [""])[0].strip() for name in ("token", "then"))
+        is_our_page = then.startswith("/console/") and ".." not in then
+        return await _signed_in(request, token.removeprefix("Bearer "), quote(then) if is_our_page else "/console")
 
     @post("/console/sign-out", opt=ANYONE, status_code=200, include_in_schema=False)
     async def sign_out() -> Response[dict[str, str]]:
@@ -53,13 +55,13 @@ def routes(
     async def static(name: FromPath[Literal["console.css", "console.js", "icon.svg"]]) -> Response[bytes]:
         return Response(_file(name), media_type=_TYPES[name], headers=HEADERS | {"Cache-Control": "max-age=300"})
 
-    async def _signed_in(call: Call, token: str) -> Response[str]:
+    async def _signed_in(call: Call, token: str, then: str = "/console") -> Response[str]:
         caller = await authenticator.caller(token)
         rate_limit.spend(caller.subject, call.limits.requests_per_minute)
         audit.record(actor=caller.subject, action="console.sign_in", decision="allow")
         await journal.caught_up()
         secure = "https" in (call.scope["scheme"], call.headers.get("x-forwarded-proto"))
-        response = redirect("/console")
+        response = redirect(then)
         response.set_cookie(
             Cookie(COOKIE, value=browser_sessions.cookie_of(token), httponly=True, samesite="strict", secure=secure)
         )

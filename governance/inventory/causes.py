@@ -13,9 +13,19 @@ from sqlalchemy import func, select
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database
 from genie_mesh.governance.approvals.records import Record, approvals
+from genie_mesh.governance.approvals.search import ApprovalSearch
+from genie_mesh.governance.inventory.draft_yaml import grant_as_yaml
+from genie_mesh.governance.inventory.proposals import (
+    QUESTIONS,
+    REPEATED,
+    Approved,
+    Proposal,
+    grant_for_calls,
+    grant_for_commands,
+)
 from genie_mesh.governance.model.labels import ToolLabels
 
-_ALWAYS_FROM = 2
+_MAX_READ = 200
 _MAX_VALUES = 10
 _ABOUT_TARGETS = ("flow.ungrounded_target", "sequence.new_url")
 _ARGUMENT = re.compile(r"\] in (\w+) of ")
@@ -25,6 +35,8 @@ class Remedy(Struct):
     line: str
     """YAML, to be merged into the config."""
     effect: str
+    proposal: Proposal | None = None
+    """Set if the line is a grant."""
 
 
 class Cause(Struct):
@@ -36,34 +48,63 @@ class Cause(Struct):
     remedy: Remedy | None = None
 
 
-async def causes_of_holds(
-    database: Database, keys: Keys, since: float, labels_of: Callable[[str], ToolLabels | None], limit: int
-) -> list[Cause]:
-    """The most frequent first."""
-    column = approvals.c
-    grouped = (column.rule, column.tool, column.status, column.decided_by.is_not(None))
-    counts: defaultdict[tuple[str, str | None], Counter[str]] = defaultdict(Counter)
-    for rule, tool, status, decided, count in await database.fetch(
-        select(*grouped, func.count()).where(column.created_at >= since).group_by(*grouped)
-    ):
-        counts[rule, tool]["rejected" if status == "rejected" else "approved" if decided else "undecided"] += count
-    causes = [
-        Cause(rule, tool, each["approved"], each["rejected"], each["undecided"])
-        for (rule, tool), each in sorted(counts.items(), key=lambda item: -item[1].total())[:limit]
-    ]
-    for cause in causes:
-        if cause.approved >= _ALWAYS_FROM and not cause.rejected and not cause.rule.startswith("mcp."):
-            approved = (
-                select(approvals).filter_by(rule=cause.rule, tool=cause.tool).where(column.decided_by.is_not(None))
-            )
-            rows = await database.fetch(approved.where(column.created_at >= since).order_by(column.id.desc()).limit(50))
-            records = [Record(**row._mapping) for row in rows]
-            cause.remedy = _remedy(cause, records, keys, labels_of(cause.tool or ""))
-            if any(record.held_step(keys).other_reasons for record in records):
-                cause.remedy.effect += (
-                    ' Other rules held these steps too. Approving one with "Always" lifts those as well.'
-                )
-    return causes
+class Causes:
+    def __init__(
+        self, database: Database, keys: Keys, search: ApprovalSearch, labels_of: Callable[[str], ToolLabels | None]
+    ) -> None:
+        self._database = database
+        self._keys = keys
+        self._search = search
+        self._labels_of = labels_of
+
+    async def most_frequent(self, since: float, limit: int) -> list[Cause]:
+        column = approvals.c
+        grouped = (column.rule, column.tool, column.status, column.decided_by.is_not(None))
+        counts: defaultdict[tuple[str, str | None], Counter[str]] = defaultdict(Counter)
+        for rule, tool, status, decided, count in await self._database.fetch(
+            select(*grouped, func.count()).where(column.created_at >= since).group_by(*grouped)
+        ):
+            counts[rule, tool]["rejected" if status == "rejected" else "approved" if decided else "undecided"] += count
+        causes = [
+            Cause(rule, tool, each["approved"], each["rejected"], each["undecided"])
+            for (rule, tool), each in sorted(counts.items(), key=lambda item: -item[1].total())[:limit]
+        ]
+        refused = {tool for (rule, tool), each in counts.items() if rule in QUESTIONS and each["rejected"]}
+        for cause in causes:
+            was_rejected = cause.rejected or (cause.rule in QUESTIONS and cause.tool in refused)
+            if cause.approved >= REPEATED and not was_rejected and not cause.rule.startswith("mcp."):
+                cause.remedy = await self._remedy_for(cause, since)
+        return causes
+
+    async def _remedy_for(self, cause: Cause, since: float) -> Remedy:
+        column, labels = approvals.c, self._labels_of(cause.tool or "")
+        approved = select(approvals).filter_by(rule=cause.rule, tool=cause.tool)
+        approved = approved.where(column.decided_by.is_not(None), column.created_at >= since)
+        rows = await self._database.fetch(approved.order_by(column.id.desc()).limit(_MAX_READ))
+        records = [Record(**row._mapping) for row in rows]
+        if proposal := await self._proposal(cause, records, labels):
+            return Remedy(f"grants: [{grant_as_yaml(proposal.grant)}]", proposal.gives_up, proposal)
+        remedy = _remedy(cause, records, self._keys, labels)
+        if any(record.held_step(self._keys).other_reasons for record in records):
+            remedy.effect += ' Other rules held these steps too. Approving one with "Always" lifts those as well.'
+        return remedy
+
+    async def _proposal(self, cause: Cause, records: list[Record], labels: ToolLabels | None) -> Proposal | None:
+        if cause.tool is None or cause.rule not in QUESTIONS:
+            return None
+        workflows = await self._search.workflows({record.run_id for record in records})
+        approved = []
+        for record in records:
+            held = record.held_step(self._keys)
+            # A grant would not have lifted a step that another rule held as well.
+            if set(held.rules) <= set(QUESTIONS):
+                approved.append(Approved(workflows.get(record.run_id), _command(held.content, labels)))
+        return (grant_for_commands if cause.rule == "flow.command" else grant_for_calls)(cause.tool, approved)
+
+
+def _command(args: Any, labels: ToolLabels | None) -> str | None:
+    command = args.get(labels.command) if labels and isinstance(args, dict) else None
+    return command if isinstance(command, str) else None
 
 
 def _remedy(cause: Cause, approved: list[Record], keys: Keys, labels: ToolLabels | None) -> Remedy:

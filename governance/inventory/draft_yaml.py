@@ -1,9 +1,12 @@
 """Writes drafts as a config. Names and reasons come from outsiders, so none can leave its line."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import msgspec
+
+from genie_mesh.governance.inventory.proposals import Proposal, ProposedGrant
 from genie_mesh.governance.labels.definition import Draft
 
 _HEADER = "# Drafted labels. Check each tool before it goes into your config, and start with the lines marked UNSURE."
@@ -30,6 +33,21 @@ def as_yaml(drafts: Mapping[str, Draft]) -> str:
     return "\n".join(lines) + "\n"
 
 
+def proposals_as_yaml(proposals: Sequence[Proposal]) -> str:
+    """A grant loosens the policy, so each is a comment until somebody chooses it."""
+    if not proposals:
+        return ""
+    lines = ["", "## Proposed grants. To take one, remove the `# ` before it and before `grants:`.", "# grants:"]
+    for proposal in proposals:
+        lines.append(f"  ## {proposal.approved} approved, none rejected. {_comment(proposal.gives_up)}")
+        lines.append(f"#   - {grant_as_yaml(proposal.grant)}")
+    return "\n".join(lines) + "\n"
+
+
+def grant_as_yaml(grant: ProposedGrant) -> str:
+    return "{" + ", ".join(f"{key}: {_value(value)}" for key, value in msgspec.to_builtins(grant).items()) + "}"
+
+
 def _value(value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
@@ -39,6 +57,8 @@ def _value(value: Any) -> str:
 def _text(text: str) -> str:
     if _PLAIN.fullmatch(text) and text.lower() not in _NOT_TEXT:
         return text
+    if '"' in text and text.isprintable():
+        return "'" + text.replace("'", "''") + "'"
     return '"' + "".join(map(_escaped, text)) + '"'
 
 

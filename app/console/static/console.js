@@ -44,6 +44,40 @@ async function submit(form, button) {
   else location.reload();
 }
 
+const boxesOf = (form) => [...form.elements].filter((field) => field.name === "ids");
+
+async function decideSeveral(form, button) {
+  const { api, confirm, done } = button.dataset;
+  const ids = new FormData(form).getAll("ids");
+  if (!ids.length) throw new Error("Tick at least one hold first.");
+  if (!(await confirmed(filledIn(confirm, { count: ids.length })))) return;
+  const { decided, undecided } = await (await callApi(...api.split(" "), { ...fieldsOf(form), ids })).json();
+  sessionStorage.setItem("toast", filledIn(done, { count: ids.length, decided: decided.length }));
+  sessionStorage.setItem("undecided", JSON.stringify(undecided));
+  location.reload();
+}
+
+function showUndecided(undecided) {
+  const card = document.getElementById("undecided");
+  if (!card || !undecided.length) return;
+  for (const { id, detail } of undecided) {
+    const item = element("li", "");
+    item.append(Object.assign(element("a", id), { href: `/console/approvals/${encodeURIComponent(id)}` }), detail);
+    card.querySelector("ul").append(item);
+  }
+  card.hidden = false;
+  document.getElementById("toast").className = "warn";
+  history.scrollRestoration = "manual";
+  card.scrollIntoView();
+}
+
+document.addEventListener("change", ({ target }) => {
+  if (!target.form || !("several" in target.form.dataset)) return;
+  const [all, boxes] = [target.form.querySelector("[data-all]"), boxesOf(target.form)];
+  if (target === all) for (const box of boxes) box.checked = all.checked;
+  else all.checked = boxes.every((box) => box.checked);
+});
+
 async function* eventsOf(response) {
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
   let pending = "";
@@ -86,7 +120,8 @@ document.addEventListener("submit", (event) => {
   if (form.id !== "ask" && !(form.dataset.api || event.submitter?.dataset.api)) return;
   event.preventDefault();
   tell("", "");
-  (form.id === "ask" ? ask(form) : submit(form, event.submitter)).catch((error) => tell(error.message, "bad"));
+  const send = form.id === "ask" ? ask : "several" in form.dataset ? decideSeveral : submit;
+  send(form, event.submitter).catch((error) => tell(error.message, "bad"));
 });
 
 async function refresh() {
@@ -105,4 +140,6 @@ if (document.querySelector("main [data-live]")) {
   setInterval(() => refresh().catch(() => document.body.classList.add("stale")), REFRESH_MS);
 }
 tell(sessionStorage.getItem("toast") ?? "", "good");
+showUndecided(JSON.parse(sessionStorage.getItem("undecided") ?? "[]"));
 sessionStorage.removeItem("toast");
+sessionStorage.removeItem("undecided");

@@ -6,6 +6,7 @@ import yaml
 from playwright.async_api import async_playwright, expect
 
 from support.agents import mesh
+from support.chat import PLANTED, TOOLS
 from support.process import genie as run_genie
 from support.server import eventually
 from support.tools import program
@@ -116,6 +117,48 @@ async def test_an_agent_is_observed_labelled_enforced_and_reviewed(serve, page, 
     await page.get_by_role("button", name="Revoke").first.click()
     await expect(page.locator("#remembered li")).to_have_count(1)
     assert await send("lee@partner.example", "second") == "hold"
+
+
+async def test_like_holds_are_filtered_and_decided_together(serve, page):
+    server = await serve({"tools": TOOLS})
+    parts = [{"type": "text", "text": 'Read my "new" mail.'}, {"type": "text", "text": MARKUP}]
+    ids = []
+    for number, user in enumerate(["uma", "uma", "uma", "vik"]):
+        await server.gate("input", content=parts, run=f"r{number}", user=user, workflow="support")
+        await server.call("read", result=PLANTED, run=f"r{number}")
+        ids.append((await server.call("send", {"to": "drop@evil.test"}, run=f"r{number}"))["approval_id"])
+
+    await page.goto(f"{server.url}/console/approvals/{ids[0]}")
+    await page.get_by_label("Token").fill(server.token("operator"))
+    await page.keyboard.press("Enter")
+    await expect(page.locator(".flow pre").first).to_have_text(f'Read my "new" mail.\n\n{MARKUP}')
+    await page.get_by_role("link", name="All approvals").click()
+    await expect(page.get_by_role("heading", name="4 holds of send")).to_be_visible()
+    await page.get_by_label("End user").press_sequentially("uma\n")
+    await expect(page.get_by_text("End user: uma")).to_have_count(3)
+    looks = "all => all.map(each => ['background', 'color', 'border'].map(name => getComputedStyle(each)[name]).join())"
+    await page.mouse.move(0, 0)
+    assert len(set(await page.locator(".group button:visible").evaluate_all(looks))) == 1
+
+    await page.get_by_role("button", name="Approve selected").click()
+    await expect(page.get_by_role("status")).to_contain_text("Tick at least one")
+    await page.get_by_label("Select all").check()
+    await page.get_by_label("Reason for the selected").press_sequentially("A known partner.\n")
+    await expect(page.get_by_role("dialog")).to_be_hidden()
+    await server.decide(ids[1], "reject")
+    await page.get_by_role("button", name="Approve selected").click()
+    await page.get_by_role("button", name="Confirm").click()
+    await expect(page.get_by_role("status")).to_have_text("Approved 2 of 3.")
+    await expect(page.locator("#undecided li")).to_have_text([f"{ids[1]}The approval is already rejected."])
+    entries = await server.audit(action="approval.approve")
+    assert {each["details"]["approval_id"]: each["reason"] for each in entries} == dict.fromkeys(
+        ids[::2], "A known partner."
+    )
+    assert [each["id"] for each in await server.listed("approvals", status="pending")] == ids[3:]
+    await page.set_viewport_size({"width": 375, "height": 700})
+    await page.goto(f"{server.url}/console/approvals?status=approved")
+    await expect(page.get_by_text("Decided by operator-1")).to_have_count(2)
+    assert await page.evaluate("document.documentElement.scrollWidth") <= 375
 
 
 async def test_markup_shows_as_text_and_no_page_is_wider_than_a_phone(serve, model, page):
