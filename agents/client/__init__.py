@@ -2,6 +2,6 @@
 
 from genie_mesh.agents.client.asynchronous import AsyncClient
 from genie_mesh.agents.client.blocking import Client
-from genie_mesh.agents.client.protocol import Answer, ClientError, Refused, ServerAway, Verdict
+from genie_mesh.agents.client.protocol import Answer, ClientError, Hold, Refused, ServerAway, Verdict
 
-__all__ = ["Answer", "AsyncClient", "Client", "ClientError", "Refused", "ServerAway", "Verdict"]
+__all__ = ["Answer", "AsyncClient", "Client", "ClientError", "Hold", "Refused", "ServerAway", "Verdict"]

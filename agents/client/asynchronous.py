@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, Self, TypeVar
 
 import httpx
 
-from genie_mesh.agents.client.protocol import Answer, Kind, Protocol, Request, ServerAway, Talk, Verdict
+from genie_mesh.agents.client.protocol import Answer, Kind, OnHold, Protocol, Request, ServerAway, Talk, Verdict
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -18,9 +18,16 @@ class AsyncClient(Protocol):
     """Has the same methods as `Client`, for async code."""
 
     def __init__(
-        self, url: str | None = None, token: str | None = None, *, agent: str | None = None, timeout_s: float = 130
+        self,
+        url: str | None = None,
+        token: str | None = None,
+        *,
+        agent: str | None = None,
+        timeout_s: float = 130,
+        user: str | None = None,
+        on_hold: OnHold | None = None,
     ) -> None:
-        super().__init__(url, token, agent, timeout_s)
+        super().__init__(url, token, agent, timeout_s, user, on_hold)
         self._http = httpx.AsyncClient(**self._http_options)
 
     async def ask(self, query: str, context: Mapping[str, Any] | None = None, *, wait_s: float = 0) -> Answer:
@@ -70,17 +77,25 @@ class AsyncClient(Protocol):
         await self.close()
 
     async def _drive(self, talk: Talk[T]) -> T:
-        reply = None
-        try:
-            while True:
+        reply: Any = None
+        while True:
+            try:
                 wanted, reply = talk.send(reply), None
-                if isinstance(wanted, Request):
-                    response = await self._http.request(wanted.method, wanted.path, content=wanted.body)
-                    reply = response.status_code, response.content
-                else:
-                    await asyncio.sleep(wanted)
-        except StopIteration as end:
-            result: T = end.value
-            return result
+            except StopIteration as end:
+                result: T = end.value
+                return result
+            if isinstance(wanted, Request):
+                reply = await self._send(wanted)
+            elif callable(wanted):
+                reply = wanted()
+                if inspect.isawaitable(reply):
+                    reply = await reply
+            else:
+                await asyncio.sleep(wanted)
+
+    async def _send(self, request: Request) -> tuple[int, bytes]:
+        try:
+            response = await self._http.request(request.method, request.path, content=request.body)
         except httpx.HTTPError as error:
             raise ServerAway(f"The server cannot be reached: {type(error).__name__}.") from error
+        return response.status_code, response.content

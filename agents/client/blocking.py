@@ -1,14 +1,17 @@
 """The client for synchronous code."""
 
+import asyncio
 import functools
 import inspect
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Any, ParamSpec, Self, TypeVar
 
 import httpx
 
-from genie_mesh.agents.client.protocol import Answer, Kind, Protocol, Request, ServerAway, Talk, Verdict
+from genie_mesh.agents.client.protocol import Answer, Kind, OnHold, Protocol, Request, ServerAway, Talk, Verdict
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -18,9 +21,16 @@ class Client(Protocol):
     """`url` and `token` default to `GENIE_URL` and `GENIE_TOKEN`. `wait_s` is how long a hold may wait for a person."""
 
     def __init__(
-        self, url: str | None = None, token: str | None = None, *, agent: str | None = None, timeout_s: float = 130
+        self,
+        url: str | None = None,
+        token: str | None = None,
+        *,
+        agent: str | None = None,
+        timeout_s: float = 130,
+        user: str | None = None,
+        on_hold: OnHold | None = None,
     ) -> None:
-        super().__init__(url, token, agent, timeout_s)
+        super().__init__(url, token, agent, timeout_s, user, on_hold)
         self._http = httpx.Client(**self._http_options)
 
     def ask(self, query: str, context: Mapping[str, Any] | None = None, *, wait_s: float = 0) -> Answer:
@@ -70,17 +80,35 @@ class Client(Protocol):
         self.close()
 
     def _drive(self, talk: Talk[T]) -> T:
-        reply = None
-        try:
-            while True:
+        reply: Any = None
+        while True:
+            try:
                 wanted, reply = talk.send(reply), None
-                if isinstance(wanted, Request):
-                    response = self._http.request(wanted.method, wanted.path, content=wanted.body)
-                    reply = response.status_code, response.content
-                else:
-                    time.sleep(wanted)
-        except StopIteration as end:
-            result: T = end.value
-            return result
+            except StopIteration as end:
+                result: T = end.value
+                return result
+            if isinstance(wanted, Request):
+                reply = self._send(wanted)
+            elif callable(wanted):
+                reply = wanted()
+                if inspect.isawaitable(reply):
+                    reply = _wait_for(reply)
+            else:
+                time.sleep(wanted)
+
+    def _send(self, request: Request) -> tuple[int, bytes]:
+        try:
+            response = self._http.request(request.method, request.path, content=request.body)
         except httpx.HTTPError as error:
             raise ServerAway(f"The server cannot be reached: {type(error).__name__}.") from error
+        return response.status_code, response.content
+
+
+def _wait_for(awaitable: Awaitable[T]) -> T:
+    """In a thread of its own, since this one may be running an event loop."""
+
+    async def awaited() -> T:
+        return await awaitable
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(copy_context().run, lambda: asyncio.run(awaited())).result()

@@ -4,9 +4,10 @@ import inspect
 import os
 import time
 import uuid
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeVar
 from urllib.parse import quote
 
@@ -16,6 +17,7 @@ T = TypeVar("T")
 Kind = Literal["input", "context", "message", "tool_call", "tool_result", "output"]
 
 _POLL_S = 0.5
+_UNNAMED_USER = "unnamed"
 
 
 class ClientError(Exception):
@@ -43,6 +45,27 @@ class Verdict(msgspec.Struct, frozen=True):
     content: Any
     args: dict[str, Any] | None
     findings: list[dict[str, Any]]
+    user_decides: bool = False
+    """True if the step is held, and the run's own user may decide it."""
+
+
+class Hold(msgspec.Struct, frozen=True):
+    """A held step that the run's own user may decide."""
+
+    kind: Kind
+    tool: str | None
+    args: dict[str, Any] | None
+    """The arguments of a tool call, as your code gave them."""
+    content: Any
+    """The same for any other kind of step."""
+    rule: str
+    reason: str
+    approval_id: str
+
+
+Choice = bool | Literal["once", "run"] | None
+OnHold = Callable[[Hold], Choice | Awaitable[Choice]]
+"""Asks the user. True or a scope approves the step, False rejects it, and None leaves it to an operator."""
 
 
 class Answer(msgspec.Struct, frozen=True):
@@ -60,12 +83,20 @@ class Request(NamedTuple):
     body: bytes | None = None
 
 
-Talk = Generator[Request | float, tuple[int, bytes] | None, T]
-"""A generator that yields a request and receives its status and body, or yields a number of seconds to sleep."""
+Talk = Generator[Request | Callable[[], Any] | float, Any, T]
+"""Yields a request for its status and body, a callback for its awaited result, or a number of seconds to sleep."""
 
 
 class Protocol:
-    def __init__(self, url: str | None, token: str | None, agent: str | None, timeout_s: float) -> None:
+    def __init__(
+        self,
+        url: str | None,
+        token: str | None,
+        agent: str | None,
+        timeout_s: float,
+        user: str | None,
+        on_hold: OnHold | None,
+    ) -> None:
         token = token or os.environ.get("GENIE_TOKEN")
         if not token:
             raise ClientError("Pass a token, or set GENIE_TOKEN. `genie token` makes one.")
@@ -75,13 +106,22 @@ class Protocol:
             "timeout": timeout_s,
         }
         self._agent = agent
+        self._user = user
+        self._on_hold = on_hold
         self._run: ContextVar[dict[str, str | None] | None] = ContextVar("run", default=None)
 
     @contextmanager
-    def run(self, run_id: str | None = None, *, workflow: str | None = None, owner: str | None = None) -> Iterator[str]:
+    def run(
+        self,
+        run_id: str | None = None,
+        *,
+        workflow: str | None = None,
+        owner: str | None = None,
+        user: str | None = None,
+    ) -> Iterator[str]:
         """Steps inside the block belong to this run, and share its provenance. A member names the run's `owner`."""
         run_id = run_id or uuid.uuid4().hex
-        token = self._run.set({"run_id": run_id, "workflow": workflow, "owner": owner})
+        token = self._run.set({"run_id": run_id, "workflow": workflow, "owner": owner, "user": user or self._user})
         try:
             yield run_id
         finally:
@@ -99,16 +139,23 @@ class Protocol:
         if (run := self._run.get()) is None:
             # A run of its own for each step would forget what the others had read.
             raise ClientError("A step needs a run: use `with client.run():`.")
-        step = {**run, "kind": kind, "agent": self._agent, "tool": tool, "to": to}
+        step: dict[str, Any] = {**run, "kind": kind, "agent": self._agent, "tool": tool, "to": to}
         step["args" if kind == "tool_call" else "content"] = content
         deadline = time.monotonic() + wait_s
         verdict = _read(*(yield from _exchange("POST", "/v1/gate", step)), Verdict)
+        if verdict.user_decides and self._on_hold is not None:
+            args, other = step.get("args"), step.get("content")
+            hold = Hold(kind, tool, args, other, verdict.rule or "", verdict.reason or "", verdict.approval_id or "")
+            if not (yield from _ask_user(self._on_hold, hold, run["user"] or _UNNAMED_USER)):
+                return verdict
         while verdict.decision == "hold":
             _, approval = yield from _exchange("GET", f"/v1/gate/approvals/{verdict.approval_id}")
             if approval.get("status") != "pending":
-                return _read(
-                    *(yield from _exchange("POST", "/v1/gate", step | {"approval_id": verdict.approval_id})), Verdict
-                )
+                decided = verdict.approval_id
+                verdict = _read(*(yield from _exchange("POST", "/v1/gate", step | {"approval_id": decided})), Verdict)
+                # After the user's yes, another rule may hold the step under a new approval.
+                if verdict.decision != "hold" or verdict.approval_id == decided:
+                    break
             if time.monotonic() >= deadline:
                 break
             yield _POLL_S
@@ -143,6 +190,22 @@ class Protocol:
         if rest is not None:
             bound.arguments[rest] = allowed
         return bound
+
+
+def _ask_user(on_hold: OnHold, hold: Hold, user: str) -> Talk[bool]:
+    """Report the user's choice. Return false if they said no too late, so that no operator's yes overrides it."""
+    choice = yield partial(on_hold, hold)
+    if choice is None:
+        return True
+    # Any other value is a mistake. Read as true, the answer "no" would approve the step.
+    if not isinstance(choice, bool) and choice not in ("once", "run"):
+        raise ClientError(f'on_hold must return True, False, "once", "run" or None, not {choice!r}.')
+    answer = {"approve": bool(choice), "user": user, "scope": "run" if choice == "run" else "once"}
+    status, reply = yield from _exchange("POST", f"/v1/gate/approvals/{hold.approval_id}/confirm", answer)
+    if status == 409:
+        return bool(choice)
+    _read(status, reply, dict)
+    return True
 
 
 def _exchange(method: str, path: str, body: Any = None) -> Talk[tuple[int, dict[str, Any]]]:

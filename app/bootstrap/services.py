@@ -226,7 +226,7 @@ class Services:
         )
         catalogue = Catalogue(links, pins, self.toolbox, self.origins)
         governed = Governed(catalogue, self.sessions, self.toolbox, lambda: self.settings.proxy.wait_s)
-        return Gateway(catalogue, governed, self.settings.limits.max_body_bytes)
+        return Gateway(catalogue, governed, self.approvals, self.settings.limits.max_body_bytes)
 
     async def _judge_first(self, step: Step, run: RunState, trace: TraceContext) -> Verdict | None:
         return await self.auditor.judge_first(step, run, trace)

@@ -41,6 +41,8 @@ class Patience:
     left_s: float
     keep_alive: Callable[[str], Awaitable[None]]
     """Called each second with the id of the approval."""
+    asks_user: bool = False
+    """The adapter can ask the run's user, so a hold that the user may decide does not wait for an operator."""
 
 
 class Session:
@@ -225,6 +227,8 @@ class Session:
 
     async def _after_waiting(self, decision: Decision, patience: Patience | None) -> Decision:
         if decision.outcome != "hold" or decision.approval_id is None or patience is None or patience.left_s <= 0:
+            return decision
+        if patience.asks_user and await self.user_may_decide(decision.approval_id):
             return decision
         started, keep_alive = monotonic(), partial(patience.keep_alive, decision.approval_id)
         decision = await self.await_approval(decision, patience.left_s, keep_alive)

@@ -1,5 +1,6 @@
 """Connects the real MCP client to the gateway."""
 
+import os
 from contextlib import asynccontextmanager
 
 import httpx2
@@ -10,7 +11,7 @@ from support.process import GENIE
 
 
 @asynccontextmanager
-async def connected(server, mode="auto", subject="bot", on_message=None, **headers):
+async def connected(server, mode="auto", subject="bot", on_message=None, on_question=None, **headers):
     async with (
         httpx2.AsyncClient(headers=server.headers("agent", subject) | headers) as http,
         Client(
@@ -18,14 +19,15 @@ async def connected(server, mode="auto", subject="bot", on_message=None, **heade
             mode=mode,
             cache=None,
             message_handler=on_message,
+            elicitation_callback=on_question,
         ) as client,
     ):
         yield client
 
 
-def bridged(server, mode="auto", on_message=None, by_directory=False):
+def bridged(server, mode="auto", on_message=None, by_directory=False, on_question=None):
     """The same client over stdio, as an editor would start `genie mcp`."""
     where = ["--data-dir", str(server.directory.path)] if by_directory else ["--url", server.url]
     arguments = [*GENIE[1:], "mcp", *where, "--token", server.token("agent", "bot")]
-    program = StdioServerParameters(command=GENIE[0], args=arguments)
-    return Client(program, mode=mode, cache=None, message_handler=on_message)
+    program = StdioServerParameters(command=GENIE[0], args=arguments, env=dict(os.environ))
+    return Client(program, mode=mode, cache=None, message_handler=on_message, elicitation_callback=on_question)

@@ -4,7 +4,6 @@ import asyncio
 import base64
 import json
 import os
-import secrets
 import threading
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import suppress
@@ -14,7 +13,7 @@ import httpx
 import msgspec
 
 from genie_mesh.app.adapters.mcp.changes import Topic, notification
-from genie_mesh.app.adapters.mcp.handshake import SESSION_HEADER, method_of, param_of
+from genie_mesh.app.adapters.mcp.handshake import SESSION_HEADER, method_of, new_session_id, param_of, with_capabilities
 
 _PARSE_ERROR, _INVALID_REQUEST, _INTERNAL_ERROR = -32700, -32600, -32603
 _VERSION_HEADER = "mcp-protocol-version"
@@ -36,7 +35,7 @@ class Bridge:
         self._output = output
         self._warn = warn
         # The gateway keeps nothing under a session id, so one id names the run for as long as this process lives.
-        self._headers = {SESSION_HEADER: secrets.token_hex(16), "accept": "application/json, text/event-stream"}
+        self._headers = {SESSION_HEADER: new_session_id(), "accept": "application/json, text/event-stream"}
         # A held call may wait for hours, and must not keep another call from a connection.
         self._http = httpx.AsyncClient(timeout=httpx.Timeout(10, read=None), limits=httpx.Limits(max_connections=None))
         self._requests: dict[asyncio.Task[None], Any] = {}
@@ -72,7 +71,7 @@ class Bridge:
                     task.cancel()
             return None
         task = asyncio.create_task(self._forward(message))
-        self._requests[task] = message.get("id")
+        self._requests[task] = message.get("id") if "method" in message else None
         task.add_done_callback(self._requests.pop)
         return None
 
@@ -83,6 +82,7 @@ class Bridge:
                 is_answer = is_request and "method" not in reply
                 if is_answer and method_of(message) == "initialize" and "result" in reply:
                     self._headers[_VERSION_HEADER] = reply["result"]["protocolVersion"]
+                    self._headers[SESSION_HEADER] = with_capabilities(self._headers[SESSION_HEADER], message)
                     self._listening = self._listening or asyncio.create_task(self._listen())
                 self._write(reply | {"id": message["id"]} if is_answer else reply)
                 is_request = is_request and not is_answer

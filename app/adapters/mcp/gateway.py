@@ -15,17 +15,19 @@ from mcp_types.version import HANDSHAKE_PROTOCOL_VERSIONS
 
 from genie_mesh.app.adapters.mcp import older_clients, refusals
 from genie_mesh.app.adapters.mcp.catalogue import Catalogue
+from genie_mesh.app.adapters.mcp.elicitation import Elicitation, UserDecides, can_show_forms
 from genie_mesh.app.adapters.mcp.governed import Governed
 from genie_mesh.app.adapters.mcp.in_flight import InFlight
 from genie_mesh.app.adapters.mcp.link import Kind
 from genie_mesh.app.adapters.mcp.progress import Progress
 from genie_mesh.app.api.call import Call
 from genie_mesh.core.errors import GenieError
+from genie_mesh.governance.approvals.queue import ApprovalQueue
 
 T = TypeVar("T")
 
 Context = ServerRequestContext[Any]
-Handler = Callable[[Call, Progress, Any], Awaitable[T]]
+Handler = Callable[[Call, Progress, bool, Any], Awaitable[T]]
 
 _FIRST_LISTING_S = 10
 # Below the five seconds after which some clients give up on a list.
@@ -50,9 +52,10 @@ class _Server(Server[Any]):
 
 
 class Gateway:
-    def __init__(self, catalogue: Catalogue, governed: Governed, max_body_bytes: int) -> None:
+    def __init__(self, catalogue: Catalogue, governed: Governed, approvals: ApprovalQueue, max_body_bytes: int) -> None:
         self.catalogue = catalogue
         self.in_flight = InFlight()
+        self.elicitation = Elicitation(approvals)
         self._governed = governed
         server = _Server(
             "genie-mesh",
@@ -101,26 +104,53 @@ class Gateway:
         await self.catalogue.library.refresh(kind, wait_s=_LISTING_S)
         return result(**{kind: self.catalogue.library.offered(kind)})
 
-    async def _call_tool(self, context: Context, params: types.CallToolRequestParams) -> types.CallToolResult:
+    async def _call_tool(
+        self, context: Context, params: types.CallToolRequestParams
+    ) -> types.CallToolResult | types.InputRequiredResult:
         try:
             result = await self._handle(self._governed.call_tool, context, params)
         except GenieError as error:
             return refusals.as_result(error)
-        return older_clients.result_of(result) if _is_older(context) else result
+        return (
+            older_clients.result_of(result)
+            if _is_older(context) and isinstance(result, types.CallToolResult)
+            else result
+        )
 
-    async def _fetch(self, handler: Handler[Any], context: Context, params: object) -> Any:
+    async def _fetch(self, handler: Handler[Any], context: Context, params: types.InputResponseRequestParams) -> Any:
         try:
             return await self._handle(handler, context, params)
         except GenieError as error:
             raise refusals.as_error(error) from None
 
-    async def _handle(self, handler: Handler[T], context: Context, params: object) -> T:
+    async def _handle(
+        self, handler: Handler[T], context: Context, params: types.InputResponseRequestParams
+    ) -> T | types.InputRequiredResult:
         call: Call = context.request.scope["state"]["call"]  # type: ignore[union-attr]
 
-        async def work() -> T:
+        progress, send = Progress(context.session.report_progress), call.scope["state"]["send_message"]
+
+        async def asking_on_the_stream() -> T:
+            can_ask = send is not None
+            while True:
+                try:
+                    return await handler(call, progress, can_ask, params)
+                except UserDecides as held:
+                    can_ask = await self.elicitation.ask(call, held.approval_id, send, progress)
+
+        async def asking_in_the_result() -> T | types.InputRequiredResult:
+            can_ask = can_show_forms(context.session.client_capabilities)
+            try:
+                return await handler(
+                    call, progress, can_ask and await self.elicitation.take_answers(call, params), params
+                )
+            except UserDecides as held:
+                return await self.elicitation.as_result(held.approval_id)
+
+        async def work() -> T | types.InputRequiredResult:
             # A session's task outlives the request that started it, so the trace is taken from this one.
             with call.span.continued():
-                return await handler(call, Progress(context.session.report_progress), params)
+                return await (asking_on_the_stream() if _is_older(context) else asking_in_the_result())
 
         return await self.in_flight.run(call, context.request_id, work())
 

@@ -10,12 +10,13 @@ from msgspec.structs import replace
 from genie_mesh.agents.tools import Toolbox
 from genie_mesh.app.adapters.mcp import documents, results
 from genie_mesh.app.adapters.mcp.catalogue import Catalogue
+from genie_mesh.app.adapters.mcp.elicitation import UserDecides
 from genie_mesh.app.adapters.mcp.handshake import SESSION_HEADER
 from genie_mesh.app.adapters.mcp.library import prompting_tool, reading_tool
 from genie_mesh.app.adapters.mcp.link import Rejected
 from genie_mesh.app.adapters.mcp.progress import Progress
 from genie_mesh.app.api.call import Call
-from genie_mesh.core.errors import Denied
+from genie_mesh.core.errors import Denied, Held
 from genie_mesh.governance.approvals.held_results import ToolResult
 from genie_mesh.governance.session.session import Patience
 from genie_mesh.governance.session.sessions import Sessions
@@ -29,7 +30,7 @@ class Governed:
         self._wait_s = wait_s
 
     async def call_tool(
-        self, call: Call, progress: Progress, params: types.CallToolRequestParams
+        self, call: Call, progress: Progress, can_ask: bool, params: types.CallToolRequestParams
     ) -> types.CallToolResult:
         offer = await self._catalogue.current(params.name)
         if offer.withheld is not None:
@@ -42,11 +43,11 @@ class Governed:
                 return results.of_rejection(error)
             return ToolResult(results.plain(result), results.envelope_of(result))
 
-        allowed = await self._decided(call, progress, params.name, params.arguments or {}, execute, offer.tool)
+        allowed = await self._decided(call, progress, can_ask, params.name, params.arguments or {}, execute, offer.tool)
         return results.fitted(results.with_values(allowed.envelope, allowed.content), offer.tool)
 
     async def read_resource(
-        self, call: Call, progress: Progress, params: types.ReadResourceRequestParams
+        self, call: Call, progress: Progress, can_ask: bool, params: types.ReadResourceRequestParams
     ) -> types.ReadResourceResult:
         link = await self._catalogue.library.resource_server(params.uri)
 
@@ -55,11 +56,13 @@ class Governed:
 
         listed = self._catalogue.library.is_listed(params.uri)
         return documents.to_resource(
-            await self._decided(call, progress, reading_tool(link), {"uri": params.uri}, execute, listed=listed)
+            await self._decided(
+                call, progress, can_ask, reading_tool(link), {"uri": params.uri}, execute, listed=listed
+            )
         )
 
     async def get_prompt(
-        self, call: Call, progress: Progress, params: types.GetPromptRequestParams
+        self, call: Call, progress: Progress, can_ask: bool, params: types.GetPromptRequestParams
     ) -> types.GetPromptResult:
         link = await self._catalogue.library.prompt_server(params.name)
 
@@ -68,12 +71,15 @@ class Governed:
             return documents.from_prompt(await link.prompt(name, allowed["arguments"]))
 
         arguments = {"name": params.name, "arguments": params.arguments or {}}
-        return documents.to_prompt(await self._decided(call, progress, prompting_tool(link), arguments, execute))
+        return documents.to_prompt(
+            await self._decided(call, progress, can_ask, prompting_tool(link), arguments, execute)
+        )
 
     async def _decided(
         self,
         call: Call,
         progress: Progress,
+        can_ask: bool,
         name: str,
         arguments: dict[str, Any],
         execute: Callable[[Any], Awaitable[ToolResult]],
@@ -81,7 +87,10 @@ class Governed:
         *,
         listed: bool = False,
     ) -> ToolResult:
-        """`tool` is None for a resource or a prompt, whose text no label can make trusted."""
+        """`tool` is None for a resource or a prompt, whose text no label can make trusted.
+
+        With `can_ask`, a hold that the client's user may decide is raised as `UserDecides`.
+        """
         request, run_id = call.session_request("mcp"), call.named_run()
         if run_id is None and SESSION_HEADER not in call.headers:
             # All such clients of a token share a run. Only its connection tells one client's loop from another's.
@@ -96,15 +105,20 @@ class Governed:
             )
 
         async with self._sessions.open(run_id or _run_of(call), request) as session:
-            return await session.call_tool(
-                name,
-                arguments,
-                observed,
-                (tool and tool.description) or "",
-                untrusted=tool is None,
-                listed=listed,
-                patience=Patience(self._wait_s(), progress.waiting),
-            )
+            try:
+                return await session.call_tool(
+                    name,
+                    arguments,
+                    observed,
+                    (tool and tool.description) or "",
+                    untrusted=tool is None,
+                    listed=listed,
+                    patience=Patience(self._wait_s(), progress.waiting, can_ask),
+                )
+            except Held as held:
+                if can_ask and held.approval_id and await session.user_may_decide(held.approval_id):
+                    raise UserDecides(held.approval_id) from None
+                raise
 
 
 def _run_of(call: Call) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 SESSION_HEADER = "mcp-session-id"
 _METHOD_NOT_FOUND = -32601
+_WITH_FORMS = "-forms"
 
 
 def method_of(message: Any) -> str | None:
@@ -21,8 +22,23 @@ def param_of(message: Any, *keys: str) -> Any:
     return message
 
 
-def new_session_header() -> tuple[bytes, bytes]:
-    return SESSION_HEADER.encode(), secrets.token_hex(16).encode()
+def new_session_id() -> str:
+    return secrets.token_hex(16)
+
+
+def with_capabilities(session_id: str, initialize: Any) -> str:
+    """A client says only in `initialize` that it can show its user a form, so the id has to remember that."""
+    modes = param_of(initialize, "capabilities", "elicitation")
+    has_forms = isinstance(modes, dict) and ("form" in modes or "url" not in modes)
+    return session_id.removesuffix(_WITH_FORMS) + _WITH_FORMS * has_forms
+
+
+def has_forms(session_id: str) -> bool:
+    return session_id.endswith(_WITH_FORMS)
+
+
+def is_response(message: Any) -> bool:
+    return isinstance(message, dict) and "method" not in message and ("result" in message or "error" in message)
 
 
 def decline_discovery(message: Any) -> dict[str, Any]:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from genie_mesh.app.adapters.mcp.gateway import Gateway
 
 _EVENT_STREAM = "text/event-stream"
+_GOVERNED = ("tools/call", "resources/read", "prompts/get")
 
 
 def routes(gateway: "Gateway | None") -> Routes:
@@ -51,27 +52,46 @@ def routes(gateway: "Gateway | None") -> Routes:
             )
         if method == "notifications/cancelled":
             gateway.in_flight.cancel(request, handshake.param_of(message, "requestId"))
+        if handshake.is_response(message):
+            await gateway.elicitation.take_response(request, message or {})
+            return ASGIResponse(status_code=202)
         request.scope["state"]["call"] = request
-        streams = can_stream and handshake.param_of(message, "_meta", "progressToken") is not None
+        has_forms = handshake.has_forms(request.headers.get(handshake.SESSION_HEADER, ""))
+        may_ask = can_stream and has_forms and method in _GOVERNED and gateway.elicitation.is_on
+        streams = may_ask or (can_stream and handshake.param_of(message, "_meta", "progressToken") is not None)
         transport = gateway.streaming_transport if streams else gateway.transport
-        return partial(_forward, transport.handle_request, body, method == "initialize")
+        session_id = (
+            handshake.with_capabilities(handshake.new_session_id(), message) if method == "initialize" else None
+        )
+        return partial(_forward, transport.handle_request, body, session_id, may_ask)
 
     return [mcp]
 
 
-async def _forward(sdk: Any, body: bytes, starts_session: bool, scope: Scope, receive: Receive, send: Send) -> None:
+async def _forward(
+    sdk: Any, body: bytes, session_id: str | None, may_ask: bool, scope: Scope, receive: Receive, send: Send
+) -> None:
     unread = [{"type": "http.request", "body": body, "more_body": False}]
     # The body has been read, so the only event left is the client's disconnect.
     gone = scope["state"]["gone"] = asyncio.ensure_future(receive())
+    started = asyncio.Event()
 
     async def again() -> Any:
         return unread.pop() if unread else await asyncio.shield(gone)
 
     async def with_session(event: Any) -> None:
-        if starts_session and event["type"] == "http.response.start":
-            event["headers"] = [*event["headers"], handshake.new_session_header()]
+        if session_id and event["type"] == "http.response.start":
+            event["headers"] = [*event["headers"], (handshake.SESSION_HEADER.encode(), session_id.encode())]
         await send(event)
+        started.set()
 
+    async def send_message(message: dict[str, Any]) -> None:
+        """Without sessions of its own, the SDK sends a client no requests."""
+        await started.wait()
+        event = b"event: message\ndata: " + msgspec.json.encode(message) + b"\n\n"
+        await send({"type": "http.response.body", "body": event, "more_body": True})
+
+    scope["state"]["send_message"] = send_message if may_ask else None
     try:
         await sdk(scope, again, with_session)
     finally:
