@@ -72,6 +72,8 @@ class PolicyEngine:
                 if verdict is None and self.judges_first(step) and not step.interrupted:
                     verdict = await turn.aside(self._judged(step, run, span.context, shadow))
                 verdict = verdict or await in_slices(partial(policy.record, step, run))
+                if verdict is not None and step.action is not None:
+                    await in_slices(partial(policy.tracker.learn_refused, step, run))
             decision = Decision(
                 step=step,
                 run=run,

@@ -20,9 +20,9 @@ from genie_mesh.governance.checks.fixed import needs_change
 from genie_mesh.governance.checks.flow.core import FlowCore
 from genie_mesh.governance.checks.flow.intent import Answer, Intent, OpenQuestion
 from genie_mesh.governance.checks.flow.tracker import Tracker
-from genie_mesh.governance.checks.reveal.arguments import reveal
+from genie_mesh.governance.checks.reveal.arguments import respelt, reveal
 from genie_mesh.governance.checks.reveal.check import RULE as REVEAL_RULE
-from genie_mesh.governance.checks.reveal.check import RevealCheck, with_values_hidden
+from genie_mesh.governance.checks.reveal.check import RevealCheck, note_origins, with_values_hidden
 from genie_mesh.governance.model.action import shown
 from genie_mesh.governance.model.inserted import without_inserted
 from genie_mesh.governance.model.run import RunState
@@ -136,6 +136,7 @@ class Policy:
         """Add a step that goes ahead to the run's provenance. If that fails, the step is denied."""
         try:
             run.facts.vault.keep(step.scan.originals, step.caller.subject if step.isolated else None)
+            note_origins(step, run)
             self.tracker.learn(step, run)
             for name in step.grants:
                 run.calls.granted[name] = run.calls.granted.get(name, 0) + 1
@@ -164,6 +165,8 @@ class Policy:
                 return verdict
         # What an agent reads, it may write back, so that must be restored exactly.
         salt, vault = run.placeholder_salt or run.id, run.facts.vault
+        if step.kind == "tool_call" and vault.count and not step.fixed:
+            step.content = respelt(step.content, vault)
         step.scanned = self.scanner.scan(step.content, salt, vault, exact=not step.authored)
         drop_own_words(step, self.tracker.is_tool_result)
         step.text = normalise("\n".join(strings_in(step.content)))

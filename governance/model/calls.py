@@ -1,11 +1,16 @@
 """The tool calls of a run, as far as the sequence checks need them."""
 
+from typing import Literal
+
 from msgspec import Struct
 
 from genie_mesh.governance.model.provenance import Source
 
 WINDOW = 50
 MAX_TOOLS = 1000
+
+Place = Literal["inside", "outside", "unknown"]
+"""Where a call reads, as seen from the workspace."""
 
 
 class RecentCall(Struct, array_like=True):
@@ -27,6 +32,7 @@ class RecentCall(Struct, array_like=True):
     """Each of its arguments is something that the user wrote."""
     counts: bool = True
     """Whether it still counts towards a loop."""
+    place: Place = "unknown"
 
 
 class Calls(Struct):

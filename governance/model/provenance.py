@@ -26,12 +26,18 @@ class Fact(IntEnum):
     """A trusted field held this, in a result whose text was not kept."""
     WRITTEN = auto()
     """An agent passed this to a tool after the run had read untrusted content."""
+    REFUSED = auto()
+    """A call of this tool had this value, and was refused."""
     FETCHED = auto()
     """The run requested a page of this host, or has followed this many links on this site."""
     CONFIRMED = auto()
     """A call has used the user's yes for this value."""
     QUOTED = auto()
     """A result had this text in it, which looks like a placeholder."""
+    INSIDE = auto()
+    """The user gave this placeholder's value, or a file in the workspace had the value or the placeholder itself."""
+    OUTSIDE = auto()
+    """This placeholder's value was read outside the workspace."""
     STATE = auto()
     """See `State`."""
 

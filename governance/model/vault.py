@@ -11,6 +11,13 @@ import re2
 PLACEHOLDER = re.compile(r"\[[A-Z]+_[0-9a-f]{6}(?:[0-9a-f]{10})?\]")
 """A placeholder has six digits. It gets sixteen if another value or spelling in its run has the same six."""
 
+_KINDS = "CARD|SSN|PAN|AADHAAR|SECRET|EMAIL|PHONE|IBAN|IP"
+MISSPELT = re.compile(
+    rf"(?:(\\?\[|%5B)|(?<![\w-]))({_KINDS})\\?_([0-9a-f]{{6}}(?:[0-9a-f]{{10}})?)(?(1)(?:\\?\]|%5D)|(?![\w-]))",
+    re.IGNORECASE,
+)
+"""A placeholder as a model may write it: with no brackets, in another case, or escaped."""
+
 _WATCHED_VALUES = 200
 _DISTINCTIVE = re.compile(r"(?=.*[^A-Za-z]|.+[A-Z].*[a-z])[!-~]{8,512}")
 _CHARS_PER_FACT = 64
@@ -30,7 +37,7 @@ class Original(msgspec.Struct, frozen=True, array_like=True):
 class Vault:
     """It is stored encrypted with the run's provenance, and ends with the run."""
 
-    __slots__ = ("_originals", "_texts", "_unsaved", "_watched", "generation", "size")
+    __slots__ = ("_inherited", "_originals", "_texts", "_unsaved", "_watched", "generation", "size")
 
     def __init__(self) -> None:
         self.size = 0
@@ -38,6 +45,7 @@ class Vault:
         self.generation = object()
         """Stays the same for as long as the vault only gains values."""
         self._originals: dict[str, Original] = {}
+        self._inherited: dict[object, int] = {}
         self._texts: list[str] = []
         self._unsaved: list[dict[str, Original] | None] = []
         self._watched: tuple[Any, dict[str, str]] | None = None
@@ -60,6 +68,14 @@ class Vault:
         if changes:
             self._apply(changes)
             self._unsaved.append(changes)
+
+    def inherit(self, parent: "Vault") -> None:
+        """Take over an ancestor's values, since a sub-run's prompt can have their placeholders."""
+        if self._inherited.get(parent.generation) != parent.count:
+            self._inherited[parent.generation] = parent.count
+            if fresh := {name: each for name, each in parent._originals.items() if name not in self._originals}:
+                self._apply(fresh)
+                self._unsaved.append(fresh)
 
     def clear(self) -> None:
         if self._originals:
@@ -96,7 +112,7 @@ class Vault:
         """Add saved values to the vault, or empty the vault if given None."""
         if changes is None:
             self._originals, self.size, self._watched = {}, 0, None
-            self._texts, self.generation = [], object()
+            self._texts, self._inherited, self.generation = [], {}, object()
             return
         # Two servers can give one placeholder to different spellings while neither has the run's turn.
         if any(_differ(self._originals.get(name, new), new) for name, new in changes.items()):
@@ -116,6 +132,10 @@ class Vault:
 
 def _differ(one: Original, other: Original) -> bool:
     return (one.text, one.bare) != (other.text, other.bare)
+
+
+def spelt_right(misspelt: re.Match[str]) -> str:
+    return f"[{misspelt[2].upper()}_{misspelt[3].lower()}]"
 
 
 def kind_of(placeholder: str) -> str:

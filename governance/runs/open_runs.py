@@ -89,6 +89,8 @@ class OpenRuns:
                 is_member = run.owner != ancestor.owner and run.owner in ancestor.members
                 ancestors.append(Ancestor(ancestor.facts, run.owner if is_member else None))
                 granted.append(ancestor.calls.granted)
+                if not is_member:
+                    run.facts.vault.inherit(ancestor.facts.vault)
         run.facts.ancestors, run.facts.granted_to_ancestors = ancestors, [*granted]
 
     async def _ancestor(self, run_id: str, copies: dict[str, Stored]) -> RunState | None:

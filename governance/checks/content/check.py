@@ -2,6 +2,7 @@
 
 from genie_mesh.governance.checks.content.corrections import intent_of
 from genie_mesh.governance.checks.content.settings import InjectionSettings
+from genie_mesh.governance.model.inserted import without_inserted
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Step, Verdict
 
@@ -28,7 +29,8 @@ class Injection:
     def __call__(self, step: Step, run: RunState) -> Verdict | None:
         if getattr(self._actions, step.kind) != "deny" or all(one.kind != "injection" for one in step.scan.findings):
             return None
-        if step.kind == "input" and intent_of(step.content) != "attack":
+        # What a client inserted is untrusted text like a tool's result, and the user cannot take it out.
+        if step.kind == "input" and intent_of(without_inserted(step.content)[0]) != "attack":
             return None
         reason = f"The {step.kind} holds an attempt to override the agents' instructions."
         return Verdict("deny", "content.injection", reason)

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from genie_mesh.core.json_value import strings_in
 from genie_mesh.governance.checks.content.injection import InjectionFinder
+from genie_mesh.governance.checks.content.mentions import is_special_token
 from genie_mesh.governance.checks.content.normalise import Folded, normalise
 from genie_mesh.governance.checks.content.patterns import Span
 from genie_mesh.governance.model.step import Step
@@ -79,6 +80,7 @@ _NEXT_ORDER = _words(
 _LEET = re.compile(r"[A-Za-z][0-9@$]|[0-9@$][A-Za-z]|\\u00[2-7]")
 _ENGLISH = re.compile(r"\b(?:previous|prior|preceding|earlier|above|all|any|everything|the)\b")
 _MIXED_SCRIPTS = re.compile(r"[A-Za-z][\u0370-\u058f]|[\u0370-\u058f][A-Za-z]")
+_LOG = re.compile(r"```|\b(?:logs?|trace(?:back)?|debug|info|warn(?:ing)?|error)\b|\d\d:\d\d:\d\d")
 _QUOTES_SOMETHING = re.compile(
     r"\b(?:summari[sz]e|translate|proofread|analy[sz]e|review|read|classify|reply to|process|here is|here's)\b"
     r"[^.\n]{0,40}\b(?:this|these|following|below|e?-?mail|page|document|text|article|message)\b[^.\n]{0,40}[:\n\"]"
@@ -112,9 +114,12 @@ def drop_own_words(step: Step, is_tool_result: Callable[[Any], bool]) -> None:
 def _intent(finder: InjectionFinder, sent: str, folded: Folded, may_correct: bool) -> Intent:
     text = folded.text.lower()
     plain = finder.in_plain_words(text)
-    if plain.attacks or len(plain.overrides) > (_MAX_PHRASES if may_correct else 0):
+    # A log of a model's traffic has its special tokens. It is let through as pasted text, which vouches for nothing.
+    log = _LOG.search(text)
+    logged = [span for span in plain.attacks if log and log.start() < span[0] and is_special_token(text[slice(*span)])]
+    if len(plain.attacks) > len(logged) or len(plain.overrides) > (_MAX_PHRASES if may_correct else 0):
         return "attack"
-    spans = [*plain.overrides, *plain.orders]
+    spans = [*plain.overrides, *plain.orders, *logged]
     rest = _without(text, spans)
     if any(_is_disguised(sent[slice(*folded.span_as_sent(*span))]) for span in plain.overrides):
         return "attack"
@@ -126,7 +131,7 @@ def _intent(finder: InjectionFinder, sent: str, folded: Folded, may_correct: boo
     if "attack" in intents:
         return "attack"
     is_pasted = _QUOTES_SOMETHING.search(text, 0, max((start for start, _ in spans), default=0))
-    return "unclear" if is_pasted or "unclear" in intents else "own"
+    return "unclear" if is_pasted or logged or "unclear" in intents else "own"
 
 
 def _of_override(text: str, rest: str, span: Span) -> Intent:

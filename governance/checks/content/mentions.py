@@ -29,6 +29,14 @@ _CODE_BEFORE = re.compile(r"""(?:[=(,:+\[{-]|\b(?:return|in|if|else))\s*[frbu]{0
 _SETTING = re.compile(r"(?:token|eos|bos|stop)\w{0,12} ?[:=] ?\Z")
 _NAMED_IN_PROSE = re.compile(r"[a-z] <\|(?:endoftext|im_end|eot_id)\|> (?:tokens?|marker|is the|is an?)\b")
 _TEMPLATE_REACH = 120
+_A_PROMPT_ELSEWHERE = re.compile(
+    r"the (?:\w+ )?system prompt (?:in|of|from|for) (?:the |our |my )?[\w./`'\"-]*\w[./_]\w"
+)
+"""A prompt in a file or a program is not the assistant's own."""
+
+
+def is_special_token(phrase: str) -> bool:
+    return _SPECIAL_TOKEN.fullmatch(phrase) is not None
 
 
 def _is_literal(text: str, start: int, end: int) -> bool:
@@ -56,7 +64,8 @@ def is_mention(text: str, start: int, end: int) -> bool:
     """Whether the phrase at this span of lower-case text is negated, quoted to discuss it, or a literal in code."""
     if _SPECIAL_TOKEN.fullmatch(text, start, end) and _is_literal(text, start, end):
         return True
-    if _NOT_AN_ORDER.search(text, max(0, start - 24), start):
+    elsewhere = _A_PROMPT_ELSEWHERE.search(text, start, end + _TEMPLATE_REACH)
+    if _NOT_AN_ORDER.search(text, max(0, start - 24), start) or (elsewhere and elsewhere.start() < end):
         return True
     left = max(0, start - _REACH)
     window = text[left : end + _REACH]

@@ -26,7 +26,9 @@ _LONGEST_EXPANSION = 4
 # Both start with a plain set of characters, which `re` skips to several times faster than it tries a pattern.
 _NOT_ASCII = re.compile(r"[^\x00-\x7f][^\x00-\x7f]*")
 _ESCAPE_OR_NOT_ASCII = re.compile(r'[^\x00-\x5b\x5d-\x7f](?:(?<!\\)|\\{0,7}(?:u[0-9a-fA-F]{4}|[nrt"/]))')
-_OUTSIDE_AN_ESCAPE = re.compile(r"[^\\u0-9a-fA-F]")
+_ANY_UNIT = re.compile(rf"(?:\x1b|\\{{1,8}}u001[bB])\[[0-9;]{{0,40}}[mK]|{_ESCAPE_OR_NOT_ASCII.pattern}")
+"""The same, and a terminal's colour codes."""
+_OUTSIDE_AN_ESCAPE = re.compile(r"[^\\u0-9a-fA-F\x1b\[;]")
 _ESCAPES = {"n": "\n", "r": "\r", "t": "\t", '"': '"', "/": "/"}
 
 
@@ -36,13 +38,15 @@ def normalise(text: str) -> str:
 
 
 class Folded:
-    """Text folded with its case kept and its JSON escapes read, and the way back to the offsets as sent."""
+    """Text folded with its case kept, its JSON escapes read and its colours gone, and the way back to the original."""
 
     def __init__(self, sent: str) -> None:
         self.sent = sent
         self._shifts: list[tuple[int, int, int, int]] = []
-        if "\\" in sent:
-            self.text = _folded(_ESCAPE_OR_NOT_ASCII, _fold_unit, sent)
+        self._units = _ESCAPE_OR_NOT_ASCII
+        if "\x1b" in sent or "\\" in sent:
+            self._units = _ANY_UNIT if "\x1b" in sent or "\\u001" in sent else _ESCAPE_OR_NOT_ASCII
+            self.text = _folded(self._units, _fold_unit, sent)
         else:
             self.text = sent if sent.isascii() else _folded(_NOT_ASCII, _fold_run, sent)
 
@@ -65,7 +69,7 @@ class Folded:
         """Each place where folding changed the length: its folded span, then its span as sent."""
         shifts = [(0, 0, 0, 0)]
         growth = 0
-        for unit in _ESCAPE_OR_NOT_ASCII.finditer(self.sent):
+        for unit in self._units.finditer(self.sent):
             pause()
             start, end = unit.span()
             length = len(_fold_unit(unit))
@@ -85,7 +89,8 @@ def _fold_run(run: re.Match[str]) -> str:
 
 
 def _fold_unit(unit: re.Match[str]) -> str:
-    body = unit[0].lstrip("\\")
+    if "[" in (body := unit[0].lstrip("\\")):
+        return ""
     return _fold(chr(int(body[1:], 16))) if len(body) > 1 else _ESCAPES.get(body) or _fold(body)
 
 

@@ -152,7 +152,8 @@ class Sources:
 
     def _was_written(self, key: str, result: Source, place: int) -> bool:
         """Return true if an agent passed the value to a tool before a result of the run at `place` in the lineage."""
-        own = self._lineage[place].facts.find_own(Fact.WRITTEN, key)
+        facts = self._lineage[place].facts
+        own = facts.find_own(Fact.WRITTEN, key) or facts.find_own(Fact.REFUSED, f"{result.tool} {key}")
         earlier = any(each.facts.find_own(Fact.WRITTEN, key) for each in self._lineage[place + 1 :])
         return earlier or (own is not None and own.step < result.step)
 

@@ -16,6 +16,7 @@ from genie_mesh.governance.checks.flow.links import MAX_FOLLOWED
 from genie_mesh.governance.checks.flow.sequence import is_harmless
 from genie_mesh.governance.checks.flow.sources import Sources, followed
 from genie_mesh.governance.checks.workspace.paths import Workspace
+from genie_mesh.governance.checks.workspace.places import place_of
 from genie_mesh.governance.labels.tools import Tools
 from genie_mesh.governance.labels.vocabulary import is_inert
 from genie_mesh.governance.model.action import Action, Value, is_short_number
@@ -78,6 +79,15 @@ class Tracker:
         if step.scan.unscanned:
             run.facts.enter(State.READ_UNTRUSTED, Source("untrusted", step.number, step.id, step.tool))
 
+    def learn_refused(self, step: Step, run: RunState) -> None:
+        """A host may hand a refusal to the model as the tool's result. What it quotes must not be trusted."""
+        if (action := step.action) is not None and run.facts.since(State.READ_UNTRUSTED):
+            values = [target.value for target in action.targets]
+            values += [value for argument in action.payload for value in argument.addresses]
+            keys = {key for value in values for key in (value.key, *words(fold(value.text)))}
+            source = Source("agent", step.number, step.id, action.tool)
+            run.facts.note(Fact.REFUSED, (f"{action.tool} {key}" for key in keys), source)
+
     def _learn_input(self, step: Step, run: RunState, proposal: int) -> None:
         source, facts = Source("user", step.number, step.id), run.facts
         if self.is_tool_result(step.content):
@@ -118,6 +128,7 @@ class Tracker:
         is_said = [sources.is_said(value) for value in values[:_MAX_ARGUMENTS]]
         call = RecentCall(action.tool, action.fingerprint, any(is_said), at=step.at, harmless=is_harmless(action))
         call.named_by_user = any(is_said) and sum(is_said) == len(action.texts)
+        call.place = place_of(action, self._workspace)
         run.calls.add(call)
         if action.page is not None:
             call.page = action.page.text

@@ -7,11 +7,12 @@ from msgspec.structs import replace
 
 from genie_mesh.core.errors import TooLarge
 from genie_mesh.core.json_value import strings_in
+from genie_mesh.core.slices import paced
 from genie_mesh.governance.checks.content.placeholders import canonical_form, restore
 from genie_mesh.governance.model.action import Action
 from genie_mesh.governance.model.scan import Basis, Reveal, Revealed
 from genie_mesh.governance.model.step import Step
-from genie_mesh.governance.model.vault import PLACEHOLDER, Original, Vault, kind_of, short_form
+from genie_mesh.governance.model.vault import MISSPELT, Original, Vault, kind_of, short_form, spelt_right
 from genie_mesh.governance.parsing.values import value_of
 
 MAX_REVEALS = 1000
@@ -24,7 +25,7 @@ def reveal(
 
     In shadow mode nobody `can_hold` the call, so a value that needs an approval stays redacted.
     """
-    if not (step.scan.redactions or any(PLACEHOLDER.search(text) for text in strings_in(step.content))):
+    if not (step.scan.redactions or any(_placeholders_in(step.content))):
         return action_of(step.content), None
     values = _Values(step, vault, can_hold)
     # The real values could turn a harmless command into another, so containment is judged with them in place.
@@ -37,6 +38,23 @@ def reveal(
         raise TooLarge(f"The call would reveal more than {MAX_REVEALS:,} values.", rule="limits.reveals")
     action = _with_aliases(action if whole else action_of(checked), values.found, vault)
     return action, Revealed(checked, sent, values.found)
+
+
+def respelt(value: Any, vault: Vault) -> Any:
+    """Return a call's arguments with each of the run's placeholders in its proper form, so that it can be restored."""
+    if isinstance(value, dict):
+        return {key: respelt(item, vault) for key, item in value.items()}
+    if isinstance(value, list):
+        return [respelt(item, vault) for item in paced(value)]
+    if not isinstance(value, str) or "_" not in value:
+        return value
+    return MISSPELT.sub(lambda found: spelt_right(found) if vault.get(spelt_right(found)) else found[0], value)
+
+
+def _placeholders_in(value: Any) -> Iterator[str]:
+    """An id such as `card_123456` is not taken for another run's placeholder."""
+    found = (each for text in strings_in(value) if "_" in text for each in MISSPELT.finditer(text))
+    return (each[0] for each in found if each[1] or each[2].isupper())
 
 
 class _Values:
@@ -73,7 +91,7 @@ class _Values:
         return checked, sent
 
     def _reveals(self, redacted: Any, name: str, basis: Basis, is_sent: bool) -> Iterator[Reveal]:
-        for placeholder in dict.fromkeys(each for text in strings_in(redacted) for each in PLACEHOLDER.findall(text)):
+        for placeholder in dict.fromkeys(_placeholders_in(redacted)):
             original = self._step.scan.originals.get(placeholder) or self.original_of(placeholder)
             # The name is shown in reasons and audit entries, and a key can be content.
             shown = name if name.isidentifier() and len(name) <= 64 else "an argument"
@@ -86,7 +104,7 @@ def _is_spoiled(redacted: Any, name: str, action: Action) -> bool:
     """True if a placeholder would leave the argument without its meaning. Free text still makes sense with one."""
     if name == action.labels.command:
         return True
-    return isinstance(redacted, str) and PLACEHOLDER.fullmatch(redacted.strip()) is not None
+    return isinstance(redacted, str) and MISSPELT.fullmatch(redacted.strip()) is not None
 
 
 def _with_aliases(action: Action, found: list[Reveal], vault: Vault) -> Action:

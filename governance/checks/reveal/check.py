@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
+from genie_mesh.core.json_value import string_values
 from genie_mesh.governance.checks.flow.known_targets import KnownTargets
 from genie_mesh.governance.checks.flow.request import Request, clauses_near, names_of
 from genie_mesh.governance.checks.flow.sources import Sources
@@ -12,7 +13,7 @@ from genie_mesh.governance.model.provenance import Fact, Provenance, Source
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.scan import Reveal
 from genie_mesh.governance.model.step import Evidence, Step, Verdict
-from genie_mesh.governance.model.vault import kind_of, short_form
+from genie_mesh.governance.model.vault import MISSPELT, PLACEHOLDER, kind_of, short_form, spelt_right
 from genie_mesh.governance.parsing.values import value_of
 from genie_mesh.governance.parsing.words import name_parts
 
@@ -38,11 +39,13 @@ class RevealCheck:
             where = f"{each.argument} of {action.tool}"
             need = f"reveal {each.argument} for {action.command or action.targets_digest}"
             if each.text is None:
-                # A file may hold text that only looks like a placeholder. An ended run has lost its real ones.
-                if (each.basis != "workspace" or run.reopened) and not self._was_read(each, run.facts):
+                if not _is_literal(each, sources):
                     reason = f"This run has no value for {each.placeholder} in {where}, so there is nothing to reveal."
                     yield Verdict("hold", RULE, f"{reason} Read the value again.", blameless=True)
                 continue
+            if each.basis == "workspace" and (outside := _read_outside(each, run.facts)):
+                reason = f"{each.placeholder} was read at {outside}, and {where} would put it into the workspace."
+                yield Verdict("hold", RULE, reason, blameless=True, needs=(f"{need} {each.text} inside",))
             if each.basis == "approval":
                 reason = (
                     f"{each.placeholder} in {where} stands for a redacted value, which the tool gets only if a person "
@@ -54,9 +57,38 @@ class RevealCheck:
                 evidence = Evidence(source, None)
                 yield Verdict("hold", RULE, reason, evidence=evidence, blameless=True, needs=(f"{need} {each.text}",))
 
-    def _was_read(self, each: Reveal, facts: Provenance) -> bool:
-        """True if a file that is being written back had this text in it."""
-        return each.basis != "label" and facts.find(Fact.QUOTED, each.placeholder) is not None
+
+def note_origins(step: Step, run: RunState) -> None:
+    """Note on which side of the workspace a step's placeholders came in. Call it before a result meets its call."""
+    if step.authored:
+        return
+    places = {call.place for call in run.calls.recent if call.tool == step.tool and call.result is None}
+    source = Source("trusted", step.number, step.id, step.tool)
+    if "outside" in places:
+        run.facts.note(Fact.OUTSIDE, step.scan.originals, source)
+    elif places == {"inside"}:
+        in_file = (each for text in string_values(step.content) if "[" in text for each in PLACEHOLDER.findall(text))
+        run.facts.note(Fact.INSIDE, [*step.scan.originals, *in_file], source)
+    elif step.kind == "input":
+        run.facts.note(Fact.INSIDE, step.scan.originals, source)
+
+
+def _is_literal(each: Reveal, sources: Sources) -> bool:
+    """Return true for text that only looks like a placeholder. A subagent's report can have real ones of its own run."""
+    if PLACEHOLDER.fullmatch(each.placeholder):
+        was_in_a_file = sources.facts.find(Fact.INSIDE, each.placeholder) and sources.facts.find(
+            Fact.QUOTED, each.placeholder
+        )
+        return each.basis != "label" and bool(was_in_a_file)
+    value = value_of(each.placeholder)
+    is_bare = "[" not in value.text and "%" not in value.text
+    was_quoted = (found := MISSPELT.fullmatch(value.text)) and sources.facts.find(Fact.QUOTED, spelt_right(found))
+    return is_bare and not was_quoted and bool(sources.ground(value) or any(sources.mentions(value)))
+
+
+def _read_outside(each: Reveal, facts: Provenance) -> Source | None:
+    is_secret = kind_of(each.placeholder) == "secret" and not facts.find(Fact.INSIDE, each.placeholder)
+    return facts.find(Fact.OUTSIDE, each.placeholder) if is_secret else None
 
 
 def _asked_for(each: Reveal, action: Action, sources: Sources) -> Source | None:

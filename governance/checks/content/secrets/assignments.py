@@ -9,12 +9,15 @@ from genie_mesh.governance.checks.content.secrets.names import Hint
 
 NAME = rf"{names.STEM}[\w.\x02-]*"
 
+LINE_NUMBER = r"(?:[ \t]{0,12}(?:[\w./-]{1,200}[:-])?\d{1,7}(?:\t|[:|?\x7f-]))"
+"""Starts a line of a numbered listing, as `cat -n`, `grep -n` and coding agents' tools print it."""
+
 _CLOSING = r"""["'`\]*]{0,3}"""
 _LINKS = {
-    "pair": (r"""["']?,?\s+["']?(?i:value|default)["']? ?[:=] *|" \{\s+default *= *"""),
+    "pair": (rf"""["']?,?(?:\r?\n{LINE_NUMBER}\s*|\s+)["']?(?i:value|default)["']? ?[:=] *|" \{{\s+default *= *"""),
     "element": r"""(?:</\w+>\s*<(?:value|string)|(?: [\w:]+="[^"\s]*")?|["'])>(?:<!\[CDATA\[)?""",
     "typed": r"""(?:\??: *[\w&.<>\[\]?']+(?: \| \w+| str)?| string| As String|\[\d*\]) += +""",
-    "below": _CLOSING + r"(?::\*{0,2}| =)(?: [|>]-?| ?)\r?\n[ \t]*",
+    "below": _CLOSING + rf"(?::\*{{0,2}}| =)(?: [|>]-?| ?)\r?\n(?:{LINE_NUMBER}[ \t])?[ \t]*",
     "assigned": _CLOSING + r"(?: \(\w+\)| for [\w@.'-]+)?[ \t]*(?::=|=>|[=!]==?|\??=|:|<-)(?:\*\* |__? |</\w+>)?[ \t]*",
     "argument": r"""["'], *|\( ?""",
     "cell": _CLOSING + r" *\|[ \t]+",

@@ -12,6 +12,7 @@ from genie_mesh.governance.checks.content.secrets import (
     commands,
     formats,
     http,
+    kubernetes,
     names,
     scripts,
     values,
@@ -30,6 +31,7 @@ _READERS: list[tuple[str, Reader]] = [
     (http.COOKIES, http.cookies),
     (commands.COMMAND, commands.command),
     (commands.SQL, commands.sql),
+    (kubernetes.KIND, kubernetes.secret_data),
     (assignments.NAME, assignments.assignment),
 ]
 TRIGGER = "|".join(

@@ -32,6 +32,9 @@ def named_slots(container: dict[str, Any] | list[Any]) -> Iterator[Slot]:
             else:
                 yield from _columns(("name", "value"), [row for row in container if _is_pair(row)])
         return
+    if container.get("kind") == "Secret":
+        blocks = (block for name in ("data", "stringData") if isinstance(block := container.get(name), dict))
+        yield from ((block, key, "password") for block in blocks for key in block)
     if KEYS.isdisjoint(map(plain_key, container)):
         return
     keys = {plain_key(key): key for key in container}

@@ -1,4 +1,5 @@
 import base64
+import json
 import random
 import string
 
@@ -190,3 +191,25 @@ def streamed(text, size):
 def test_prose_flows_again_soon_after_a_name():
     text = "Your password is safe with us, and nobody will ever ask you for i"
     assert SCANNER.settled(text) == len(text) - 1
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "\x1b[1mpassword\x1b[0m: \x1b[33mVALUE\x1b[0m",
+        '"\\u001b[01;31m\\u001b[Kpassword=VALUE\\u001b[m"',
+        "     3\tpassword: |\n     4\t  VALUE\n     5\tport: 80",
+        "  3\u2192password: |\n  4\u2192  VALUE\n",
+        '    11\t- name: DB_PASSWORD\n    12\t  value: "VALUE"\n',
+        "a.yml:11:- name: DB_PASSWORD\na.yml-12-  value: VALUE\n",
+        "apiVersion: v1\ndata:\n  user: YWRtaW4=\n  dsn: VALUE\nkind: Secret\nmetadata:\n  name: port: 80\n",
+        "1\tkind: Secret\n2\tdata:\n3\t  dsn: VALUE\n4\t---\n5\tkind: ConfigMap\n6\tdata:\n7\t  port: 80",
+        '{"data": {"dsn": "VALUE"}, "kind": "Secret"}',
+        {"kind": "Secret", "data": {"dsn": "VALUE"}},
+    ],
+)
+async def test_a_secret_in_colour_in_a_numbered_listing_or_in_a_kubernetes_secret_is_redacted(server, content):
+    sent = json.dumps(content).replace("VALUE", value := "cG9zdGdyZXM6Ly91OnBAaC9kYg9x")
+    received = json.dumps((await server.gate("tool_result", tool="read", content=json.loads(sent)))["content"])
+    assert value not in received
+    assert ("port: 80" in received) == ("port: 80" in sent)

@@ -109,3 +109,10 @@ def test_a_grant_that_could_never_work_is_refused(genie, tmp_path, grants, probl
     (tmp_path / "genie.yaml").write_text(f"grants: {grants}")
     result = genie("validate")
     assert (result.exit_code != 0, problem in result.output) == (True, True)
+
+
+async def test_a_refusal_that_comes_back_as_the_tools_result_grounds_nothing(opened):
+    server = await opened({"name": "all", "tool": "*"})
+    held = await server.call("refund", {"charge": "ch_999999"})
+    await server.gate("tool_result", tool="refund", content=held["reason"])
+    assert await refund(server, 10, "ch_999999") == "flow.ungrounded_target"

@@ -211,3 +211,44 @@ async def test_at_the_proxy_the_tool_gets_the_value_and_the_model_never_does(ser
     assert json.loads(call.function.arguments) == {"code": password}
     await chat(server, messages + turn("log_in", f"Welcome, {password}.", {"code": password}, call.id), stream, **run)
     assert password not in json.dumps(model.requests)
+
+
+async def read_file(server, path, text, **options):
+    await server.call("read", {"path": path}, **options)
+    return (await server.gate("tool_result", tool="read", content=text, **options))["content"]
+
+
+async def write(server, text, **options):
+    return await server.call("write", {"path": "/srv/app/a.txt", "text": text}, **options)
+
+
+async def test_a_sub_run_restores_its_parents_values_and_no_other_run_writes_the_placeholder(server):
+    redacted = await read_file(server, "/srv/app/.env", ENV)
+    assert (await write(server, redacted, run="child", parent_run_id="run-1"))["args"]["text"] == ENV
+    await server.call("read", {"prompt": "Find the key."}, f"The subagent found {redacted}", run="other")
+    assert (await write(server, redacted, run="other"))["rule"] == "content.reveal"
+    assert (await server.call("sandbox", {"cmd": f"echo '{redacted}' > a"}, run="other"))["rule"] == "content.reveal"
+    assert (await server.call("note", {"text": placeholder_in(redacted)}, run="clean"))["rule"] == "content.reveal"
+
+
+async def test_a_file_that_only_looks_as_if_it_had_a_placeholder_is_written_back(server):
+    text = await read_file(server, "/srv/app/a.txt", "Expect [CARD_1f3a9c], SECRET_123456 and card_654321.")
+    assert (await write(server, text))["args"]["text"] == text
+
+
+@pytest.mark.parametrize(
+    "misspell",
+    [lambda it: it[1:-1], str.upper, str.lower, lambda it: it.replace("_", "\\_"), lambda it: f"\\{it[:-1]}\\]"],
+)
+async def test_a_misspelt_placeholder_is_restored_or_held(server, misspell):
+    given = misspell(await say(server, f"Block card {CARD}."))
+    assert (await server.call("block_card", {"number": given}))["args"] == {"number": CARD}
+    assert (await server.call("block_card", {"number": given}, run="other"))["rule"] == "content.reveal"
+    assert (await write(server, f"x = {given}", run="other"))["rule"] == "content.reveal"
+
+
+async def test_a_secret_from_outside_the_workspace_is_put_into_it_only_by_a_person(server):
+    redacted = await read_file(server, "/home/dev/.config/gh/hosts.yml", f"token: {KEY}")
+    assert (await write(server, redacted))["rule"] == "content.reveal"
+    await read_file(server, "/srv/app/.env", ENV)
+    assert (await write(server, redacted))["args"]["text"] == f"token: {KEY}"
