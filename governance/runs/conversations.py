@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractAsyncContextManager
 from typing import Any, TypeVar
 
 import msgspec
@@ -44,9 +45,22 @@ class HeldReply(msgspec.Struct):
     approval_id: str
     allowed: list[int] = []
     """The places of the parts that the gate has allowed."""
+    offer: str | None = None
+    """The id of its `Offer`, if the user was given a code."""
 
     def cleared_parts(self) -> list[int]:
         return [*range(self.cleared), *self.allowed]
+
+
+class Offer(msgspec.Struct):
+    """A held reply that the user can release with a code. It has one row, whichever history leads to it."""
+
+    code: str
+    tries_left: int
+    run_id: str
+    user: str | None
+    approval_ids: list[str]
+    reply: HeldReply
 
 
 class RefusedTurn(msgspec.Struct):
@@ -81,6 +95,8 @@ class Bookmark(msgspec.Struct):
     """The model has read untrusted content that the history may not show, so a fork must be told."""
     cut_off: bool = False
     """The conversation comes from a run that could not become its ancestor."""
+    offer: str | None = None
+    """The id of the `Offer` that the last reply asks the user to answer."""
 
 
 class Author(msgspec.Struct, frozen=True):
@@ -106,6 +122,7 @@ class StoredReply(msgspec.Struct):
     """For a reply that the proxy wrote, which the provider does not know: what the converter sends in its place."""
     stored: StoredHistory | None = None
     by_agent: bool = False
+    offer: str | None = None
 
 
 class OpenCall(msgspec.Struct):
@@ -205,14 +222,20 @@ class Conversations:
         return bookmark if key == keys.whole else msgspec.structs.replace(bookmark, held=None)
 
     def keep(self, key: str, bookmark: Bookmark) -> None:
-        for_s = max(self._idle_s(), self._approval_ttl_s if bookmark.held or bookmark.refused else 0)
+        waits = bookmark.held or bookmark.refused or bookmark.offer
+        for_s = max(self._idle_s(), self._approval_ttl_s if waits else 0)
         self._put(key, bookmark, for_s)
 
-    def keep_reply(self, subject: str, reply_id: str, reply: StoredReply) -> None:
-        """Its run is remembered for as long as providers keep a reply, and any content only as long as an approval."""
+    def keep_reply(self, subject: str, reply_id: str, reply: StoredReply, *, replaces: bool = False) -> None:
+        """Its run is remembered for as long as providers keep a reply, and any content only as long as an approval.
+
+        `replaces` is for a held reply, whose id a streamed refusal has had before it.
+        """
         with_content, without = self._reply_keys(subject, reply_id)
         if reply.question or reply.stand_in is not None:
             self._put(with_content, reply, max(self._idle_s(), self._approval_ttl_s))
+        elif replaces:
+            self.forget(with_content)
         if reply.stand_in is None:
             self._put(without, msgspec.structs.replace(reply, question=""), _PROVIDERS_KEEP_S)
 
@@ -221,6 +244,19 @@ class Conversations:
         rows = await self._database.look_up(_KNOWN, {"keys": keys, "now": self._clock()})
         row = min(rows, key=lambda row: keys.index(row.key), default=None)
         return None if row is None else msgspec.json.decode(self._keys.unseal(row.sealed, row.key), type=StoredReply)
+
+    def keep_offer(self, offer_id: str, offer: Offer) -> None:
+        """An offer with no tries left is erased."""
+        if offer.tries_left:
+            self._put(f"offer {offer_id}", offer, self._approval_ttl_s)
+        else:
+            self.forget(f"offer {offer_id}")
+
+    async def find_offer(self, offer_id: str) -> Offer | None:
+        return await self._get(f"offer {offer_id}", Offer)
+
+    def offer_lock(self, offer_id: str) -> AbstractAsyncContextManager[None]:
+        return self._database.lock(f"offer {offer_id}")
 
     def text_keys(self, whose: Sequence[str], pieces: Iterable[str]) -> list[str]:
         return [f"text {_digest(self._key, [whose, piece])}" for piece in pieces]
@@ -270,7 +306,7 @@ class Conversations:
     def _call_key(self, whose: Sequence[str], call_id: str) -> str:
         return f"call {_digest(self._key, [whose, call_id])}"
 
-    def _put(self, key: str, value: Bookmark | StoredReply | OpenCall | Author | str, for_s: float) -> None:
+    def _put(self, key: str, value: Bookmark | StoredReply | OpenCall | Offer | Author | str, for_s: float) -> None:
         sealed = self._keys.seal(msgspec.json.encode(value), key)
         self._journal.put(proxy_threads, {"key": key, "forget_at": self._clock() + for_s, "sealed": sealed})
 

@@ -27,11 +27,16 @@ from genie_mesh.governance.runs.conversations import (
     ReplyKeys,
     StoredReply,
 )
+from genie_mesh.governance.session.codes import MASK
 from genie_mesh.governance.session.history import History
 from genie_mesh.governance.session.lineage import Lineage
-from genie_mesh.governance.session.refusal import Refusal, withheld_notice
+from genie_mesh.governance.session.offers import Offers
+from genie_mesh.governance.session.refusal import CODE_NOTICE, Refusal, shown_call, withheld_notice
 from genie_mesh.governance.session.session import Session
 from genie_mesh.governance.session.streaming import StreamedText
+
+_MAX_SHOWN_CHARS = 20_000
+"""A user confirms only what is shown whole, so longer calls are left to an operator."""
 
 
 class Exchange:
@@ -49,6 +54,12 @@ class Exchange:
         self.session = session
         self.refusal: Refusal | None = None
         """Set when the policy has refused a turn or the reply."""
+        self.confirm_code: str | None = None
+        """Set if the user can release the refused reply. It is for the client alone."""
+        self._offers: Offers | None = None
+        self._next_offer: str | None = None
+        """The offer that the user's next message answers."""
+        self._delivers_held = False
         self._history = history
         self._turns = history.turns
         self._keys = keys
@@ -108,6 +119,25 @@ class Exchange:
         """Let the holds of this request wait for a person, for `wait_s` in all. `keep_alive` is called each second."""
         self._wait_s, self._keep_alive = wait_s, keep_alive
 
+    async def hear_the_user(self, offers: Offers, code_at: Callable[[int], str], *, may_offer: bool) -> None:
+        """Take the user's answer to a held reply. `code_at` reads a turn's code, which is masked in the history."""
+        bookmark, history = self._bookmark, self._history
+        self._offers = offers if may_offer and offers.reach_a_user(bookmark) else None
+        answers = history.users_answers(self.session)
+        if bookmark.offer and not set(answers) <= set(history.code_turns):
+            await offers.decline(bookmark.offer)
+            bookmark.offer = None
+        if not answers or answers[-1] not in history.code_turns or await self.held_reply():
+            return
+        if bookmark.offer:
+            # Every try has the same masked history, so one that fails must not take the run from one that succeeds.
+            self._head_before = None
+        outcome = await offers.redeem(bookmark.offer, code_at(answers[-1]))
+        if isinstance(outcome, Refusal):
+            self.refusal, self._next_offer = outcome, bookmark.offer if outcome.held else None
+            raise Denied(outcome.reason, rule=outcome.rule)
+        bookmark.held, bookmark.offer = outcome, None
+
     async def replay_known_turns(self) -> None:
         """Teach a forked run the turns that were decided in the run which it came from."""
         for index in range(self._bookmark.known):
@@ -137,7 +167,8 @@ class Exchange:
         """The notices that the model reads in place of the turns that were refused or never decided, by index."""
         bookmark, rule = self._bookmark, self.refusal.rule if self.refusal else ""
         undecided = {index: withheld_notice(rule) for index in range(bookmark.known, len(self._turns))}
-        return undecided | {index: withheld_notice(turn.rule) for index, turn in bookmark.refused.items()}
+        refused = {index: withheld_notice(turn.rule) for index, turn in bookmark.refused.items()}
+        return undecided | refused | dict.fromkeys(self._history.code_turns, CODE_NOTICE)
 
     @property
     def stand_in(self) -> Any:
@@ -148,6 +179,7 @@ class Exchange:
         """Return the reply that this very request got before, if its hold is pending or has been approved."""
         held = self._bookmark.held
         if held is not None and await self.session.approval_status(held.approval_id) in ("pending", "approved"):
+            self._delivers_held = True
             return held.body
         self._bookmark.held = None
         return None
@@ -198,33 +230,22 @@ class Exchange:
         """Decide each part of the reply, and redact it in place. One refused part refuses the whole."""
         took_s, held = perf_counter() - self._asked_at, self._bookmark.held
         cleared = held.cleared_parts() if held else []
-        for number, part in await self._in_order(reply, cleared):
+        parts = await self._in_order(reply, cleared)
+        for place, (number, part) in enumerate(parts):
             if part.content is None:
                 reason = f"The model's call of {part.tool} has no JSON object as arguments."
                 self.refusal = Refusal(part.kind, part.tool, "proxy.arguments", reason)
                 raise Denied(reason, rule="proxy.arguments")
-            if part.kind == "output":
-                step = self._output(part.key, part.content, took_s=took_s, fixed=part.fixed)
-            elif part.kind == "tool_result":
-                step = self.session.step(part.kind, part.content, tool=part.tool, hosted=True)
-            else:
-                step = self.session.step(
-                    part.kind,
-                    part.content,
-                    tool=part.tool,
-                    took_s=took_s,
-                    fixed=part.fixed,
-                    description=self._history.descriptions.get(part.tool or "", ""),
-                )
-            decision = await self.session.decide(step)
+            decision = await self.session.decide(self._step_of_part(part, took_s))
             self._decided_texts.add(part.key)
             if decision.outcome == "hold":
                 # If the reply cannot be given again, the next one is new, and none of its parts is cleared.
-                self._bookmark.held = HeldReply(
-                    reply.body, 0, decision.approval_id or "", cleared[:] if reply.body else []
+                self._bookmark.held = held = HeldReply(
+                    reply.body, 0, decision.approval_id or "", cleared[:] if reply.body else [], held and held.offer
                 )
                 if reply.body:
                     self.session.approvals.spend()
+                await self._offer(reply, held, decision, [later for _, later in parts[place + 1 :]])
                 decision = await self._wait(decision)
             if (allowed := self._require_allowed(decision)) != part.content and part.write is not None:
                 part.write(allowed)
@@ -243,7 +264,7 @@ class Exchange:
                 self._lineage.remember(turns, self.session.run, bookmark, said)
             # After a refused turn, the turns from there on are still to be decided.
             known = bookmark.known + (len(turns) - turns[0].extends if bookmark.known >= len(self._turns) else 0)
-            after = replace(bookmark, known=known, held=None, calls=_tools_by_id(turns))
+            after = replace(bookmark, known=known, held=None, calls=_tools_by_id(turns), offer=self._next_offer)
             self._conversations.keep(self._keys.followed_by(turns), after)
             if after.calls:
                 self._conversations.keep(self._keys.rewritten, replace(after, known=bookmark.known))
@@ -251,12 +272,70 @@ class Exchange:
     def keep_reply(self, reply_id: str, turns: Sequence[Turn], stand_in: Any) -> None:
         """Let this caller's next request name the reply in place of sending the history."""
         text = "".join(text_of(turn.content) for turn in turns[-1:])
-        question = question_in(text) or ""
+        question = "" if MASK in text else question_in(text) or ""
         stored = self._bookmark.stored or self._history.before.stored
         reply = StoredReply(
-            self.session.run.id, _tools_by_id(turns), question, stand_in, stored, self._bookmark.by_agent
+            self.session.run.id,
+            _tools_by_id(turns),
+            question,
+            stand_in,
+            stored,
+            self._bookmark.by_agent,
+            self._next_offer,
         )
-        self._conversations.keep_reply(self.session.caller.subject, reply_id, reply)
+        self._conversations.keep_reply(self.session.caller.subject, reply_id, reply, replaces=self._delivers_held)
+
+    async def _offer(self, reply: ModelReply, held: HeldReply, first: Decision, later: Sequence[ReplyPart]) -> None:
+        """If the user may decide all that holds the reply, refuse it at once, with a code."""
+        if self._offers is None or (refusal := Refusal.of(first)) is None or not await self._is_for_the_user(first):
+            return
+        calls = [part for part in reply.parts if part.kind == "tool_call"]
+        shown = await self.session.redact_history(
+            lambda redact: tuple(shown_call(part.tool or "", redact(part.content)) for part in calls)
+        )
+        if sum(map(len, shown)) > _MAX_SHOWN_CHARS or (holds := await self._later_holds(later)) is None:
+            return
+        holds.insert(0, first)
+        self.confirm_code = await self._offers.make(held, [*dict.fromkeys(each.approval_id or "" for each in holds)])
+        reasons = dict.fromkeys(each.reason for each in map(Refusal.of, holds) if each)
+        self.refusal = replace(refusal, reason=" ".join(reasons), calls=shown)
+        self._next_offer, self._head_before = held.offer, None
+        first.require_allowed()
+
+    async def _later_holds(self, parts: Sequence[ReplyPart]) -> list[Decision] | None:
+        """Open an approval for each part that is held too. Return None if any part is beyond the user's say.
+
+        The other parts are only looked at. They are decided when the reply is delivered.
+        """
+        session, holds = self.session, []
+        for part in parts:
+            if part.content is None:
+                return None
+            step = partial(self._step_of_part, part)
+            if await session.would_allow(step()) or all(await session.are_approved([step()])):
+                continue
+            if part.kind != "tool_call":
+                return None
+            if (decision := await session.decide(step())).verdict is not None:
+                if not await self._is_for_the_user(decision):
+                    return None
+                holds.append(decision)
+        return holds
+
+    async def _is_for_the_user(self, decision: Decision) -> bool:
+        """A refusal shows only calls, so a code approves nothing else."""
+        is_held_call = decision.outcome == "hold" and decision.step.kind == "tool_call"
+        return is_held_call and await self.session.user_may_decide(decision.approval_id or "")
+
+    def _step_of_part(self, part: ReplyPart, took_s: float | None = None) -> Step:
+        if part.kind == "output":
+            return self._output(part.key, part.content, took_s=took_s, fixed=part.fixed)
+        if part.kind == "tool_result":
+            return self.session.step(part.kind, part.content, tool=part.tool, hosted=True)
+        description = self._history.descriptions.get(part.tool or "", "")
+        return self.session.step(
+            part.kind, part.content, tool=part.tool, took_s=took_s, fixed=part.fixed, description=description
+        )
 
     async def _in_order(self, reply: ModelReply, cleared: list[int]) -> list[tuple[int, ReplyPart]]:
         """Put approved calls last. If another call is then held, their approvals have not been used up in vain."""

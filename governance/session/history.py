@@ -5,8 +5,10 @@ from itertools import groupby
 
 from genie_mesh.core.json_value import text_of
 from genie_mesh.governance.model.conversation import UNKNOWN_TOOL, Conversation, SystemPrompt, Turn, tools_by_id
+from genie_mesh.governance.model.inserted import is_tool_result
 from genie_mesh.governance.model.step import Step
 from genie_mesh.governance.runs.conversations import Bookmark, StoredReply
+from genie_mesh.governance.session import codes
 from genie_mesh.governance.session.session import Session
 
 
@@ -28,7 +30,7 @@ class History:
             return session.step("tool_result", turn.result(), tool=tool or UNKNOWN_TOOL)
         if turn.role == "system":
             return self._context(turn, session)
-        if turn.role == "assistant":
+        if turn.role == "assistant" or codes.is_code(turn):
             return None
         if tool := session.awaited_tool(turn.content):
             return session.step("tool_result", turn.content, tool=tool)
@@ -53,6 +55,26 @@ class History:
         ]
 
     @cached_property
+    def code_turns(self) -> list[int]:
+        """The turns in which the user sent a confirmation code. They are no steps, and no model reads them."""
+        return [index for index, turn in enumerate(self.turns) if codes.is_code(turn)]
+
+    @cached_property
+    def after_last_reply(self) -> int:
+        """The index of the first turn that follows the model's last."""
+        return next((at + 1 for at in reversed(range(len(self.turns))) if self.turns[at].role == "assistant"), 0)
+
+    def users_answers(self, session: Session) -> list[int]:
+        """Return the turns since the last reply in which the user says something."""
+        return [
+            index
+            for index, turn in enumerate(self.turns[self.after_last_reply :], self.after_last_reply)
+            if turn.role == "user"
+            and not (is_tool_result(turn.content) or session.awaited_tool(turn.content))
+            and codes.own_words(turn)
+        ]
+
+    @cached_property
     def _tools(self) -> dict[int, str]:
         """The tool of each result whose call is in the history, by the result's index."""
         by_id: dict[str, str] = {}
@@ -66,7 +88,8 @@ class History:
 
     def _answer_before(self, index: int) -> str:
         if index and self.turns[index - 1].role == "assistant":
-            return text_of(self.turns[index - 1].content)
+            # A question in the arguments that a refusal shows is not one that a yes can answer.
+            return "" if codes.MASK in (answer := text_of(self.turns[index - 1].content)) else answer
         return self.before.question if all(turn.role == "system" for turn in self.turns[:index]) else ""
 
     def _context(self, turn: Turn, session: Session) -> Step | None:

@@ -10,6 +10,7 @@ from genie_mesh.governance.model.conversation import Turn
 from genie_mesh.governance.model.run import RunHeader
 from genie_mesh.governance.runs import authorship
 from genie_mesh.governance.runs.conversations import Author, Bookmark, Conversations
+from genie_mesh.governance.session.codes import is_code
 
 _USERS_PIECES = 200
 _OPENING_TURNS = 4
@@ -51,6 +52,8 @@ class Lineage:
     def users_words(self, turns: Sequence[Turn], bookmark: Bookmark) -> list[str]:
         """Return the keys of the user's first and last message. A model often copies them into a call."""
         own = [turn for index, turn in enumerate(turns) if turn.role == "user" and index not in bookmark.summaries]
+        while own and is_code(own[-1]):
+            own.pop()
         texts = () if bookmark.by_agent else (text_of(turn.content) for turn in own[:1] + own[1:][-1:])
         return self._keys(authorship.pieces_to_look_up(texts)[:_USERS_PIECES])
 

@@ -22,6 +22,7 @@ from genie_mesh.governance.runs.open_runs import OpenRuns
 from genie_mesh.governance.session.exchange import Exchange
 from genie_mesh.governance.session.history import History
 from genie_mesh.governance.session.lineage import Lineage, Origin
+from genie_mesh.governance.session.offers import Offers
 from genie_mesh.governance.session.redaction import RedactionCache
 from genie_mesh.governance.session.session import Session
 
@@ -67,7 +68,11 @@ class Sessions:
         found = await self._conversations.find(keys)
         if found is None and run_id is None and conversation.end_user:
             found = await self._conversations.find_from_earlier_release(request, conversation)
-        bookmark = found or Bookmark(run_id or _chat_id(), 0, by_agent=history.before.by_agent)
+        bookmark = found or Bookmark(
+            run_id or _chat_id(), 0, by_agent=history.before.by_agent, offer=history.before.offer
+        )
+        if history.after_last_reply > bookmark.known:
+            bookmark.offer = None
         source = Origin()
         if found is None and before is None:
             lineage = Lineage(self._conversations, [request.caller.subject, *conversation.end_user])
@@ -88,7 +93,7 @@ class Sessions:
             fork.placeholder_salt = origin.placeholder_salt or origin.id
             fork.ancestors, fork.workflow = fork.ancestors or origin.ancestors, fork.workflow or origin.workflow
             self._engine.record_fork(fork, origin.id, bookmark.known)
-            bookmark = replace(bookmark, run_id=fork.id, held=None, head=None)
+            bookmark = replace(bookmark, run_id=fork.id, held=None, head=None, offer=None)
             exchange = Exchange(session, history, keys, bookmark, self._conversations)
             await exchange.replay_known_turns()
             with exchange:
@@ -155,6 +160,9 @@ class Sessions:
             if run_id is None:
                 session.run.placeholder_salt = f"texts of {request.caller.subject}"
             yield session
+
+    def offers(self, session: Session, request: SessionRequest) -> Offers:
+        return Offers(session, request, self._conversations)
 
     async def begin(self, request: SessionRequest) -> Session:
         """Begin a run on the bus. It lives in its tasks, and no other adapter can write to it."""

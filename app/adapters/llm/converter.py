@@ -51,6 +51,8 @@ class Converter(ABC):
     conversation: Conversation
     streams: bool
     """True if the client asked for a stream."""
+    user: str | None
+    """The person whom the request's own user field names."""
 
     @abstractmethod
     def __init__(self, body: Body) -> None:

@@ -17,6 +17,10 @@ def end_user_of(body: Body) -> tuple[str, ...]:
     return tuple(f"{name} {as_text(body[name])}" for name in names if body.get(name) is not None)
 
 
+def user_of(body: Body) -> str | None:
+    return as_text(body.get("user") or body.get("safety_identifier") or "") or None
+
+
 def _error(problem: Problem, message: str) -> Body:
     """The body is a problem document and one of OpenAI's errors at once."""
     kind = "held" if problem.approval_id else "refused" if problem.status == 403 else "error"

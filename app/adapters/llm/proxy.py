@@ -23,6 +23,7 @@ from genie_mesh.core.llm.sizing import encoded_once
 from genie_mesh.core.llm.types import LlmUnavailable, Prompt, TextDelta, Usage
 from genie_mesh.core.llm.usage import embedding_usage
 from genie_mesh.governance.model.conversation import ModelReply
+from genie_mesh.governance.session import codes
 from genie_mesh.governance.session.exchange import Exchange
 from genie_mesh.governance.session.session import Session
 from genie_mesh.governance.session.sessions import Sessions
@@ -30,6 +31,7 @@ from genie_mesh.governance.session.sessions import Sessions
 COUNT_TOKENS = anthropic_api("messages/count_tokens")
 
 _KEEP_ALIVE = b": waiting for an approval\n\n"
+_MAX_USER_CHARS = 256
 
 _Read = Callable[[HttpResponse, Progress], Awaitable[tuple[Body, Reply]]]
 
@@ -45,7 +47,13 @@ class Proxy:
             if converter.streams:
                 await writer.events([_KEEP_ALIVE])
 
-        converter, settings, request, body = protocol(given), self._settings(), call.session_request("proxy"), None
+        def code_at(index: int) -> str:
+            return codes.code_in(protocol(given).conversation.turns[index])
+
+        # Codes are masked before all else, so that no check, record or model can come by one.
+        converter, settings, body = protocol(codes.masked(given)), self._settings(), None
+        request, explains = call.session_request("proxy"), settings.on_refusal == "explain"
+        request = replace(request, end_user=request.end_user or (converter.user or "")[:_MAX_USER_CHARS] or None)
         writer.error_event = converter.error_event
         if run_id := call.named_run():
             writer.headers["X-Genie-Run"] = quote(run_id)
@@ -53,24 +61,31 @@ class Proxy:
             writer.headers["X-Genie-Run"] = quote(exchange.session.run.id)
             exchange.wait_for_approvals(settings.wait_s, keep_alive)
             try:
+                await exchange.hear_the_user(
+                    self._sessions.offers(exchange.session, request), code_at, may_offer=explains
+                )
                 await exchange.check_history()
                 async with exchange.replying():
                     body = await exchange.held_reply() or await self._ask_the_model(call, exchange, converter, writer)
                     await exchange.check_reply(_reply(converter, body))
             except (Denied, Held):
-                if settings.on_refusal == "error" or (refusal := exchange.refusal) is None:
+                if not explains or (refusal := exchange.refusal) is None:
                     raise
                 text = exchange.session.redact(refusal.explanation())
+                if code := exchange.confirm_code:
+                    text = text.removesuffix(codes.MASK) + code
                 body = converter.explanation(text, exchange.streamed_texts(), body)
                 decision = "hold" if refusal.held else "deny"
                 body["genie"] = {"decision": decision, "rule": refusal.rule, "approval_id": refusal.approval_id}
-            await _remember(exchange, converter, body)
+                body["genie"] |= {"confirm_code": code} if code else {}
+            await _remember(exchange, converter, codes.masked(body))
         if converter.streams:
             await writer.events(converter.final_events(body, exchange.unreleased), last=True)
         else:
             await writer.json(body)
 
     async def embed(self, call: Call, given: Body, writer: StreamWriter) -> None:
+        given = codes.masked(given)
         request = embeddings.parse_request(given)
         async with self._sessions.open_for_texts(call.named_run(), call.session_request("proxy")) as session:
             writer.headers["X-Genie-Run"] = quote(session.run.id)
@@ -82,7 +97,7 @@ class Proxy:
 
     async def count_tokens(self, call: Call, given: Body, writer: StreamWriter) -> None:
         """No model reads the request, so it is only redacted. Counting is free."""
-        converter = MessagesConverter(given)
+        converter = MessagesConverter(codes.masked(given))
         async with self._sessions.open_for_texts(call.named_run(), call.session_request("proxy")) as session:
             forwarded, prompt = await session.redact_history(
                 lambda redact: converter.upstream_request(Forwarding({}, redact, None, None))

@@ -10,7 +10,7 @@ from genie_mesh.app.adapters.llm.chat.reply import parts_of, with_checked_fields
 from genie_mesh.app.adapters.llm.chat.request import ChatMessage, parse_request, turns_in, turns_of
 from genie_mesh.app.adapters.llm.content import descriptions_of, redacted_arguments, tools_for_sizing, tools_of
 from genie_mesh.app.adapters.llm.converter import Body, Converter, Forwarding, Redact, Unreleased, server_event
-from genie_mesh.app.adapters.llm.openai import end_user_of, openai_api
+from genie_mesh.app.adapters.llm.openai import end_user_of, openai_api, user_of
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.llm.chat_reply import LIST_FIELDS, SOURCE_FIELDS, TEXT_FIELDS, ChatAssembler
 from genie_mesh.core.llm.events import HttpResponse
@@ -35,6 +35,7 @@ class ChatConverter(Converter):
         self._message_of = [index for _, index in placed]
         self.conversation = Conversation([turn for turn, _ in placed], end_user_of(body), descriptions)
         self.streams = bool(request.stream)
+        self.user = user_of(body)
 
     def upstream_request(self, how: Forwarding) -> tuple[Body, Prompt]:
         request = self._request

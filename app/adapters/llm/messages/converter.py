@@ -51,7 +51,8 @@ class MessagesConverter(Converter):
         self._placed = requests.turns_in(request)
         self._assembler = MessageAssembler()
         self._events = MessageEvents()
-        end_user = (f"user {request.metadata.user_id}",) if request.metadata and request.metadata.user_id else ()
+        self.user = request.metadata.user_id if request.metadata else None
+        end_user = (f"user {self.user}",) if self.user else ()
         turns = [placed.turn for placed in self._placed]
         self.conversation = Conversation(turns, end_user, descriptions_of(tools_of(body)))
         self.streams = bool(request.stream)

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from genie_mesh.app.adapters.llm.content import descriptions_of, said_in, tools_for_sizing
 from genie_mesh.app.adapters.llm.converter import Body, Converter, Forwarding, Unreleased
-from genie_mesh.app.adapters.llm.openai import end_user_of, openai_api
+from genie_mesh.app.adapters.llm.openai import end_user_of, openai_api, user_of
 from genie_mesh.app.adapters.llm.responses import request as requests
 from genie_mesh.app.adapters.llm.responses.events import ResponseEvents
 from genie_mesh.app.adapters.llm.responses.reply import Place, ResponseAssembler, parts_of, text_field, texts_in
@@ -42,6 +42,7 @@ class ResponsesConverter(Converter):
         turns, descriptions = [placed.turn for placed in self._placed], descriptions_of(requests.offered_tools(body))
         self.conversation = Conversation(turns, end_user_of(body), descriptions, request.previous_response_id)
         self.streams = bool(request.stream)
+        self.user = user_of(body)
 
     def upstream_request(self, how: Forwarding) -> tuple[Body, Prompt]:
         request = self._request
