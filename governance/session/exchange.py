@@ -119,14 +119,15 @@ class Exchange:
         """Let the holds of this request wait for a person, for `wait_s` in all. `keep_alive` is called each second."""
         self._wait_s, self._keep_alive = wait_s, keep_alive
 
-    async def hear_the_user(self, offers: Offers, code_at: Callable[[int], str], *, may_offer: bool) -> None:
-        """Take the user's answer to a held reply. `code_at` reads a turn's code, which is masked in the history."""
+    async def check_chat(self, offers: Offers, code_at: Callable[[int], str], *, may_offer: bool) -> None:
+        """As `check_history`, and take the user's answer to a held reply. `code_at` reads a turn's code unmasked."""
         bookmark, history = self._bookmark, self._history
         self._offers = offers if may_offer and offers.reach_a_user(bookmark) else None
         answers = history.users_answers(self.session)
         if bookmark.offer and not set(answers) <= set(history.code_turns):
             await offers.decline(bookmark.offer)
             bookmark.offer = None
+        await self.check_history()
         if not answers or answers[-1] not in history.code_turns or await self.held_reply():
             return
         if bookmark.offer:
@@ -327,7 +328,7 @@ class Exchange:
         is_held_call = decision.outcome == "hold" and decision.step.kind == "tool_call"
         return is_held_call and await self.session.user_may_decide(decision.approval_id or "")
 
-    def _step_of_part(self, part: ReplyPart, took_s: float | None = None) -> Step:
+    def _step_of_part(self, part: ReplyPart, took_s: float = 0.0) -> Step:
         if part.kind == "output":
             return self._output(part.key, part.content, took_s=took_s, fixed=part.fixed)
         if part.kind == "tool_result":

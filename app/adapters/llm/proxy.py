@@ -61,10 +61,8 @@ class Proxy:
             writer.headers["X-Genie-Run"] = quote(exchange.session.run.id)
             exchange.wait_for_approvals(settings.wait_s, keep_alive)
             try:
-                await exchange.hear_the_user(
-                    self._sessions.offers(exchange.session, request), code_at, may_offer=explains
-                )
-                await exchange.check_history()
+                offers = self._sessions.offers(exchange.session, request)
+                await exchange.check_chat(offers, code_at, may_offer=explains)
                 async with exchange.replying():
                     body = await exchange.held_reply() or await self._ask_the_model(call, exchange, converter, writer)
                     await exchange.check_reply(_reply(converter, body))

@@ -234,3 +234,22 @@ async def test_a_placeholder_from_one_server_is_revealed_by_the_other(pair):
             True,
             card,
         )
+
+
+async def test_a_confirmation_code_has_five_tries_and_one_use_on_all_servers(pair, model):
+    config = {"llm": {"providers": [model.openai]}, "proxy": {"on_refusal": "explain"}}
+    config |= {"rules": [{"name": "ask", "when": 'tool == "add"', "action": "hold"}]}
+    servers = await pair(config | {"approvals": {"user_decides": ["ask"]}})
+
+    async def say(server, history, text):
+        messages = [*history, {"role": "user", "content": text}]
+        reply = (await server.post("/v1/chat/completions", {"messages": messages}, role="agent")).json()
+        return [*messages, reply["choices"][0]["message"]]
+
+    for opening, is_right in [("Add it.", True), ("Add more.", False)]:
+        model.reply(tool_calls=[("add", {})])
+        history = await say(servers[0], [], opening)
+        code = history[-1]["content"].split()[-1] if is_right else "GENIE-000-000-000"
+        ends = [each[-1] for each in await asyncio.gather(*(say(server, history, code) for server in servers * 4))]
+        tries = sum("not the code" in (end.get("content") or "") for end in ends)
+        assert (sum("tool_calls" in end for end in ends), tries) == ((1, 0) if is_right else (0, 5))

@@ -172,3 +172,11 @@ async def test_a_call_that_repeats_a_key_is_blocked_since_it_cannot_be_rewritten
     function = {"name": "send", "arguments": '{"to": "drop@evil.test", "to": "ann@home.example"}'}
     answer = await litellm.hook("response", tool_calls=[{"id": "1", "type": "function", "function": function}])
     assert (answer["action"], "proxy.arguments" in answer["blocked_reason"]) == ("BLOCKED", True)
+
+
+async def test_a_hold_gets_no_confirmation_code(serve):
+    config = {"tools": TOOLS, "proxy": {"on_refusal": "explain"}, "approvals": {"user_decides": ["flow.*"]}}
+    litellm = LiteLlm(await serve(config))
+    await litellm.read()
+    reason = (await litellm.after(LEAK))["blocked_reason"]
+    assert ("an operator" in reason, "GENIE-" in reason) == (True, False)
