@@ -1,5 +1,5 @@
 """`python -m genie_mesh.app` is `genie`."""
 
-from genie_mesh.app.cli import main
+from genie_mesh.app.launch import main
 
-main(prog_name="genie")
+main()

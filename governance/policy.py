@@ -163,6 +163,7 @@ class Policy:
         for check in self.bounds:
             if verdict := check(step, run):
                 return verdict
+        step.folder = run.folder
         # What an agent reads, it may write back, so that must be restored exactly.
         salt, vault = run.placeholder_salt or run.id, run.facts.vault
         if step.kind == "tool_call" and vault.count and not step.fixed:

@@ -7,6 +7,7 @@ from litestar.connection import ASGIConnection
 from litestar.handlers import BaseRouteHandler
 
 from genie_mesh.app.adapters import edges, gate
+from genie_mesh.app.adapters.hooks import routes as hook_routes
 from genie_mesh.app.adapters.llm import routes as llm_routes
 from genie_mesh.app.adapters.llm.litellm import routes as litellm_routes
 from genie_mesh.app.adapters.mcp import routes as mcp_routes
@@ -98,6 +99,7 @@ def all_routes(services: Services) -> Routes:
         *runs.routes(services.history, details, services.tracer, services.evals, services.journal),
         *tools.routes(services.inventory, causes, services.clock),
         *gate.routes(services.sessions, services.approvals),
+        *hook_routes.routes(services.sessions, services.config),
         *edges.routes(services.sessions, services.history, services.blamer, services.audit, services.journal),
         *otlp_routes.routes(services.sessions, services.clock, services.ingest),
         *mcp_routes.routes(services.gateway),

@@ -12,6 +12,7 @@ from genie_mesh.app.cli.config import init, validate
 from genie_mesh.app.cli.demo.command import demo
 from genie_mesh.app.cli.evaluate import evaluate
 from genie_mesh.app.cli.history import history
+from genie_mesh.app.cli.hook import hook
 from genie_mesh.app.cli.judge import judge
 from genie_mesh.app.cli.mcp import mcp
 from genie_mesh.app.cli.move import move
@@ -49,6 +50,7 @@ from genie_mesh.app.cli.worker import worker
         evaluate,
         tools,
         mcp,
+        hook,
     ]
 )
 @click.version_option(package_name="genie-mesh")

@@ -144,6 +144,8 @@ class PolicyReplay:
             for was in steps:
                 run = run or self.new_run(run_id, was.owner, was.adapter, was.workflow)
                 run.placeholder_salt = was.placeholder_salt
+                if was.adapter == "hook" and run.folder is None:
+                    run.begin_in(was.folder or "")
                 step = Step(
                     kind=was.kind,
                     agent=was.agent,
@@ -156,6 +158,7 @@ class PolicyReplay:
                     untrusted=was.untrusted,
                     hosted=was.hosted,
                     by_agent=was.by_agent,
+                    cwd=was.cwd,
                     unread=was.unread,
                     replies_to=was.replies_to,
                     description=was.description,

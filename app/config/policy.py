@@ -16,6 +16,7 @@ from genie_mesh.governance.checks.constitution import Constitution
 from genie_mesh.governance.checks.content.check import ForbiddenData, Injection
 from genie_mesh.governance.checks.content.scanner import Scanner
 from genie_mesh.governance.checks.custom.check import CustomCheck
+from genie_mesh.governance.checks.fixed import passed_as_written
 from genie_mesh.governance.checks.flow.core import FlowCore
 from genie_mesh.governance.checks.flow.grants import Grants
 from genie_mesh.governance.checks.flow.intent import Intent
@@ -97,6 +98,7 @@ def build_policy(
             Access(settings.access, mesh_grants),
             *(ForbiddenData(kind) for kind in _pii_kinds(settings) if getattr(settings.pii, kind) == "deny"),
             Injection(settings.injection),
+            passed_as_written,
             Prohibitions(constitution, in_shadow),
             *Rules(settings.rules).checks,
             *settings.sequences,

@@ -95,7 +95,7 @@ class Settings(Section, frozen=True):
     known_targets: tuple[Name, ...] = ()
     """Globs for addresses, hosts and other targets that are always accepted, such as `*@example.com`."""
     workspace: tuple[str, ...] = ()
-    """Absolute folders in which agents may read and write files without approval."""
+    """Absolute folders in which agents may read and write files without approval. A `*` matches one folder name."""
     grants: tuple[Grant, ...] = ()
     """The actions that belong to an agent's job. They need no other sign that the user wanted them."""
     reviewer: ReviewerSettings = ReviewerSettings()

@@ -129,6 +129,9 @@ class ApprovalQueue:
         """Record what the run's own user decided, as the run's owner reports it. `via` says how the user was asked."""
         record = await self.find(approval_id)
         record = _found(record if record and record.owner == caller.subject else None)
+        if via != "hook" and await self._runs.is_hooked(record.run_id):
+            problem = "A hook's run is confirmed only in its client's own prompt, since the agent can read its token."
+            raise Denied(problem, rule="approval.own")
         if record.status == "pending" and not self.user_may_decide(record, caller):
             problem = "An operator must decide this step: not every rule that holds it is in approvals.user_decides."
             raise Denied(problem, rule="approval.own")
@@ -376,7 +379,7 @@ class ApprovalQueue:
             decided.set()
 
     def _fingerprint(self, step: Step, run: RunHeader) -> str:
-        exact = canonical([run.id, step.agent, step.kind, step.tool, step.to, step.content])
+        exact = canonical([run.id, step.agent, step.kind, step.tool, step.to, step.content, *filter(None, [step.cwd])])
         return hmac.new(self._keys.derive("approvals"), exact, "sha256").hexdigest()
 
 

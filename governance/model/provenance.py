@@ -77,7 +77,7 @@ class Source(Struct, frozen=True, omit_defaults=True):
 
     def __str__(self) -> str:
         if not self.step:
-            return "an earlier part of this run or of its parent, which is no longer known"
+            return self.tool or "an earlier part of this run or of its parent, which is no longer known"
         field = f", field {self.path[:80]}" if self.path else ""
         run = " of a parent run" if self.inherited else ""
         return f"step {self.step}{run} ({self.tool or 'the input'}{field})"

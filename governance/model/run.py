@@ -6,9 +6,9 @@ from typing import Literal
 from msgspec import Struct, field
 
 from genie_mesh.governance.model.calls import Calls
-from genie_mesh.governance.model.provenance import Provenance
+from genie_mesh.governance.model.provenance import Provenance, Source, State
 
-Adapter = Literal["bus", "gate", "proxy", "mcp", "otlp", "edges"]
+Adapter = Literal["bus", "gate", "proxy", "mcp", "otlp", "edges", "hook"]
 
 
 RunStatus = Literal["running", "success", "failed", "denied", "held", "cancelled", "idle"]
@@ -72,6 +72,10 @@ class RunHeader(Struct, kw_only=True, eq=False):
     steps: int = 0
     reopened: bool = False
     """The run had ended, and its id was then used again."""
+    folder: str | None = None
+    """The folder that chooses its workspace: where a hook's client started, or the first match of a glob it used."""
+    asked: dict[str, str] = {}
+    """The approvals that a hook's client is asking its user about, by a hash of the call."""
     calls: Calls = field(default_factory=Calls)
 
 
@@ -83,6 +87,11 @@ class RunState(RunHeader, kw_only=True, eq=False, weakref=True):
     @classmethod
     def of(cls, header: RunHeader, facts: Provenance) -> "RunState":
         return cls(facts=facts, **{name: getattr(header, name) for name in RunHeader.__struct_fields__})
+
+    def begin_in(self, folder: str) -> None:
+        """Begin a hook's run. Its model has read instruction files and `git status`, which no event reports."""
+        self.folder = folder
+        self.facts.enter(State.READ_UNTRUSTED, Source("untrusted", 0, "", "the project's own files"))
 
     def header(self) -> RunHeader:
         return RunHeader(**{name: getattr(self, name) for name in RunHeader.__struct_fields__})

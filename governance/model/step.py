@@ -70,6 +70,10 @@ class Step(Struct, kw_only=True):
     """For a `tool_call`: what the tool says about itself, where the adapter knows that."""
     listed: bool = False
     """True for a `tool_call` that only picks an item from its server's own list, and so carries no data to it."""
+    cwd: str | None = None
+    """The folder that the client is in, where the adapter knows that. Relative paths start there."""
+    folder: str | None = None
+    """The run's `folder`, or the one that this call would give it."""
     remembered: tuple[str, ...] = ()
     """The remembered approvals that lifted its holds."""
     at: float = 0.0

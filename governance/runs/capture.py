@@ -53,6 +53,8 @@ class CapturedStep(msgspec.Struct):
     placeholder_salt: str = ""
     hosted: bool = False
     by_agent: bool = False
+    cwd: str | None = None
+    folder: str | None = None
 
 
 def capture(decision: Decision, journal: Journal, keys: Keys, clock: Clock) -> None:
@@ -76,6 +78,8 @@ def capture(decision: Decision, journal: Journal, keys: Keys, clock: Clock) -> N
         untrusted=step.untrusted,
         hosted=step.hosted,
         by_agent=step.by_agent,
+        cwd=step.cwd,
+        folder=run.folder,
         unread=step.unread,
         replies_to=step.replies_to,
         description=step.description,

@@ -64,6 +64,10 @@ class OpenRuns:
         header = await self._store.header(run_id)
         return header.members if header else frozenset()
 
+    async def is_hooked(self, run_id: str) -> bool:
+        header = await self._store.header(run_id)
+        return header is not None and header.adapter == "hook"
+
     async def _lineage(self, parent_id: str | None, caller: Caller) -> tuple[str, ...]:
         """Return the ancestors of a sub-run of `parent_id`. Only its owner and members may spend a run's budget."""
         if parent_id is None:
@@ -88,6 +92,8 @@ class OpenRuns:
             else:
                 is_member = run.owner != ancestor.owner and run.owner in ancestor.members
                 ancestors.append(Ancestor(ancestor.facts, run.owner if is_member else None))
+                if run.folder is None and run.adapter != "hook":
+                    run.folder = ancestor.folder
                 granted.append(ancestor.calls.granted)
                 if not is_member:
                     run.facts.vault.inherit(ancestor.facts.vault)
@@ -280,6 +286,9 @@ def _join(run: RunState, request: SessionRequest) -> None:
     owns = caller.is_or_admin(run.owner)
     if not (owns or caller.subject in run.members):
         raise Denied("The run belongs to another subject, who has not named you a member.", rule="access.run")
+    if (run.adapter == "hook") != (request.adapter == "hook"):
+        # The agent can read its hook's token, and must not speak for the user with it.
+        raise Denied("A hook's run takes only hook events, and no other run takes them.", rule="access.run")
     if not run.members.issuperset(members):
         if not owns:
             raise Denied("Only the run's owner may name members.", rule="access.run")

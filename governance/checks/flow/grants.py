@@ -66,7 +66,11 @@ class Grants:
         owners = {pattern: grant.name for grant in reversed(grants) for pattern in grant.commands or ()}
         if not owners or question.action.targets:
             return None
-        used = patterns_covering(question.action, question.step.real_content, [*reversed(owners)], self._workspace)
+        step = question.step
+        workspace = self._workspace.for_run(step.folder, step.cwd)
+        if step.cwd is not None and self._workspace.folders and not workspace.contains("."):
+            return None
+        used = patterns_covering(question.action, step.real_content, [*reversed(owners)], workspace)
         names = tuple(owners[pattern] for pattern in used)
         # One line may run a counted command several times, and each of them counts.
         counted = [grant for grant in grants if grant.times is not None]

@@ -58,7 +58,10 @@ class Tracker:
         labels = self._tools.labels(tool, step.description, args)
         if step.listed and isinstance(labels, InferredLabels):
             labels = ToolLabels(untrusted=True, origin=labels.origin)
-        return action_of(tool, args, labels, self._hash(call), self._workspace)
+        workspace = self._workspace.for_run(step.folder, step.cwd)
+        action = action_of(tool, args, labels, self._hash(call), workspace)
+        step.folder = workspace.chosen or step.folder
+        return action
 
     def learn(self, step: Step, run: RunState) -> None:
         if step.unread:
@@ -71,6 +74,7 @@ class Tracker:
         elif step.kind == "context":
             self._learn_context(step, run.facts)
         elif step.action is not None:
+            run.folder = run.folder or step.folder
             self._learn_call(step, step.action, run)
         elif step.kind == "tool_result" and step.tool is not None:
             self._learn_result(step, step.tool, run)

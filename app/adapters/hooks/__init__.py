@@ -1,0 +1,1 @@
+"""Governs coding agents through their own hooks."""

@@ -1,0 +1,67 @@
+"""Turns a hook event into steps, and the decision into the client's answer."""
+
+from typing import Any
+
+from genie_mesh.app.adapters.hooks.clients import Client, HookEvent, Reply
+from genie_mesh.core.errors import InvalidInput
+from genie_mesh.core.escaping import escaped
+from genie_mesh.core.json_value import as_text
+from genie_mesh.governance.model.step import Decision
+from genie_mesh.governance.session.hooked import ClientCall, HookedRun
+from genie_mesh.governance.session.refusal import Refusal
+
+_SHOWN_CHARS = 1000
+
+
+async def answer(client: Client, event: HookEvent, run: HookedRun, wait_s: float) -> Reply:
+    """No objection is `{}`, because an `allow` would skip the client's own permission prompt."""
+    match client.moments.get(event.hook_event_name):
+        case "prompt":
+            if event.prompt is None:
+                raise InvalidInput(f"prompt: a `{event.hook_event_name}` event needs it.")
+            if event.prompt.lstrip().startswith("<task-notification>"):
+                decision = await run.notified(event.prompt)
+            else:
+                decision = await run.prompted(event.prompt, by_agent=bool(event.agent_id), wait_s=wait_s)
+        case "before":
+            decision, asks = await run.before(_call(client, event), wait_s)
+            if asks:
+                return client.before("ask", _question(decision))
+            return client.before("deny", _refusal(decision)) if decision.verdict else {}
+        case "after":
+            result = client.result(event)
+            decision = await run.after(_call(client, event), "" if result is None else result, wait_s)
+        case "answer":
+            await run.answered(event.last_assistant_message or event.prompt_response or "")
+            return {}
+        case _:
+            return {}
+    return client.block(_refusal(decision)) if decision.verdict else {}
+
+
+def _call(client: Client, event: HookEvent) -> ClientCall:
+    if event.tool_name is None or event.tool_input is None:
+        raise InvalidInput(f"A `{event.hook_event_name}` event needs `tool_name` and `tool_input`.")
+    args: dict[str, Any] = event.tool_input if isinstance(event.tool_input, dict) else {"input": event.tool_input}
+    return ClientCall(event.tool_name, args, event.tool_use_id, client.prompts(event) and not event.is_interrupt)
+
+
+def _question(decision: Decision) -> str:
+    step = decision.step
+    reasons = " ".join(dict.fromkeys(hold.reason for hold in step.holds))
+    shown, argument = step.scan.value, step.action and step.action.labels.command
+    what = as_text(shown.get(argument, shown) if argument else shown)
+    what = what if len(what) <= _SHOWN_CHARS else f"{what[:_SHOWN_CHARS]}... ({len(what):,} characters)"
+    return f"Genie Mesh asks you to decide. {escaped(reasons)}\n{step.tool}: {escaped(what)}"
+
+
+def _refusal(decision: Decision) -> str:
+    """The model reads this, so it holds nothing that would approve the step."""
+    refusal = Refusal.of(decision)
+    text = f"Genie Mesh: {refusal.explanation() if refusal else ''}"
+    if decision.outcome == "hold":
+        text += (
+            f" Tell the user, and do not try another way. A person approves it in the console, or with `genie approvals"
+            f" approve {decision.approval_id}`. Only the identical step is then allowed."
+        )
+    return text

@@ -1,0 +1,1 @@
+"""The side of the hook adapter that runs on the engineer's machine."""
