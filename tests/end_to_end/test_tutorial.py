@@ -36,7 +36,7 @@ def follow(text, folder):
 
 
 def test_the_tutorial(tmp_path):
-    assert follow((CHECKOUT / "docs/tutorial.md").read_text(), tmp_path) == 4
+    assert follow((CHECKOUT / "docs/tutorial.md").read_text(), tmp_path) == 5
 
 
 def test_the_example_in_the_readme(tmp_path):

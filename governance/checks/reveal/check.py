@@ -44,7 +44,7 @@ class RevealCheck:
                     yield Verdict("hold", RULE, f"{reason} Read the value again.", blameless=True)
                 continue
             if each.basis == "workspace" and (outside := _read_outside(each, run.facts)):
-                reason = f"{each.placeholder} was read at {outside}, and {where} would put it into the workspace."
+                reason = f"{each.placeholder} was read at {outside}, and {where} would put it in the workspace."
                 yield Verdict("hold", RULE, reason, blameless=True, needs=(f"{need} {each.text} inside",))
             if each.basis == "approval":
                 reason = (
