@@ -72,7 +72,7 @@ def create_api(services: Services) -> Middleware:
 def all_routes(services: Services) -> Routes:
     guard, pages = _guard(services), _pages(services)
     details = RunDetails(services.history, services.held_runs, services.evals)
-    search = ApprovalSearch(services.database, services.keys, services.approvals._user_decides, run_table)
+    search = ApprovalSearch(services.database, services.keys, services.approvals.user_decides, run_table)
     causes = Causes(services.database, services.keys, search, services.labels_of)
     policy_report = policy_page.PolicyReport(
         services.config,

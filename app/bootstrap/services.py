@@ -122,7 +122,16 @@ class Services:
         self.held_results = HeldResults(database, journal, keys, clock, settings.approvals.ttl_s)
         self.remembered = RememberedApprovals(database, journal, audit, keys, clock)
         self.approvals = ApprovalQueue(
-            settings.approvals, database, journal, audit, self.runs, self.remembered, keys, clock, self.mask
+            settings.approvals,
+            database,
+            journal,
+            audit,
+            self.runs,
+            self.remembered,
+            keys,
+            clock,
+            self.mask,
+            lambda: self.settings.approvals.user_decides,
         )
         self.http_clients = HttpClients()
         self.origins: dict[str, str] = {}

@@ -106,6 +106,7 @@ class LiveConfig:
         settings = replace(
             self.settings, **{key: getattr(read, key) for key in (*RELOADED_KEYS, "warnings", "own_tools")}
         )
+        settings = replace(settings, approvals=replace(settings.approvals, user_decides=read.approvals.user_decides))
         texts |= texts_of(settings.constitution)
         policy = self._build(settings)
         refuse_if_partial(self._texts, texts)

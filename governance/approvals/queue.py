@@ -71,7 +71,9 @@ class ApprovalQueue:
         keys: Keys,
         clock: Clock,
         mask: Callable[[str], str],
+        users_rules: Callable[[], Sequence[str]],
     ) -> None:
+        """`users_rules` returns `approvals.user_decides`, which a reload can change."""
         self.changed: Signal[Record] = Signal()
         self.is_stopping = False
         """True once the server has begun to stop. Requests then wait for no approval."""
@@ -84,6 +86,7 @@ class ApprovalQueue:
         self._keys = keys
         self._clock = clock
         self._mask = mask
+        self._users_rules = users_rules
         self._waiters: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
         self._used_by: dict[str, list[Record]] = {}
 
@@ -142,18 +145,18 @@ class ApprovalQueue:
     def user_may_decide(self, record: Record, caller: Caller) -> bool:
         """Whether the caller may report its user's decision now. Every kind of self-confirmation is admitted here."""
         is_open_to_caller = record.status == "pending" and record.owner == caller.subject
-        return is_open_to_caller and self._user_decides(record.held_step(self._keys).rules)
+        return is_open_to_caller and self.user_decides(record.held_step(self._keys).rules)
 
     @property
     def has_user_rules(self) -> bool:
-        return bool(self._settings.user_decides)
+        return bool(self._users_rules())
 
-    def _user_decides(self, rules: Sequence[str]) -> bool:
-        globs = self._settings.user_decides
+    def user_decides(self, rules: Sequence[str]) -> bool:
+        globs = self._users_rules()
         return bool(rules) and all(any(fnmatchcase(rule, glob) for glob in globs) for rule in rules)
 
     def _shown(self, record: Record) -> Approval:
-        return record.shown(self._keys, self._user_decides)
+        return record.shown(self._keys, self.user_decides)
 
     async def _decide(
         self,
@@ -188,11 +191,11 @@ class ApprovalQueue:
             is_approved = record is not None and record.status == "approved"
             is_rejected = record is not None and record.status == "rejected"
             if hold is not None and step.holds and not is_rejected:
-                hold = await self._remembered.remaining(step, run, self._user_decides)
+                hold = await self._remembered.remaining(step, run, self.user_decides)
                 # Without its id or an approval of its own, the step has no approval to use up.
                 if hold is None and not (is_approved or step.approval_id):
                     return None, None
-            if hold and record and is_approved and record.self_confirmed and not self._user_decides(_rules_of(step)):
+            if hold and record and is_approved and record.self_confirmed and not self.user_decides(_rules_of(step)):
                 # The step is now also held by a rule that its user may not decide, so an operator is asked afresh.
                 record.sealed = None
                 await self._become(record, "expired")
