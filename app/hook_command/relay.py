@@ -162,7 +162,7 @@ def _connection(url: SplitResult, timeout_s: float) -> http.client.HTTPConnectio
 
 
 def _proxy_for(host: str) -> SplitResult | None:
-    proxy = os.environ.get("https_proxy") or os.environ.get("HTTPS_PROXY")  # noqa: SIM112
+    proxy = os.environ.get("https_proxy") or os.environ.get("HTTPS_PROXY")
     if not proxy or _is_loopback(host):
         return None
     from urllib.request import proxy_bypass

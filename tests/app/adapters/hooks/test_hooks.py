@@ -3,6 +3,7 @@ import json
 from pathlib import Path
 
 import pytest
+
 from support.server import eventually
 
 CLIENTS = ["claude-code", "codex", "gemini-cli"]
