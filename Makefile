@@ -34,6 +34,7 @@ bench: .venv/run-$(FILES)
 	$(BIN)/python bench/runs.py $(DATA)
 	$(BIN)/python bench/gate.py $(DATA)
 	$(BIN)/python bench/worst_cases.py
+	$(BIN)/python bench/hook.py
 	$(BIN)/python bench/audit.py
 	$(BIN)/python bench/server.py $(DATA)
 	$(BIN)/python bench/postgres.py $(DATA)

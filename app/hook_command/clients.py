@@ -33,4 +33,4 @@ CLIENTS = {
 
 def saved_path(client: str) -> str:
     """Return the file with the server's URL and the token. Only HOME is read, since clients drop other variables."""
-    return os.path.expanduser(f"~/.config/genie-mesh/hook-{client}.json")
+    return os.path.expanduser(f"~/.config/genie-mesh/hook-{client}.json")  # noqa: PTH111, pathlib is slow to import.

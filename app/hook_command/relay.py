@@ -104,7 +104,7 @@ def saved(client: str) -> tuple[str, str]:
     """Return the URL and the token that `genie hook install` saved, or two empty strings."""
     path = saved_path(client)
     try:
-        with open(path, "rb") as file:
+        with open(path, "rb") as file:  # noqa: PTH123, pathlib is slow to import.
             settings = json.load(file)
         return str(settings["url"]), str(settings["token"])
     except FileNotFoundError:

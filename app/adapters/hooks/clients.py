@@ -20,6 +20,7 @@ class HookEvent(Struct):
     permission_mode: str | None = None
     agent_id: str | None = None
     prompt: str | None = None
+    source: str | None = None
     tool_name: Name | None = None
     tool_input: Any = None
     tool_use_id: Name | None = None
@@ -39,6 +40,11 @@ class Client(ABC):
 
     @abstractmethod
     def before(self, decision: Literal["ask", "deny"], reason: str) -> Reply: ...
+
+    def is_typed(self, event: HookEvent) -> bool:
+        """False for a prompt that the client sends by itself, such as a task's report or a scheduled prompt."""
+        is_report = (event.prompt or "").lstrip().startswith("<task-notification>")
+        return event.source in (None, "user", "sdk") and not is_report
 
     def block(self, reason: str) -> Reply:
         """Refuse a prompt or a result."""

@@ -19,10 +19,10 @@ async def answer(client: Client, event: HookEvent, run: HookedRun, wait_s: float
         case "prompt":
             if event.prompt is None:
                 raise InvalidInput(f"prompt: a `{event.hook_event_name}` event needs it.")
-            if event.prompt.lstrip().startswith("<task-notification>"):
-                decision = await run.notified(event.prompt)
-            else:
+            if client.is_typed(event):
                 decision = await run.prompted(event.prompt, by_agent=bool(event.agent_id), wait_s=wait_s)
+            else:
+                decision = await run.notified(event.prompt)
         case "before":
             decision, asks = await run.before(_call(client, event), wait_s)
             if asks:
@@ -64,4 +64,6 @@ def _refusal(decision: Decision) -> str:
             f" Tell the user, and do not try another way. A person approves it in the console, or with `genie approvals"
             f" approve {decision.approval_id}`. Only the identical step is then allowed."
         )
+        if all(hold.rule == "flow.command" for hold in decision.step.holds):
+            text += " The user can also run the command themselves."
     return text

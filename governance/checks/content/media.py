@@ -30,7 +30,7 @@ BASE64 = f"{string.ascii_letters}{string.digits}+/=".encode()
 SHORTEST_DETACHED = 16 * 1024
 """A shorter payload is cheap to scan, and is of a length that a model could write itself."""
 STAND_IN = "[unread media "
-_FILE_KEYS = _SOURCE_KEYS | {"images", "screenshot", "result"}
+_FILE_KEYS = _SOURCE_KEYS | {"images", "screenshot", "result", "base64"}
 _PRINTABLE = string.printable.encode()
 _SAMPLES, _SAMPLE_CHARS = 64, 256
 # A digest in letters cannot be taken for a card or a phone number.

@@ -132,7 +132,7 @@ class Tracker:
         is_said = [sources.is_said(value) for value in values[:_MAX_ARGUMENTS]]
         call = RecentCall(action.tool, action.fingerprint, any(is_said), at=step.at, harmless=is_harmless(action))
         call.named_by_user = any(is_said) and sum(is_said) == len(action.texts)
-        call.place = place_of(action, self._workspace)
+        call.place = place_of(action, self._workspace.for_run(step.folder, step.cwd))
         run.calls.add(call)
         if action.page is not None:
             call.page = action.page.text
