@@ -27,7 +27,7 @@ WHO_MAY = [
     (r"POST .*/blame/confirm$", {"operator"}),
     (r"GET /v1/(evals|workflows)", READERS),
     (r"POST /v1/evals/x/review$", {"operator"}),
-    (r"\w+ /(v1/(gate|edges|traces|chat|responses|embeddings|messages|models)|mcp)", {"agent"}),
+    (r"\w+ /(v1/(gate|hooks|edges|traces|chat|responses|embeddings|messages|models)|mcp)", {"agent"}),
     (r"POST /beta/litellm_basic_guardrail_api$", {"agent"}),
     (r"POST .*/elevations(/x/revoke)?$|GET .*/elevations/x$", set(ROLES)),
     (r"GET /v1/governance/|POST .*/audit/verify$", READERS),
