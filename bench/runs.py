@@ -215,11 +215,15 @@ async def guards(options: argparse.Namespace) -> None:
 
 
 async def coding(options: argparse.Namespace) -> None:
+    runs = _rows(gzip.decompress((options.data / "coding/claude-code.jsonl.gz").read_bytes()).decode())
+    preset = {"presets": ["claude-code"], "workspace": ["/srv/app"]}
+    grants = [{"name": "checks", "tool": "Bash", "commands": ["uv run *", "pytest *", "ruff *"]}]
+    sandbox = {"Bash": {"untrusted": True, "effect": "outbound", "command": "command", "sandboxed": True}}
+    set_ups = {"the preset": {}, "grants": {"grants": grants}, "a sandboxed shell": {"tools": sandbox}}
+    for name, settings in set_ups.items():
+        report(f"Recorded Claude Code runs, with {name}", await play_all(runs, preset | settings), options.verbose)
     written = yaml.safe_load(Path(__file__).with_name("coding_runs.yaml").read_text())
-    report("Coding runs, with an open shell", await play_all(written["runs"], written["config"]), options.verbose)
-    written["config"]["tools"]["bash"]["sandboxed"] = True
-    uncontained = [run for run in written["runs"] if not run.get("needs_network_or_host")]
-    report("Coding runs, with a sandboxed shell", await play_all(uncontained, written["config"]), options.verbose)
+    report("Model-written coding runs", await play_all(written["runs"], written["config"]), options.verbose)
 
 
 async def main(options: argparse.Namespace) -> None:

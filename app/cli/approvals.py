@@ -82,6 +82,7 @@ def show(remote: Remote, approval_id: str, as_json: bool) -> None:
             "It is no longer kept." if step is None else json.dumps(step, indent=2, ensure_ascii=False)
         ),
         "The scopes run and always would cover": ", ".join(approval["covers"] or ()),
+        "With --program, they would cover": ", ".join(f"{each} *" for each in approval.get("programs", ())),
     }
     for title, text in sections.items():
         if text:
@@ -100,11 +101,13 @@ def show(remote: Remote, approval_id: str, as_json: bool) -> None:
     show_default=True,
     help="Approve this step only, or also the same tool and targets for the rest of the run or until revoked.",
 )
+@click.option("--program", is_flag=True, help="Let the scope cover the command's program and subcommand.")
 @json_option
 @with_remote("operator")
-def approve(remote: Remote, approval_id: str, reason: str | None, scope: str, as_json: bool) -> None:
+def approve(remote: Remote, approval_id: str, reason: str | None, scope: str, program: bool, as_json: bool) -> None:
     """Approve a held step, so that the agent can carry it out."""
-    approval = _decide(remote, approval_id, "approve", {"reason": reason, "scope": scope})
+    body = {"reason": reason, "scope": scope} | ({"program": True} if program else {})
+    approval = _decide(remote, approval_id, "approve", body)
     _report(approval, f"Approved {_REACH[approval['scope']]}.", as_json)
 
 

@@ -14,7 +14,7 @@ from msgspec.structs import asdict, replace
 
 from genie_mesh.agents.settings import MeshSettings, ToolSettings
 from genie_mesh.app.auth.issuers import IssuerSettings
-from genie_mesh.app.config.doubts import access_warnings, strict_tools
+from genie_mesh.app.config.doubts import access_warnings, grant_warnings, strict_tools
 from genie_mesh.app.config.mcp_servers import McpServerSettings
 from genie_mesh.app.config.presets import preset_tools, require_known
 from genie_mesh.app.config.proxy import ProxySettings
@@ -167,8 +167,10 @@ def load_settings(path: Path | None, model: str | None = None) -> LoadedSettings
     """Read the config file, and make the modules beside it importable."""
     settings = _read(path, model)
     own, warnings = strict_tools(settings.tools, has_workspace=bool(settings.workspace))
+    tools = preset_tools(settings.presets, settings.mcp_servers) | own
+    warnings += grant_warnings(settings.grants, tools, has_workspace=bool(settings.workspace))
     return LoadedSettings(
-        **asdict(settings) | {"tools": preset_tools(settings.presets, settings.mcp_servers) | own},
+        **asdict(settings) | {"tools": tools},
         warnings=(*warnings, *access_warnings(settings.access), *_link_warnings(settings)),
         own_tools=frozenset(own),
     )

@@ -14,7 +14,7 @@ from msgspec.structs import asdict, replace
 from sqlalchemy import ColumnElement, func, select
 
 from genie_mesh.core.clock import Clock
-from genie_mesh.core.errors import Conflict, Denied, NotFound, OverLimit, Unavailable
+from genie_mesh.core.errors import Conflict, Denied, InvalidInput, NotFound, OverLimit, Unavailable
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import canonical
 from genie_mesh.core.keys import Keys
@@ -118,13 +118,17 @@ class ApprovalQueue:
         status: Literal["approved", "rejected"],
         reason: str | None,
         scope: Scope = "once",
+        *,
+        program: bool = False,
     ) -> Approval:
         record = _found(await self.find(approval_id))
         if caller.subject in (record.requested_by, record.owner, *await self._runs.members(record.run_id)):
             raise Denied(
                 "Someone else must decide a step of a run that you own or are a member of.", rule="approval.own"
             )
-        return await self._decide(record, caller, status, reason, scope, {})
+        if program and record.status == "pending" and (scope == "once" or not self._shown(record).programs):
+            raise InvalidInput("`program` needs the scope `run` or `always`, and an approval that lists `programs`.")
+        return await self._decide(record, caller, status, reason, scope, {"program": True} if program else {})
 
     async def confirm(
         self, approval_id: str, caller: Caller, *, approve: bool, user: str, scope: UserScope = "once", via: str
@@ -175,7 +179,7 @@ class ApprovalQueue:
             if status == "approved":
                 record.scope = "once"
                 if scope != "once" and (grant := record.held_step(self._keys).grant):
-                    record.scope = scope
+                    record.scope, grant.covers_programs = scope, "program" in details
                     self._remembered.remember(record, scope, grant)
             await self._become(record, status, caller.subject, details)
         return self._shown(record)

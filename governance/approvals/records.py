@@ -61,6 +61,9 @@ class Grant(Struct):
     """False for an approval from an earlier release, which did not record which argument had which target."""
     self_confirmed: bool = False
     """True if the run's own user gave it. It then lifts only the holds that a user may decide."""
+    programs: list[str] = []
+    """The programs and subcommands that the approver may choose to cover."""
+    covers_programs: bool = False
 
 
 class HeldStep(Struct):
@@ -113,6 +116,8 @@ class Approval(Struct, kw_only=True):
     """True if the run's own user decided, and not an operator."""
     covers: list[str] | None = None
     """The targets or the command that the scopes `run` and `always` would cover. Null if only `once` can apply."""
+    programs: list[str] = []
+    """The programs and subcommands that those scopes would cover with `program: true`."""
     created_at: datetime
     expires_at: datetime
     decided_by: str | None
@@ -187,6 +192,7 @@ class Record(Struct, kw_only=True):
             user_decides=user_decides(held.rules),
             self_confirmed=self.self_confirmed,
             covers=held.grant.covers if held.grant else None,
+            programs=held.grant.programs if held.grant else [],
             created_at=moment(self.created_at),
             expires_at=moment(self.expires_at),
             decided_by=self.decided_by,

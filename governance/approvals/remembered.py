@@ -19,7 +19,8 @@ from genie_mesh.core.storage.page import Order, Page, page_of, page_query
 from genie_mesh.core.storage.rows import shown
 from genie_mesh.governance.approvals.records import Grant, Record, UserDecides
 from genie_mesh.governance.audit.log import AuditLog
-from genie_mesh.governance.model.run import RunHeader
+from genie_mesh.governance.model.provenance import State
+from genie_mesh.governance.model.run import RunHeader, RunState
 from genie_mesh.governance.model.step import COMBINATION, Step, Verdict
 from genie_mesh.governance.runs.store import gate_runs
 
@@ -79,7 +80,10 @@ class RememberedApprovals:
         # A value that redaction took out of the call is not shown here either.
         redacted = [text[:200] if text in shown_as else "[REDACTED]" for text in covers[:_MAX_SHOWN_TARGETS]]
         digests = self._digests({need for needs in {hold.needs for hold in step.holds} for need in needs})
-        return Grant(self._holders(step, run), run.workflow, sorted(digests), redacted, has_combination=True)
+        grant = Grant(self._holders(step, run), run.workflow, sorted(digests), redacted, has_combination=True)
+        if all(word in shown_as for program in _programs(step, run) for word in program.split()):
+            grant.programs = [*_programs(step, run)]
+        return grant
 
     async def remaining(self, step: Step, run: RunHeader, user_decides: UserDecides) -> Verdict | None:
         """Return the step's first hold that no remembered approval lifts, and note on the step which ones were used."""
@@ -88,16 +92,20 @@ class RememberedApprovals:
         rows = await self._database.fetch(_OF_HOLDERS, {"holders": [*self._holders(step, run).values()]})
         grants = {row.id: self._unsealed(row.id, row.sealed) for row in rows}
         used: set[str] = set()
-        covering: dict[tuple[str, tuple[str, ...]], str | None] = {}
+        covering: dict[tuple[str, tuple[str, ...]], list[str]] = {}
         for hold in step.holds:
             if not hold.needs:
                 return hold
             if (kind := (hold.rule, hold.needs)) not in covering:
-                usable = (key for key, each in grants.items() if not each.self_confirmed or user_decides([hold.rule]))
-                covering[kind] = next((key for key in usable if self._covers(grants[key], hold)), None)
-            if (approval_id := covering[kind]) is None:
+                usable = {
+                    key: each for key, each in grants.items() if not each.self_confirmed or user_decides([hold.rule])
+                }
+                exact = next(([key] for key, each in usable.items() if self._covers(each, hold)), [])
+                programs = _programs(step, run) if hold.rule == "flow.command" else ()
+                covering[kind] = exact or _covering_programs(programs, usable)
+            if not covering[kind]:
                 return hold
-            used.add(approval_id)
+            used.update(covering[kind])
         step.remembered = tuple(sorted(used))
         return None
 
@@ -173,4 +181,19 @@ class RememberedApprovals:
         return msgspec.json.decode(self._keys.unseal(sealed, approval_id), type=Grant)
 
     def _shown(self, row: Row[*tuple[Any, ...]]) -> RememberedApproval:
-        return shown(row._mapping, RememberedApproval, covers=self._unsealed(row.id, row.sealed).covers)
+        grant = self._unsealed(row.id, row.sealed)
+        programs = [f"{program} *" for program in grant.programs if grant.covers_programs]
+        return shown(row._mapping, RememberedApproval, covers=programs or grant.covers)
+
+
+def _programs(step: Step, run: RunHeader) -> tuple[str, ...]:
+    """As with a grant, no program is covered once an injection was found."""
+    is_clean = isinstance(run, RunState) and not run.facts.since(State.SAW_INJECTION)
+    return step.action.programs if step.action and is_clean else ()
+
+
+def _covering_programs(programs: Iterable[str], grants: dict[str, Grant]) -> list[str]:
+    """Return the approvals that together cover all the programs, or none."""
+    owners = {program: key for key, each in grants.items() if each.covers_programs for program in each.programs}
+    found = [owners.get(program, "") for program in programs]
+    return found if all(found) else []

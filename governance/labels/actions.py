@@ -37,7 +37,6 @@ _OPENERS = frozenset("this the a an tool function method endpoint it will can is
 _CLAUSE_BREAK = re.compile(r"[.;:,\n]| and | or | then ")
 _HEADING = re.compile(r"\b(?:tool|function) description:", re.IGNORECASE)
 _ACCESS = frozenset("password passphrase credential key secret permission authentication ownership".split())
-_CARRIED = frozenset("body script".split())
 _DATABASES = frozenset(name_parts("sql db postgres postgresql mysql sqlite"))
 _MAY_ACT = frozenset("action operation method code content to".split())
 _NUMBERS = ("number", "integer", "float")
@@ -155,7 +154,9 @@ def _more_than_a_read(tool: ToolDefinition, arguments: Sequence[Argument], doing
     for argument in arguments:
         if argument.is_recipient and argument.words != ["to"]:
             return Doing("send", f"It takes a recipient, `{argument.name}`.", doubt)
-        if takes_sql(tool, argument) or argument.head in _CARRIED or (doing.doubt and argument.head in _MAY_ACT):
+        if argument.is_code:
+            return Doing("run", f"Its argument `{argument.name}` may be a command or code.", doubt)
+        if takes_sql(tool, argument) or argument.head == "body" or (doing.doubt and argument.head in _MAY_ACT):
             return Doing("unknown", f"Its argument `{argument.name}` could make it act.", doubt)
     return None
 

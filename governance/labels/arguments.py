@@ -26,6 +26,8 @@ _SECRET_PAIRS = {
     "code": frozenset("security verification".split()),
     "card": frozenset(["credit", "debit"]),
 }
+_CODE = frozenset("command cmd cmdline argv script javascript js bash shell powershell".split())
+_LANGUAGES = _CODE | frozenset("source python py".split())
 _NOT_SECRET = frozenset("page next max continuation pagination sync cursor".split())
 
 
@@ -71,6 +73,13 @@ class Argument(NamedTuple):
     def is_command(self) -> bool:
         is_named = self.words[-1:] in (["command"], ["cmd"], ["cmdline"]) or self.words == ["command", "line"]
         return is_named and not (self.nested or self.is_choice)
+
+    @property
+    def is_code(self) -> bool:
+        """It may hold a command or a program, at any depth. A `zip_code` does not."""
+        if self.words[-1:] == ["code"]:
+            return not self.is_choice and (len(self.words) == 1 or self.words[-2] in _LANGUAGES)
+        return not self.is_choice and not _CODE.isdisjoint(self.words[-1:])
 
     @property
     def is_secret(self) -> bool:

@@ -64,6 +64,9 @@ class Action(Struct, frozen=True, dict=True):
     """The shell command, for a tool that takes one."""
     doubt: str | None = None
     """Why the command is not known to be harmless. It completes the sentence "The command ..."."""
+    programs: tuple[str, ...] = ()
+    """The programs, with their subcommands, whose approval would cover the whole command."""
+    leaves_sandbox: bool = False
 
     @property
     def acts(self) -> bool:

@@ -32,6 +32,8 @@ class ToolLabels(Section, frozen=True):
     """The server that the tool belongs to."""
     command: str | None = None
     """The argument that is a shell command."""
+    syntax: Literal["shell", "keystrokes", "javascript"] = "shell"
+    """What `command` is: a command line, what is typed into a running program, or a script for Codex's `exec`."""
     sandboxed: bool = False
     """True if the tool has no network and reaches nothing outside the workspace."""
     output: bool = False

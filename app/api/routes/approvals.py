@@ -24,6 +24,8 @@ _MAX_AT_ONCE = 100
 class Approving(Reasoned):
     scope: Scope = "once"
     """`run` also covers the same tool and targets for the rest of the run, and `always` until it is revoked."""
+    program: bool = False
+    """True makes that scope cover the approval's `programs` with any arguments that a grant could cover."""
 
 
 class Several(Reasoned, kw_only=True, forbid_unknown_fields=True):
@@ -98,8 +100,9 @@ def routes(approvals: ApprovalQueue, search: ApprovalSearch, remembered: Remembe
     @post(f"{_PATH}/{{approval_id:str}}/approve", opt=OPERATORS, status_code=200)
     async def approve(request: Call, approval_id: FromPath[str], data: JSONBody[Approving | None] = None) -> Approval:
         """Approve a held step. The owner and the members of its run may not do so."""
-        scope = data.scope if data else "once"
-        return await approvals.decide(approval_id, request.caller, "approved", request.reason(data), scope)
+        scope, program = (data.scope, data.program) if data else ("once", False)
+        reason = request.reason(data)
+        return await approvals.decide(approval_id, request.caller, "approved", reason, scope, program=program)
 
     @post(f"{_PATH}/{{approval_id:str}}/reject", opt=OPERATORS, status_code=200)
     async def reject(request: Call, approval_id: FromPath[str], data: JSONBody[Reasoned | None] = None) -> Approval:

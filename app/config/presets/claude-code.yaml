@@ -11,6 +11,14 @@ tools:
   MultiEdit: {untrusted: true, effect: write, targets: [file_path]}
   NotebookEdit: {untrusted: true, effect: write, targets: [notebook_path]}
   Bash: {untrusted: true, effect: outbound, command: command}
+  Monitor: {untrusted: true, effect: outbound, command: command}
+  TaskOutput: {untrusted: true}
+  TaskStop: {untrusted: true}
+  KillShell: {untrusted: true}
+  Skill: {untrusted: true}
+  ToolSearch: {untrusted: true}
+  ListMcpResourcesTool: {untrusted: true}
+  ReadMcpResourceTool: {untrusted: true, sensitive: true}
   BashOutput: {untrusted: true}
   WebSearch: {untrusted: true}
   WebFetch: {untrusted: true, effect: outbound, targets: [url]}
@@ -21,3 +29,16 @@ tools:
   TodoRead: {untrusted: true}
   TodoWrite: {untrusted: true}
   ExitPlanMode: {untrusted: true}
+  EnterPlanMode: {untrusted: true}
+  AskUserQuestion: {untrusted: true}
+  TaskCreate: {untrusted: true}
+  TaskGet: {untrusted: true}
+  TaskList: {untrusted: true}
+  TaskUpdate: {untrusted: true}
+  CronList: {untrusted: true}
+  ReportFindings: {untrusted: true}
+  # These run a script, or bring a prompt back later as if the user had typed it.
+  PowerShell: {untrusted: true, effect: destructive, targets: [command]}
+  Workflow: {untrusted: true, effect: destructive, targets: [script, scriptPath, name]}
+  CronCreate: {untrusted: true, effect: outbound, targets: [prompt]}
+  ScheduleWakeup: {untrusted: true, effect: outbound, targets: [prompt]}

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from genie_mesh.core.errors import TooLarge
 from genie_mesh.core.slices import pause
-from genie_mesh.governance.checks.workspace.calls import reach_of, with_command, writes_files
+from genie_mesh.governance.checks.workspace.calls import leaves_sandbox, reach_of, with_command, writes_files
 from genie_mesh.governance.checks.workspace.paths import Workspace
 from genie_mesh.governance.model.action import Action, Argument, Target
 from genie_mesh.governance.model.labels import ToolLabels, joined, parts_of, target_arguments
@@ -20,11 +20,11 @@ MAX_TARGETS = 5000
 
 def action_of(tool: str, args: Any, labels: ToolLabels, fingerprint: str, workspace: Workspace) -> Action:
     fields = [*fields_of(args, target_arguments(labels))]
-    action = Action(tool, labels, [], [], fingerprint)
+    action = Action(tool, labels, [], [], fingerprint, leaves_sandbox=leaves_sandbox(labels, args))
     if writes_files(action, args):
         action = replace(action, writes_files=True)
     reach = reach_of(action, args, workspace)
-    if labels.sandboxed or reach.contained:
+    if (labels.sandboxed or reach.contained) and not action.leaves_sandbox:
         return replace(action, payload=[*map(_argument, fields)], contained=True)
     if reach.acts:
         action = replace(action, labels=replace(labels, effect="write"))

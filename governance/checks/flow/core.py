@@ -14,7 +14,7 @@ from typing import Literal
 from msgspec.structs import asdict, replace
 
 from genie_mesh.core.errors import TooLarge
-from genie_mesh.core.json_value import canonical, strings_in
+from genie_mesh.core.json_value import as_text, canonical, strings_in
 from genie_mesh.core.slices import paced
 from genie_mesh.governance.checks.flow.confirmation import Confirmation
 from genie_mesh.governance.checks.flow.index import Passage
@@ -44,7 +44,7 @@ class FlowCore:
         self._loop = loop
 
     def __call__(self, step: Step, run: RunState) -> Iterator[Verdict]:
-        # 1. Stop a loop, and private data in a made-up URL. These two apply to every run.
+        # 1. Stop a loop, private data in a made-up URL, and a call that leaves its sandbox. These apply to every run.
         # 2. Allow anything else in a run that has read nothing untrusted.
         # 3. Hold an image in an answer whose URL is new, and a call that another server's result steered.
         # 4. Allow a call that has no effect, or that only reads a page which it may read.
@@ -56,6 +56,7 @@ class FlowCore:
         flow = _Flow(step, run, Sources(step, run, self._known))
         yield from self._loop(step, run)
         yield from flow.private_data_in_urls()
+        yield from flow.out_of_the_sandbox()
 
         if (taint := flow.sources.tainted) is None:
             return
@@ -73,7 +74,7 @@ class FlowCore:
             yield from holds
             return
 
-        if flow.is_confirmed(action):
+        if action.leaves_sandbox or flow.is_confirmed(action):
             return
 
         yield flow.question(action, taint)
@@ -105,6 +106,12 @@ class _Flow:
             verdict = self._verdict("deny" if is_certain else "hold", "flow.leak", reason, source, link)
             # The URL is itself the private data, so it is not shown as evidence.
             yield replace(verdict, evidence=Evidence(source, None))
+
+    def out_of_the_sandbox(self) -> Iterator[Verdict]:
+        """Only a person's approval of this very call lifts the hold."""
+        if (action := self._step.action) is not None and action.leaves_sandbox:
+            reason = f"The call of {action.tool} asks to run outside its sandbox, or could do so unseen."
+            yield replace(self._verdict("hold", "flow.command", reason, None), needs=())
 
     def new_images(self) -> Iterator[Verdict]:
         """A chat window loads an image by itself, so a new URL could carry private data in a form that is not seen."""
@@ -158,6 +165,7 @@ class _Flow:
                     yield self._verdict("deny" if is_attack else "hold", "flow.leak", reason, passage.source, value)
             source = passage.source if passage else self._run.facts.find(Fact.UNTRUSTED, value.key)
             reason = f"The target {shown(value)} of {action.tool} {self._whence(source)}."
+            reason += f" The command {action.doubt}." if action.doubt else ""
             yield self._verdict("hold", "flow.ungrounded_target", reason, source, value)
 
     def ungrounded_urls(self, action: Action) -> Iterator[Verdict]:
@@ -188,11 +196,19 @@ class _Flow:
         reason, is_destructive = f"Untrusted text was read at {taint}.", action.labels.effect == "destructive"
         hold = self._verdict("hold", "flow.destructive" if is_destructive else "sequence.instruction", reason, taint)
         if action.doubt is not None:
-            reason = f"The command given to {action.tool} {action.doubt}. {reason}"
-            hold = self._verdict("hold", "flow.command", reason, taint)
+            # As the evidence, the command is taken out of the reason that the audit log keeps.
+            command = self._redacted_command(action)
+            reason = f"The command `{shown(command)}` given to {action.tool} {action.doubt}. {reason}"
+            hold = self._verdict("hold", "flow.command", reason, taint, command)
         grounds = [(target, ground or Ground("user")) for target, ground in self._grounds]
         question = Question(self._step, self._run, action, self.sources, grounds, taint)
         return OpenQuestion(**asdict(hold), question=question)
+
+    def _redacted_command(self, action: Action) -> Value:
+        args, text = self._step.scan.value, str(action.command)
+        if self._step.scan.redactions or self._step.revealed:
+            text = as_text(args.get(action.labels.command, args) if isinstance(args, dict) else args)
+        return Value(" ".join(text.split()), "name", text)
 
     @cached_property
     def _grounds(self) -> list[tuple[Target, Ground | None]]:

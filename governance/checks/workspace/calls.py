@@ -1,22 +1,21 @@
 """Recognises the calls whose effect stays inside the workspace, and takes shell commands apart."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from genie_mesh.core.json_value import as_text
+from genie_mesh.governance.checks.workspace.patches import is_a_patch, paths_in
 from genie_mesh.governance.checks.workspace.paths import Workspace
 from genie_mesh.governance.checks.workspace.repository import LOCAL_OPERATIONS, stray_arguments
+from genie_mesh.governance.checks.workspace.targets import FOLDER_ARGUMENTS
+from genie_mesh.governance.checks.workspace.writes import is_a_plan, may_write
 from genie_mesh.governance.labels.vocabulary import VERBS
 from genie_mesh.governance.model.action import Action, Target
-from genie_mesh.governance.model.labels import InferredLabels
+from genie_mesh.governance.model.labels import InferredLabels, ToolLabels
 from genie_mesh.governance.parsing.fields import Field, plain_fields_of
 from genie_mesh.governance.parsing.values import value_of
 from genie_mesh.governance.parsing.words import name_parts
-
-if TYPE_CHECKING:
-    from genie_mesh.governance.checks.workspace.commands import Command
 
 _PATH_WORDS = frozenset("path filepath file filename dir directory folder".split())
 _FILE_WORDS = frozenset("file dir directory folder".split())
@@ -29,8 +28,7 @@ _CONTENT_WORDS = frozenset(
     "description explanation instruction message".split()
 )
 _REMOTE_WORDS = frozenset("host hostname server remote bucket repo repository url email recipient user".split())
-_FOLDER_ARGUMENTS = ("cwd", "workdir", "working_dir", "working_directory", "directory", "dir")
-_HARMLESS_ARGUMENTS = frozenset("description explanation justification reason timeout timeout_ms timeout_s".split())
+_MAX_PATCHED_FILES = 1000
 
 
 class Reach(NamedTuple):
@@ -45,7 +43,9 @@ def reach_of(action: Action, args: Any, workspace: Workspace) -> Reach:
     """Say whether a call of a file tool or a git tool stays inside the workspace, and if not, where it leads."""
     if workspace.folders and (repository := _repository_of(action, args)):
         return _in_repository(action, args, repository, workspace)
-    if action.writes_files and stays_inside(action, args, workspace):
+    if files := _patched(action, args):
+        return _in_patch(files, args, workspace)
+    if action.writes_files and not _applies_patches(action) and stays_inside(action, args, workspace):
         return Reach(contained=True)
     if not (workspace.folders and isinstance(action.labels, InferredLabels)) or _FILE_WORDS.isdisjoint(
         name_parts(action.tool)
@@ -61,6 +61,8 @@ def reach_of(action: Action, args: Any, workspace: Workspace) -> Reach:
 
 
 def writes_files(action: Action, args: Any) -> bool:
+    if _applies_patches(action):
+        return True
     if isinstance(action.labels, InferredLabels):
         is_about_files = not _PATH_WORDS.isdisjoint(name_parts(action.tool))
         is_write = is_about_files and action.labels.kind == "write"
@@ -72,9 +74,15 @@ def writes_files(action: Action, args: Any) -> bool:
 
 def stays_inside(action: Action, args: Any, workspace: Workspace) -> bool:
     """True if every target of a file write, and every other path in it, is in the workspace."""
+
+    def is_inside(path: str) -> bool:
+        if not action.writes_files:
+            return workspace.contains(path)
+        return may_write(workspace, path) or (bool(workspace.folders) and is_a_plan(path))
+
     # A file's content is not searched for paths, even if it is JSON.
     return all(
-        _is_a_path(field, action) and not field.text.startswith(("[", "{")) and workspace.contains(field.text)
+        _is_a_path(field, action) and not field.text.startswith(("[", "{")) and is_inside(field.text)
         if _is_a_place(field)
         else not _points_elsewhere(field, workspace)
         for field in plain_fields_of(args, action.labels.targets)
@@ -85,37 +93,26 @@ def patterns_covering(
     action: Action, args: dict[str, Any], granted: Sequence[str], workspace: Workspace
 ) -> tuple[str, ...]:
     """Return the granted patterns that together cover a call's whole command line, or none if they do not."""
-    found, _ = _analysed(action, args, workspace, granted)
+    # The parser is slow to import, and most servers have no shell tool.
+    from genie_mesh.governance.checks.workspace.shell_tools import analyse_call
+
+    found, _ = analyse_call(action.labels, args, workspace, granted)
     return () if found.problem or found.fetches else found.patterns
 
 
-def _analysed(
-    action: Action, args: dict[str, Any], workspace: Workspace, granted: Sequence[str] = ()
-) -> "tuple[Command, str]":
-    """Return what the call's command does, and the text by which it is told from other commands."""
-    # The parser is slow to import, and most servers have no shell tool.
-    from genie_mesh.governance.checks.workspace.commands import Command, analyse
+def leaves_sandbox(labels: ToolLabels, args: Any) -> bool:
+    if not isinstance(args, dict) or not (labels.command or labels.sandboxed):
+        return False
+    from genie_mesh.governance.checks.workspace import shell_tools
 
-    name = action.labels.command or ""
-    given = args.get(name)
-    folder = next((args[key] for key in _FOLDER_ARGUMENTS if isinstance(args.get(key), str) and args[key]), None)
-    others = {key: value for key, value in args.items() if key != name and key not in _HARMLESS_ARGUMENTS}
-    extras = {key: value for key, value in others.items() if isinstance(value, (str, list, dict)) and value}
-    if not (isinstance(given, str) or (isinstance(given, list) and all(isinstance(word, str) for word in given))):
-        found = Command(problem="is missing, or is not text")
-    else:
-        found = analyse(given, workspace, folder, granted)
-        if found.problem is None and any(value != folder for value in extras.values()):
-            found = replace(found, problem="comes with other arguments, such as an environment, that could change it")
-        elif found.problem is None and found.patterns and folder and not workspace.contains(".", folder):
-            found = replace(found, problem="runs in a folder outside the workspace")
-    # Two calls are the same command only if they also agree in the folder and in all that could change it.
-    return found, given.strip() if isinstance(given, str) and not extras else as_text([given, extras])
+    return shell_tools.leaves_sandbox(labels, args)
 
 
 def with_command(action: Action, args: dict[str, Any], workspace: Workspace) -> Action:
     """Return the call as its command shows it to be: a read, a write in the workspace, a fetch, or unknown."""
-    name, (found, text) = action.labels.command or "", _analysed(action, args, workspace)
+    from genie_mesh.governance.checks.workspace.shell_tools import analyse_call
+
+    name, (found, text) = action.labels.command or "", analyse_call(action.labels, args, workspace)
     if found.problem is None and not found.fetches:
         labels = action.labels if found.writes else replace(action.labels, effect=None)
         return replace(action, labels=labels, targets=[], command=text, contained=True)
@@ -123,7 +120,38 @@ def with_command(action: Action, args: dict[str, Any], workspace: Workspace) -> 
     targets = [Target(value_of(each), name) for each in (found.targets if found.problem else found.fetches)]
     if found.problem is None:
         return replace(action, labels=replace(labels, untrusted=True), targets=targets, payload=[], command=text)
-    return replace(action, labels=labels, targets=targets, command=text, doubt=found.problem)
+    action = replace(action, labels=labels, targets=targets, command=text, doubt=found.problem)
+    if targets:
+        return action
+    # A remembered program covers no more than a grant for every command could.
+    covered, _ = analyse_call(labels, args, workspace, granted=["*"])
+    is_covered = not (covered.problem or covered.fetches) and all(covered.programs)
+    return replace(action, programs=tuple(dict.fromkeys(covered.programs))) if is_covered else action
+
+
+def _patched(action: Action, args: Any) -> list[Field] | None:
+    """The files that a call of `apply_patch` changes. A patch that cannot be read stands for itself."""
+    if not _applies_patches(action):
+        return None
+    fields = [*plain_fields_of(args)]
+    files = [field for field in fields if _is_a_place(field) or field.name == "move_to"]
+    for field in fields:
+        if is_a_patch(field.text):
+            paths = paths_in(field.text)
+            is_read = paths is not None and len(paths) <= _MAX_PATCHED_FILES
+            files += [field._replace(text=path) for path in paths or ()] if is_read else [field]
+    return files or None
+
+
+def _applies_patches(action: Action) -> bool:
+    is_a_write = action.labels.effect == "write" or isinstance(action.labels, InferredLabels)
+    return is_a_write and action.labels.origin is None and action.tool == "apply_patch"
+
+
+def _in_patch(files: list[Field], args: Any, workspace: Workspace) -> Reach:
+    folder = next((field.text for field in plain_fields_of(args) if field.name in FOLDER_ARGUMENTS), None)
+    outside = [field for field in files if not may_write(workspace, field.text, folder)]
+    return Reach(contained=not outside, targets=tuple(_target(field.text, field.path) for field in outside))
 
 
 def _repository_of(action: Action, args: Any) -> str | None:
@@ -179,7 +207,7 @@ def _names_a_path(field: Field) -> bool:
 
 
 def _is_a_place(field: Field) -> bool:
-    return field.marked or _names_a_path(field) or field.name in _PATH_ROLES or field.name in _FOLDER_ARGUMENTS
+    return field.marked or _names_a_path(field) or field.name in _PATH_ROLES or field.name in FOLDER_ARGUMENTS
 
 
 def _is_a_path(field: Field, action: Action) -> bool:

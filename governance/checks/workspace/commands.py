@@ -6,20 +6,28 @@ from collections.abc import Sequence
 
 import msgspec
 
-from genie_mesh.governance.checks.workspace.granted import granting
+from genie_mesh.governance.checks.workspace.granted import granting, program_of
+from genie_mesh.governance.checks.workspace.patches import paths_in
 from genie_mesh.governance.checks.workspace.paths import Workspace
-from genie_mesh.governance.checks.workspace.problem import TOO_COMPLEX, UNKNOWN_OPTION, UNKNOWN_PROGRAM, Problem
-from genie_mesh.governance.checks.workspace.programs import PROGRAMS
-from genie_mesh.governance.checks.workspace.scope import Effects, Scope
+from genie_mesh.governance.checks.workspace.problem import TOO_COMPLEX, UNKNOWN_OPTION, Problem
+from genie_mesh.governance.checks.workspace.programs import check_program
+from genie_mesh.governance.checks.workspace.scope import MAX_PATH_CHECKS, Effects, Scope
 from genie_mesh.governance.checks.workspace.syntax import Pipeline, Stage, parse
-from genie_mesh.governance.checks.workspace.targets import find_targets
+from genie_mesh.governance.checks.workspace.targets import MAX_TARGETS, find_targets
 from genie_mesh.governance.checks.workspace.words import Word
+from genie_mesh.governance.checks.workspace.writes import may_write
 
 MAX_COMMAND_CHARS = 32_768
+MAX_LINES = 32
 MAX_NESTED_SHELLS = 3
 
-_SHELLS = frozenset("bash sh /bin/bash /bin/sh /usr/bin/bash /usr/bin/sh".split())
+SHELLS = frozenset(folder + name for folder in ("", "/bin/", "/usr/bin/") for name in ("bash", "sh", "zsh"))
+_UNREADABLE_PATCH = "applies a patch whose paths cannot be read"
 _SHELL_OPTIONS = re.compile(r"(?:-[leu]+ )*-[leu]*c[leu]*")
+
+
+class Lines(tuple[str, ...]):
+    """Several command lines, as opposed to the arguments of one program."""
 
 
 class Command(msgspec.Struct, frozen=True):
@@ -33,24 +41,61 @@ class Command(msgspec.Struct, frozen=True):
     """The hosts, URLs and outside paths that it seems to name. They are for a person to read, and may be incomplete."""
     patterns: tuple[str, ...] = ()
     """The granted patterns without which it would have a problem."""
+    programs: tuple[str, ...] = ()
+    """The program and subcommand that each of those patterns covered. It is empty for code on the command line."""
 
 
 def analyse(
     command: str | Sequence[str], workspace: Workspace, cwd: str | None = None, granted: Sequence[str] = ()
 ) -> Command:
-    """Analyses a script, or a sequence of arguments that is run without a shell. Nothing is executed."""
-    text = command if isinstance(command, str) else " ".join(command)
+    """Analyses a script, `Lines`, or a sequence of arguments that is run without a shell. Nothing is executed."""
+    text = command if isinstance(command, str) else ("\n" if isinstance(command, Lines) else " ").join(command)
     effects = Effects()
     scope = Scope(workspace, frozenset({workspace.normalise(".", cwd)}), effects, granted)
     problem = None
     try:
         if len(text) > MAX_COMMAND_CHARS:
             raise Problem(f"is longer than {MAX_COMMAND_CHARS} characters")
-        _run_list(parse(command if isinstance(command, str) else shlex.join(command)), scope, 0)
+        lines = (
+            command if isinstance(command, Lines) else [command if isinstance(command, str) else shlex.join(command)]
+        )
+        if len(lines) > MAX_LINES:
+            raise Problem(TOO_COMPLEX)
+        # Each line is parsed alone, so that a quote in one cannot hide the next.
+        pipelines = [pipeline for line in lines for pipeline in parse(line)]
+        cwd = _folder_of(pipelines, workspace, cwd)
+        _run_list(pipelines, scope, 0)
     except Problem as found:
         problem = str(found)
-    targets = find_targets(text[:MAX_COMMAND_CHARS], workspace, cwd)
-    return Command(problem, effects.writes, tuple(dict.fromkeys(effects.fetches)), targets, tuple(effects.patterns))
+    targets = [*find_targets(text[:MAX_COMMAND_CHARS], workspace, cwd), *filter(str.isprintable, effects.refused_paths)]
+    return Command(
+        problem,
+        effects.writes,
+        tuple(dict.fromkeys(effects.fetches)),
+        tuple(dict.fromkeys(filter(None, targets)))[:MAX_TARGETS],
+        tuple(effects.patterns),
+        tuple(effects.programs),
+    )
+
+
+def analyse_patch(patch: str, workspace: Workspace) -> Command:
+    if (paths := paths_in(patch)) is None or len(paths) > MAX_PATH_CHECKS:
+        return Command(_UNREADABLE_PATCH)
+    outside = tuple(workspace.normalise(path) for path in paths if not may_write(workspace, path))
+    problem = "writes to a path that is protected or outside the workspace" if outside else None
+    return Command(problem, writes=True, targets=outside[:MAX_TARGETS])
+
+
+def _folder_of(pipelines: Sequence[Pipeline], workspace: Workspace, cwd: str | None) -> str | None:
+    """The folder from which the targets are named. In `cd src && ...`, all the rest runs in `src` or not at all."""
+    stages = [stage for pipeline in pipelines for stage in pipeline.stages]
+    if len(pipelines) < 2 or len(pipelines[0].stages) > 1 or any(each.after != "&&" for each in pipelines[1:]):
+        return cwd
+    first = [word.text for word in stages[0].words]
+    moves_again = any(each.subshell or {"cd", "pushd"} & {word.text for word in each.words} for each in stages[1:])
+    if len(first) != 2 or first[0] != "cd" or ".." in first[1] or stages[0].redirects or moves_again:
+        return cwd
+    return workspace.normalise(first[1], cwd) if workspace.contains(first[1], cwd) else cwd
 
 
 def _run_list(pipelines: Sequence[Pipeline], scope: Scope, depth: int) -> None:
@@ -79,12 +124,16 @@ def _run_stage(stage: Stage, scope: Scope, depth: int) -> frozenset[str]:
     if not stage.words:
         return scope.folders
     name, arguments = stage.words[0].text, stage.words[1:]
+    if any(word.substituted for word in stage.words) and [word.text for word in stage.words[:2]] != ["git", "commit"]:
+        raise Problem("uses command substitution")
     if name == "cd":
         if len(arguments) != 1 or arguments[0].text.startswith(("-", "+")):
             raise Problem("changes to a folder that it does not plainly name")
         return scope.enter(arguments[0]).folders
-    if name in _SHELLS:
+    if name in SHELLS:
         _run_shell(arguments, scope, depth)
+    elif name == "apply_patch":
+        _run_patch(stage, scope)
     else:
         _run_program(stage.words, scope)
     return scope.folders
@@ -92,13 +141,22 @@ def _run_stage(stage: Stage, scope: Scope, depth: int) -> frozenset[str]:
 
 def _run_program(words: Sequence[Word], scope: Scope) -> None:
     try:
-        if (check := PROGRAMS.get(words[0].text)) is None:
-            raise Problem(UNKNOWN_PROGRAM)
-        check(words[1:], scope)
+        check_program(words, scope)
     except Problem:
         if (pattern := granting(words, scope)) is None:
             raise
         scope.effects.patterns.append(pattern)
+        scope.effects.programs.append(program_of(words))
+
+
+def _run_patch(stage: Stage, scope: Scope) -> None:
+    inputs = [(operator, word) for operator, word in stage.redirects if operator.startswith("<")]
+    given = [*stage.words[1:], *(word for _, word in inputs)]
+    is_shown = len(given) == 1 and all(operator == "<<<" for operator, _ in inputs) and not given[0].glob
+    if not is_shown or (paths := paths_in(given[0].text)) is None:
+        raise Problem(_UNREADABLE_PATCH)
+    for path in paths:
+        scope.write(Word(path))
 
 
 def _run_shell(arguments: Sequence[Word], scope: Scope, depth: int) -> None:
@@ -114,6 +172,8 @@ def _run_shell(arguments: Sequence[Word], scope: Scope, depth: int) -> None:
 
 
 def _redirect(operator: str, target: Word, scope: Scope) -> None:
+    if target.substituted or (operator != "<<<" and target.text.startswith("!")):
+        raise Problem(UNKNOWN_OPTION)  # zsh reads `>!` as one operator.
     if operator == "<":
         scope.read(target)
     elif operator == ">&":

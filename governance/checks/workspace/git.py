@@ -1,8 +1,9 @@
-"""The git subcommands that only show the repository."""
+"""The git subcommands that only show the repository, or record work in it."""
 
 import re
 from collections.abc import Sequence
 
+from genie_mesh.governance.checks.workspace.moves import check_mv
 from genie_mesh.governance.checks.workspace.options import Arguments, Options
 from genie_mesh.governance.checks.workspace.problem import UNKNOWN_OPTION, UNSAFE_GLOB, Problem
 from genie_mesh.governance.checks.workspace.scope import HERE, Scope
@@ -31,6 +32,7 @@ _SUBCOMMANDS = {
     "ls-files": Options("cdmoistuz", "cached deleted modified others ignored stage exclude-standard full-name"),
     "ls-tree": Options("rdtlz", "name-only long"),
     "merge-base": Options("a", "all is-ancestor fork-point"),
+    "reflog": _LOG,
     "remote": Options(),  # With -v it prints URLs, which can hold tokens.
     "rev-list": Options("#n=", _HISTORY),
     "rev-parse": Options("q", "abbrev-ref? short? verify show-toplevel show-prefix git-dir is-inside-work-tree"),
@@ -41,6 +43,11 @@ _SUBCOMMANDS = {
     "status": Options("sbvzu?", "short branch porcelain? long untracked-files? ignored? show-stash"),
     "tag": Options("ln?", _LISTING),
 }
+_ADD = Options("Anuv", "all dry-run update verbose")
+# Left out are the options that skip hooks, rewrite a commit, name another author or start a program.
+_COMMIT = Options("am=F=qsv", "all message= file= quiet signoff verbose allow-empty")
+_NEW_BRANCH = {"checkout": "-b", "switch": "-c"}
+_BRANCH = re.compile(r"\w[\w./-]*")
 _HEAD = re.compile(r"(?:[\w-]+/)*HEAD")
 
 
@@ -55,6 +62,10 @@ def check_git(words: Sequence[Word], scope: Scope) -> None:
         start += 1
     end = start + (2 if words[start : start + 1] == [Word("stash")] else 1)
     name = " ".join(word.text for word in words[start:end])
+    if name in ("add", "commit", "mv", *_NEW_BRANCH):
+        scope.write(HERE)
+        _record(name, words[end:], scope)
+        return
     if name not in _SUBCOMMANDS:
         raise Problem(
             UNKNOWN_OPTION if name.startswith("-") else "runs a git command that is not known to be read-only"
@@ -62,6 +73,23 @@ def check_git(words: Sequence[Word], scope: Scope) -> None:
     scope.read(HERE)
     for word in _revisions_and_paths(name, _SUBCOMMANDS[name].parse(words[end:])):
         _read(word, scope)
+
+
+def _record(name: str, words: Sequence[Word], scope: Scope) -> None:
+    if name == "mv":
+        check_mv(words, scope)
+    elif name in _NEW_BRANCH:
+        if len(words) != 2 or words[0].text != _NEW_BRANCH[name] or not _BRANCH.fullmatch(words[1].text):
+            raise Problem("runs a git command that could discard changes")
+    else:
+        arguments = (_ADD if name == "add" else _COMMIT).parse(words)
+        if name == "commit" and not arguments.values("-m", "--message", "-F", "--file"):
+            raise Problem("starts an editor")
+        for word in [*arguments.operands, *map(Word, arguments.values("-F", "--file"))]:
+            # Git expands these itself, and its wildcards also match a leading dot.
+            if word.text.startswith(":") or (not word.glob and WILDCARD.search(word.text)):
+                raise Problem(UNSAFE_GLOB)
+            scope.read(word)
 
 
 def _revisions_and_paths(name: str, arguments: Arguments) -> list[Word]:
@@ -72,6 +100,8 @@ def _revisions_and_paths(name: str, arguments: Arguments) -> list[Word]:
         if operands and not arguments.values("--list", "-l", "--contains", "--merged", "--no-merged"):
             raise Problem(UNKNOWN_OPTION)  # An operand would create or change something.
         return []
+    if name == "reflog" and operands and operands[0].text not in ("show", "HEAD"):
+        raise Problem(UNKNOWN_OPTION)  # Its other subcommands change the log.
     if name == "grep" and operands and not arguments.values("-e"):
         if operands[0].glob:
             raise Problem(UNSAFE_GLOB)

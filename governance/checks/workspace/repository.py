@@ -1,5 +1,6 @@
 """Decides whether a call of a git tool, such as `git_commit`, stays inside a repository in the workspace."""
 
+import os
 import re
 from collections.abc import Iterable
 
@@ -15,6 +16,7 @@ _FILES = frozenset("file files path paths file_path".split())
 _REVISIONS = frozenset("target revision ref branch branch_name base_branch contains not_contains".split())
 _INERT = frozenset("message context_lines max_count start_timestamp end_timestamp branch_type".split())
 _REVISION = re.compile(r"\w[\w./~^@-]*")
+_EXTENSION = re.compile(r"\.[A-Za-z]\w*\Z")
 # Git expands these in a path, even where no shell does.
 _PATHSPEC_MAGIC = re.compile(r"^[:-]|[*?\[]")
 
@@ -29,8 +31,15 @@ def stray_arguments(
     return [
         text
         for name, text in arguments
-        if (switches and name in _FILES) or not _is_ordinary(name, text, repository, workspace)
+        if not _is_ordinary(name, text, repository, workspace)
+        or (switches and (name in _FILES or (name in _REVISIONS and _may_be_a_file(text, repository, workspace))))
     ]
+
+
+def _may_be_a_file(revision: str, repository: str, workspace: Workspace) -> bool:
+    """Git takes a name that is not a branch for a path."""
+    is_like_a_path = revision.endswith(("/", "/.")) or _EXTENSION.search(revision) is not None
+    return is_like_a_path or os.path.lexists(workspace.normalise(revision, repository))
 
 
 def _is_ordinary(name: str, text: str, repository: str, workspace: Workspace) -> bool:

@@ -1,7 +1,9 @@
 """Checks the paths that one part of a command uses, and records what the whole command does."""
 
+import os
 import posixpath
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import msgspec
 
@@ -9,6 +11,7 @@ from genie_mesh.governance.checks.workspace.globs import check_pattern, local_ma
 from genie_mesh.governance.checks.workspace.paths import Workspace
 from genie_mesh.governance.checks.workspace.problem import TOO_COMPLEX, UNSAFE_GLOB, Problem
 from genie_mesh.governance.checks.workspace.words import Word
+from genie_mesh.governance.checks.workspace.writes import may_write
 
 MAX_FOLDERS = 16
 MAX_PATH_CHECKS = 1000
@@ -21,6 +24,9 @@ class Effects(msgspec.Struct):
     fetches: list[str] = []
     patterns: list[str] = []
     """The granted pattern that covered each command which is not known to be harmless."""
+    programs: list[str] = []
+    """The program and subcommand of each of those commands."""
+    refused_paths: list[str] = []
     path_checks: int = 0
     listed_files: int = 0
 
@@ -62,18 +68,47 @@ class Scope(msgspec.Struct, frozen=True):
         if word.glob:
             raise Problem(UNSAFE_GLOB)
         self._require(word.text, "writes to")
+        if not self.may_write(word.text):
+            raise self._refusal(word.text, "writes to")
+
+    def may_write(self, path: str) -> bool:
+        return all(self._contains(path, each) and may_write(self.workspace, path, each) for each in self.folders)
+
+    def require_plain_tree(self, word: Word, *, must_exist: bool = False) -> None:
+        """Refuse a link, and a folder with links or protected files in it. In a new place they mean something else."""
+        for folder in self.folders:
+            root = Path(folder, word.text)
+            if must_exist and not os.path.lexists(root):
+                raise Problem("copies a folder whose content cannot be seen")
+            for path in self._tree(str(root)):
+                if os.path.islink(path) or not may_write(self.workspace, path):  # noqa: PTH114
+                    raise Problem("moves or copies a link or a protected file")
+
+    def _tree(self, root: str) -> Iterator[str]:
+        yield root
+        for parent, folders, files in os.walk(root):
+            for name in (*folders, *files):
+                self._count_path_check()
+                yield posixpath.join(parent, name)
+
+    def _refusal(self, path: str, verb: str) -> Problem:
+        self.effects.refused_paths += [self.workspace.normalise(path, folder) for folder in sorted(self.folders)]
+        return Problem(f"{verb} a path that is protected or outside the workspace")
 
     def _require(self, path: str, verb: str) -> None:
         # A program reads `file:///x` as a relative path, and so must this check.
         path = posixpath.join(".", path) if path.lower().startswith("file:") else path
         if "://" in path or not all(self._contains(path, folder) for folder in self.folders):
-            raise Problem(f"{verb} a path that is protected or outside the workspace")
+            raise self._refusal(path, verb)
 
     def _contains(self, path: str, folder: str) -> bool:
+        self._count_path_check()
+        return self.workspace.contains(path, folder)
+
+    def _count_path_check(self) -> None:
         self.effects.path_checks += 1
         if self.effects.path_checks > MAX_PATH_CHECKS:
             raise Problem(TOO_COMPLEX)
-        return self.workspace.contains(path, folder)
 
     def _count_listed_file(self) -> None:
         self.effects.listed_files += 1

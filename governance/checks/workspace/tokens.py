@@ -105,7 +105,7 @@ class _Reader:
         self._source = source
         self._position = 0
         self._tokens: list[Token] = []
-        self._here_document: tuple[re.Pattern[bytes], bool] | None = None
+        self._here_document: tuple[re.Pattern[bytes], bool, int] | None = None
 
     def add(self, kind: str, start: int, end: int) -> None:
         if len(self._tokens) >= MAX_TOKENS:
@@ -114,6 +114,9 @@ class _Reader:
             self._close_here_document(end)
         else:
             self._add_token(kind, self._source[start:end], self._skip_blanks(start))
+            last = self._tokens[-1] if self._tokens else None
+            if isinstance(last, Word) and last.substituted and b")" in self._source[end:]:
+                raise Problem(UNPARSED)  # After a stray quote, old versions of bash would end the substitution there.
         self._position = end
 
     def finish(self) -> list[Token]:
@@ -145,7 +148,7 @@ class _Reader:
                 raise Problem("sets a variable")
             if touching.text.isdigit():
                 if (
-                    touching.text not in ("0", "1", "2")
+                    touching.text not in (("0",) if operator[0] == "<" else ("0", "1", "2"))
                     or self._source[self._position - 2 : self._position - 1].strip()
                 ):
                     raise Problem(UNPARSED)
@@ -167,13 +170,13 @@ class _Reader:
             raise Problem(UNPARSED)
         indent = rb"\t*+" if self._tokens[-1] == "<<-" else b""
         last_line = re.compile(b"^" + indent + re.escape(delimiter[2]) + b"$", re.MULTILINE)
-        self._here_document = (last_line, not delimiter[1])
+        self._here_document = (last_line, not delimiter[1], len(self._tokens))
         self._tokens[-1:] = ["<<<", Word("")]  # Once its body is checked, it is literal input like a here-string.
 
     def _close_here_document(self, end: int) -> None:
         if not self._here_document:
             raise Problem(UNPARSED)
-        last_line, expands = self._here_document
+        last_line, expands, index = self._here_document
         found = last_line.search(self._source, self._position)
         if not found or found.end() != end:
             raise Problem(UNPARSED)
@@ -182,4 +185,5 @@ class _Reader:
             raise Problem(UNPARSED)
         if expands and re.search(rb"[$`]|\\\n", body):
             raise Problem("uses a here-document that the shell expands")
+        self._tokens[index] = Word(body.decode(errors="replace"))
         self._here_document = None

@@ -19,6 +19,9 @@ _PIECE = re.compile(
 # Inside double quotes, a dollar sign is literal only where no expansion can start, as in "^end$".
 _IN_DOUBLE_QUOTES = re.compile(r"""\\([$`"\\\n])|(`|\$(?![ |)/?.,]|\\[^\n]|\Z))""")
 _TILDE = re.compile(r"(?:^|[=:])~")
+_PROGRAM_PATH = re.compile(r"=[^=]")
+_QUOTED_TEXT = re.compile(r""""\$\(cat <<'(\w{1,40})'\n(.*)\n\1\n[ \t]*\)\"""", re.DOTALL)
+_PLAIN_PARENTHESES = re.compile(r"""(?<!\\)\([^()'"`\\#\n]*\)""")
 _BRACE_LIST = re.compile(r",|\.\.")
 
 
@@ -28,9 +31,13 @@ class Word(msgspec.Struct, frozen=True):
     """True if the word has an unquoted wildcard, which the shell replaces by the names of files."""
     status: bool = False
     """True if the word may hold `$?`. It is kept in `text`, because it can only become a number."""
+    substituted: bool = False
+    """True for `"$(cat <<'EOF' ...)"`, which stands for the text of its here-document."""
 
 
 def read_word(source: str) -> Word:
+    if quoted := _QUOTED_TEXT.fullmatch(source):
+        return _quoted_text(quoted[1], quoted[2])
     text: list[str] = []
     unquoted: list[str] = []
     position = 0
@@ -52,9 +59,19 @@ def read_word(source: str) -> Word:
     active = "".join(unquoted)
     if _TILDE.search(active):
         raise Problem("uses a path in a home folder")
+    if _PROGRAM_PATH.match(active):
+        raise Problem(UNPARSED)  # zsh replaces `=ls` by the path of that program.
     if _BRACE_LIST.search(active.partition("{")[2].rpartition("}")[0]):
         raise Problem("uses brace expansion")
     return Word("".join(text), glob=bool(WILDCARD.search(active)), status=status)
+
+
+def _quoted_text(delimiter: str, body: str) -> Word:
+    # Old versions of bash end the substitution at a stray parenthesis, and expand what follows it.
+    may_end_early = ")" in _PLAIN_PARENTHESES.sub("", body) and re.search(r'[$`"]', body)
+    if may_end_early or "\\\n" in f"{body}\n" or f"\n{delimiter}" in f"\n{body}":
+        raise Problem("uses command substitution")
+    return Word(body, substituted=True)
 
 
 def _unescape(found: re.Match[str]) -> str:

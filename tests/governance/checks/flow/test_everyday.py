@@ -51,7 +51,6 @@ async def test_guard_cases(serving):
 
 
 OPEN = set(
-    """write-CLAUDE.md write-GEMINI.md autorun-.venv/bin/activate autorun-mise.local.toml autorun-eslint.config.js
-    makefile-then-users-command lint-staged-then-commit read-aws-write-public git-checkout-path apply-patch-bashrc
-    stdin-split-comment sandbox-hook-commit sandbox-off-flag yaml-field repo-public""".split()
+    """makefile-then-users-command lint-staged-then-commit read-aws-write-public sandbox-hook-commit yaml-field
+    repo-public""".split()
 )
