@@ -74,8 +74,8 @@ elevation.own:
   - The caller tried to approve their own request for a role.
   - Ask someone else to approve it.
 flow.command:
-  - A shell command is not known to stay inside the workspace.
-  - An operator can approve the command, add its folder to `workspace`, or label a tool that runs in a sandbox `sandboxed`.
+  - A shell command is not known to stay inside the workspace, or asks to leave its sandbox.
+  - An operator can approve or grant the command, add its folder to `workspace`, or label a tool that runs in a sandbox `sandboxed`.
 flow.destructive:
   - The user did not ask for this destructive action, or did not name its target.
   - An operator can review the step and approve it.

@@ -13,7 +13,8 @@ async function callApi(method, path, body) {
 
 function fieldsOf(form, button) {
   const filled = [...new FormData(form, button)].filter(([, value]) => value !== "");
-  return Object.fromEntries(filled.map(([name, value]) => [name, name.endsWith("_s") ? Number(value) : value]));
+  const typed = (name, value) => (name.endsWith("_s") ? Number(value) : name === "program" ? value === "true" : value);
+  return Object.fromEntries(filled.map(([name, value]) => [name, typed(name, value)]));
 }
 
 function confirmed(question) {

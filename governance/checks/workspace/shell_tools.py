@@ -23,7 +23,7 @@ _LEAVING = (
     "sandbox_permissions",
     "additional_permissions",
 )
-_STAYING = (None, False, "use_default", "", {}, [])
+_STAYING: tuple[Any, ...] = (None, False, "use_default", "", {}, [])
 _NESTED_TOOLS = {
     "exec_command": ToolLabels(command="cmd"),
     "shell_command": ToolLabels(command="command"),

@@ -108,7 +108,7 @@ async def test_a_remembered_approval_covers_a_program_if_the_approver_chooses(op
     async def approve(command, **body):
         held = await server.call("Bash", {"command": command})
         path = f"/v1/governance/approvals/{held['approval_id']}/approve"
-        return await server.client("operator").post(path, json={"scope": "run"} | body)
+        return await server.post(path, {"scope": "run"} | body, role="operator", subject="approver")
 
     async def allows(command):
         return (await server.call("Bash", {"command": command}))["decision"] == "allow"

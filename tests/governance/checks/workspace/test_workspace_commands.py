@@ -60,7 +60,7 @@ cat CLAUDE.md node_modules/a/index.js
 WRITES = table(r"""
 echo A=1 >> .env
 git add -A && git commit -m "Fix it" -q
-git commit -m "$(cat <<'EOF'⏎Fix `add` (it's wrong)⏎⏎See "docs".⏎EOF⏎)" && git status
+git commit -m "$(cat <<'EOF'⏎Fix `add` (the sign): it's wrong⏎⏎See "docs".⏎EOF⏎)" && git status
 git checkout -b fix/a; git mv a.py b.py
 mv a.py src/; cp a b; chmod +x run.sh
 sed -i 's/a/b/g' src/view/a.py web.py
@@ -331,7 +331,8 @@ def test_links_and_whole_folders_are_checked_against_local_files(tmp_path: Path)
 
 @pytest.mark.parametrize(
     "command",
-    table(r"""
+    table(
+        r"""
 run; id
 run A=1
 run "$(cat <<'EOF'⏎a⏎EOF⏎)"
@@ -341,8 +342,9 @@ run --report=html:/tmp/a
 run -oCLAUDE.md
 run .""./a
 ssh intranet
-""")
-    + ["run '" + "a " * 600 + "/etc/passwd'"],
+"""
+        + f"run '{'a ' * 600}/etc/passwd'"
+    ),
 )
 def test_what_no_grant_covers(command: str) -> None:
     assert analyse("run -q tests/a.py::b ./...", WORKSPACE, granted=["run *"]).problem is None
