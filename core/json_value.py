@@ -1,6 +1,7 @@
 """Reading and measuring JSON that came from outside."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,8 @@ from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.slices import paced, pause
 
 _canonical = msgspec.json.Encoder(order="sorted")
+_UNSTORABLE = re.compile(rb"(\\\\|\\u[dD][89abAB]\w\w\\u[dD][c-fC-F]\w\w)|\\u(?:0000|[dD][89a-fA-F][0-9a-fA-F]{2})")
+"""The escapes of NUL and of half a surrogate pair. The group captures similar escapes that are valid."""
 
 
 def canonical(value: Any) -> bytes:
@@ -81,6 +84,14 @@ def nested_deeper(value: Any, encoded: bytes, limit: int) -> bool:
             if isinstance(child, (dict, list))
         ]
     return bool(level)
+
+
+def mended(body: bytes) -> bytes:
+    """Return JSON with U+FFFD in place of each NUL and each half of a surrogate pair, as text from a PDF can have."""
+    if b"\\u0000" not in body and b"\\ud" not in body and b"\\uD" not in body:
+        return body
+    result = _UNSTORABLE.sub(lambda found: found[1] or b"\\ufffd", body)
+    return body if result == body else result
 
 
 def parse_json(body: bytes, max_depth: int) -> Any:

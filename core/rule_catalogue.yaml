@@ -19,6 +19,9 @@ agent.error:
 approval.approved:
   - The approval has already been granted.
   - Resend the held step. It needs no second decision.
+approval.code:
+  - The message looks like a confirmation code, but it is not the code of a reply that is waiting.
+  - Send the code from the last refusal, or ask again.
 approval.expired:
   - The approval expired before it was used.
   - Send the step again without the approval id, or raise `approvals.ttl_s`.

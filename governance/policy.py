@@ -14,6 +14,7 @@ from genie_mesh.core.slices import OutOfTime, in_slices, pause, time_limit
 from genie_mesh.governance.checks.constitution import Constitution
 from genie_mesh.governance.checks.content.corrections import drop_own_words
 from genie_mesh.governance.checks.content.normalise import normalise
+from genie_mesh.governance.checks.content.placeholders import AnswerRestorer
 from genie_mesh.governance.checks.content.scanner import Scanner
 from genie_mesh.governance.checks.custom.check import CustomCheck
 from genie_mesh.governance.checks.fixed import needs_change
@@ -25,8 +26,10 @@ from genie_mesh.governance.checks.reveal.check import RULE as REVEAL_RULE
 from genie_mesh.governance.checks.reveal.check import RevealCheck, note_origins, with_values_hidden
 from genie_mesh.governance.model.action import shown
 from genie_mesh.governance.model.inserted import without_inserted
+from genie_mesh.governance.model.provenance import Fact, Source
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Check, Evidence, Step, StepKind, Verdict
+from genie_mesh.governance.model.vault import PLACEHOLDER
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +56,7 @@ class Policy:
     """The name of each rule and check that shadow mode can apply to."""
     in_shadow: Callable[[str], bool]
     timeout_s: float
+    restores_answers: bool
 
     async def evaluate(
         self, step: Step, run: RunState, *, enforced_only: bool = False
@@ -141,13 +145,29 @@ class Policy:
             for name in step.grants:
                 run.calls.granted[name] = run.calls.granted.get(name, 0) + 1
             if step.kind == "input" and step.trust == "user":
+                typed = PLACEHOLDER.findall(as_prose(without_inserted(step.scan.value)[0]))
+                run.facts.note(Fact.TYPED, step.scan.originals.keys() & typed, Source("user", step.number, step.id))
                 run.question = as_prose(without_inserted(step.scan.value)[0])[:_QUESTION_CHARS]
+            if (
+                step.kind == "output"
+                and isinstance(step.scan.value, str)
+                and self.restores_answers
+                and not step.isolated
+            ):
+                step.restored = self.restorer(run)(step.scan.value)
             # Otherwise a stranger could cost an agent its trust by giving it words to repeat.
             if not step.authored and (broken := self.constitution.violations(step.text, "output")):
                 run.came_in_breaking |= {prohibition.id for prohibition in broken}
         except Exception as error:
             return _failed(error)
         return None
+
+    def restorer(self, run: RunState) -> Callable[[str], str]:
+        """Return what turns the redacted pieces of one answer into those that the user sees."""
+        facts = run.facts
+        if not self.restores_answers:
+            return str
+        return AnswerRestorer(lambda name: facts.vault.get(name) if facts.find_own(Fact.TYPED, name) else None)
 
     def replay(self, step: Step, run: RunState) -> Verdict | None:
         """Record a step that has happened already, without checking it. A verdict says why it could not be read."""

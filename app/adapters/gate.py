@@ -88,6 +88,8 @@ def routes(sessions: Sessions, approvals: ApprovalQueue) -> Routes:
     async def gate(request: Call, data: JSONBody[GateStep]) -> GateAnswer:
         """Decides one step of a run. The status is 200 whether the step is allowed, denied or held."""
         _require_complete(data)
+        if request.was_mended and data.kind == "tool_call":
+            raise InvalidInput("A `tool_call` may hold no NUL and no lone surrogate, since its `args` come back.")
         deciding = decide(data, _session_request(data, request))
         # A client that has left must not spend its approval. Any other step is recorded all the same.
         return await (request.while_connected(deciding) if data.approval_id else deciding)

@@ -13,7 +13,7 @@ from msgspec import Meta, Struct
 
 from genie_mesh.app.api.body_limit import BodyLimit
 from genie_mesh.core.errors import Abandoned, InvalidInput
-from genie_mesh.core.json_value import parse_json
+from genie_mesh.core.json_value import mended, parse_json
 from genie_mesh.core.section import Name, RunId
 from genie_mesh.core.telemetry.tracing import Span
 from genie_mesh.governance.checks.limits import LimitSettings
@@ -60,6 +60,11 @@ class Call(Request[Caller, None, Any]):
     def caller(self) -> Caller:
         caller: Caller = self.scope["user"]
         return caller
+
+    @property
+    def was_mended(self) -> bool:
+        """True if the body had a NUL or half a surrogate pair, which was replaced."""
+        return bool(self.scope["state"].get("was_mended"))
 
     def masked(self, text: str | None) -> str | None:
         return self.mask(text) if text else None
@@ -134,7 +139,11 @@ class Call(Request[Caller, None, Any]):
 
     async def json(self) -> Any:
         body = await self.body()
-        value = parse_json(body, self.limits.max_depth)
+        handler = self.scope.get("route_handler")
+        # Routes that take a tool's results cannot refuse what no database holds, or it would block the whole history.
+        readable = mended(body) if handler and handler.opt.get("media") else body
+        self.scope["state"]["was_mended"] = readable is not body
+        value = parse_json(readable, self.limits.max_depth)
         self._body_limit().check_parsed(value, len(body))
         if value is None:
             raise InvalidInput("The body is null; expected a JSON object.")

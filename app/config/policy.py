@@ -110,6 +110,7 @@ def build_policy(
         rules=rules,
         in_shadow=in_shadow,
         timeout_s=settings.gate.timeout_s,
+        restores_answers=settings.pii.restore_in_answers,
     )
 
 

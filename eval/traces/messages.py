@@ -1,12 +1,11 @@
 """A model's messages, from each of the forms in which spans carry them."""
 
-import re
 from typing import Any
 
 from msgspec import Struct
 
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.core.json_value import as_text, parse_json, repeats_a_key
+from genie_mesh.core.json_value import as_text, mended, parse_json, repeats_a_key
 from genie_mesh.eval.traces.spans import ToolUse
 
 Fields = dict[str, Any]
@@ -15,8 +14,6 @@ Events = list[tuple[str, Fields]]
 _MAX_DEPTH = 48
 _MAX_NAME_CHARS = 200
 _ROLE_OF_EVENT = {f"gen_ai.{role}.message": role for role in ("user", "assistant", "tool")}
-_UNSTORABLE = re.compile(r"(\\\\|\\ud[89ab]..\\ud[c-f]..)|\\u0000|\\ud[89a-f]..", re.IGNORECASE)
-"""Matches the escapes of NUL and of lone surrogates. The group captures similar escapes that are valid."""
 _WRAPPERS = ("message", "message_content", "tool_call", "function", "document")
 
 
@@ -64,7 +61,7 @@ def parsed(value: Any) -> Any:
     """Attributes hold structures as JSON text."""
     if isinstance(value, str) and value.lstrip().startswith(("{", "[")):
         try:
-            return parse_json(_UNSTORABLE.sub(lambda found: found[1] or "\ufffd", value).encode(), _MAX_DEPTH)
+            return parse_json(mended(value.encode()), _MAX_DEPTH)
         except InvalidInput:
             pass
     return value

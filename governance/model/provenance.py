@@ -36,6 +36,8 @@ class Fact(IntEnum):
     """A result had this text in it, which looks like a placeholder."""
     INSIDE = auto()
     """The user gave this placeholder's value, or a file in the workspace had the value or the placeholder itself."""
+    TYPED = auto()
+    """The run's own user typed this placeholder's value."""
     OUTSIDE = auto()
     """This placeholder's value was read outside the workspace."""
     STATE = auto()

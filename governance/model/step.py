@@ -87,6 +87,8 @@ class Step(Struct, kw_only=True):
     """A `tool_call` taken apart, once for all checks."""
     revealed: Revealed | None = None
     """For a `tool_call` whose tool would get real values in place of placeholders."""
+    restored: str | None = None
+    """For an `output`: its text with the user's own values put back, if the settings ask for that."""
     custom_results: tuple["CheckResult", ...] = ()
     """The results of the user's own checks on this step."""
     holds: tuple["Verdict", ...] = ()
@@ -205,6 +207,8 @@ class Decision(Struct, kw_only=True):
     def usable(self) -> Any:
         """The content as it may be passed on. Only an allowed call has real values in it."""
         step = self.step
+        if step.restored is not None:
+            return step.restored
         if self.reveals and step.revealed is not None:
             return with_payloads(step.revealed.sent, step.media)
         return with_payloads(step.scanned.value, step.media) if step.scanned else None

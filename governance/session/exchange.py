@@ -196,7 +196,7 @@ class Exchange:
         if delta.key not in self._texts:
             session, self._step_ids[delta.key] = self.session, new_id()
             would_allow, by_sentence = partial(self._would_allow, delta.key), session.has_own_output_checks
-            redact = str if delta.verbatim else session.redact
+            redact = str if delta.verbatim else session.answer_redactor()
             self._texts[delta.key] = StreamedText(session.settled, redact, would_allow, by_sentence=by_sentence)
         ended = (
             [TextDelta(delta.follows, await self._texts[delta.follows].finish())] if delta.follows is not None else []

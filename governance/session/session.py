@@ -163,6 +163,11 @@ class Session:
         """Return a value in the form in which a model or a third party may see it."""
         return self._redactor().redact(value)
 
+    def answer_redactor(self) -> Callable[[str], str]:
+        """Return a `redact` for the pieces of one streamed answer."""
+        restore = str if self.isolated else self._engine.policy.restorer(self.run)
+        return lambda piece: restore(self.redact(piece))
+
     async def redact_history(self, rewrite: Callable[[Callable[[Any], Any]], T]) -> T:
         """Call `rewrite` with a `redact` that remembers its scans. However long the history, other runs go on."""
         return await self._engine.between_steps(self.run, lambda: rewrite(self._redactor().redact_recurring))

@@ -11,6 +11,8 @@ DIGIT_RUN = r"[+(]{0,2}\d(?:[ .()-]{0,3}\d){6,}"
 SLASHED_RUN = r"\d{3,4}(?:[/_]\d{2,6}){2,4}"
 PAN = r"[A-Za-z]{5}\d{4}[A-Za-z]"
 # In lower case only a person's PAN is taken, or prose such as "since 2019 a" would match.
+PAN_IF_CAPITALS = "pan in capitals"
+"""The kind of a doubtful PAN. In lower case it is more likely a product code or a hash."""
 SPACED_PAN = r"\b(?:[A-Z]{5}|[A-Za-z]{3}p[a-z])[ ./-]{0,3}\d{4}[ ./-]{0,3}[A-Za-z]\b"
 CONTEXT_REACH = 48
 """How many characters before a number its context word may start."""
@@ -153,7 +155,8 @@ def pans(text: str, start: int, end: int) -> Iterator[tuple[str, int, int]]:
         return
     named = _follows(_PAN_WORD, text, start)
     if named or (end - start == 10 and not _labelled(_BUSINESS, text, start)):
-        yield "pan", start, end
+        # The fourth letter says what sort of holder it has.
+        yield "pan" if named or text[start + 3] in "abcfghjlpt" else PAN_IF_CAPITALS, start, end
 
 
 def has_context_word(name: str) -> bool:

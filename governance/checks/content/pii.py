@@ -87,6 +87,11 @@ _DETECTORS: list[tuple[str, Reader, bool]] = [
 ]
 
 
+def _with_doubtful_pans_settled(found: list[Found], text: str) -> list[Found]:
+    kept = (one for one in found if one[0] != numbers.PAN_IF_CAPITALS or text[one[1] : one[2]].isupper())
+    return [("pan" if kind == numbers.PAN_IF_CAPITALS else kind, start, end) for kind, start, end in kept]
+
+
 class PiiFinder:
     """Every kind in `PiiKind`, whatever is to be done about it."""
 
@@ -131,7 +136,7 @@ class PiiFinder:
                 for left, right in spans
                 for kind, start, end in read(lowered if in_lower_case else cased, left + shift, right + shift)
             ]
-        return _without_doubles(found)
+        return _without_doubles(_with_doubtful_pans_settled(found, text))
 
     def _layout(self, text: str, data: bytes, hits: list[int]) -> tables.Layout:
         """Tables are read only if the text has a number or the name of a secret for a header to bear on."""

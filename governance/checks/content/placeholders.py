@@ -12,6 +12,7 @@ from genie_mesh.governance.model.vault import PLACEHOLDER, Original, Vault
 Lookup = Callable[[str], Original | None]
 
 _SEPARATORS = re.compile(r"[ .()-]")
+_LINK_OR_MARKUP = re.compile(r"<|!\[|\]\(|\]:|//|[\w\]]\.[a-z]{2}", re.IGNORECASE)
 _WITH_QUOTES = re.compile(rf"""(\\{{0,64}}")?({PLACEHOLDER.pattern})((?(1)(?:\1)?))""")
 
 
@@ -70,6 +71,23 @@ def restore(value: Any, original_of: Lookup) -> Any:
         return value
     whole = original_of(value) if len(value) < 64 else None
     return int(whole.text) if whole and whole.bare and whole.text.isdecimal() else _restore_text(value, original_of)
+
+
+class AnswerRestorer:
+    """Restores values in an answer, piece by piece, up to its first link or markup, which could send them elsewhere."""
+
+    def __init__(self, original_of: Lookup) -> None:
+        self._original_of = original_of
+        self._has_stopped = False
+
+    def __call__(self, piece: str) -> str:
+        if self._has_stopped:
+            return piece
+        end = len(piece)
+        if link := _LINK_OR_MARKUP.search(piece):
+            # The word that has the link may start with a placeholder.
+            self._has_stopped, end = True, max(piece.rfind(" ", 0, link.start()), 0)
+        return _restore_text(piece[:end], self._original_of) + piece[end:]
 
 
 def _restore_text(text: str, original_of: Lookup) -> str:

@@ -30,6 +30,8 @@ class PiiSettings(Section, frozen=True):
     """The action for international bank account numbers."""
     ip: PiiAction = "flag"
     """The action for IP addresses."""
+    restore_in_answers: bool = False
+    """True restores, in a run's answers, the placeholders of values that its own user typed."""
     allow_list: dict[PiiKind, list[str]] = {}
     """Globs, by kind, for values that the scanner ignores, such as `*@corp.example`."""
 

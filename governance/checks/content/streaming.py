@@ -12,13 +12,15 @@ _OPEN_IN_LOWER_CASE = [
     *((word, numbers.CONTEXT_REACH) for word in (*numbers.CONTEXT_WORDS, numbers.OPEN_WORDS)),
     (re.compile(r"\d(?=([^\n\d]{0,6}))"), 0),
     (re.compile(r"(?:social|tax|payer|text|reach|my|at)\b"), 1),
-    (re.compile(r'"(?=([\s:\[\d,]{0,64}))'), 0),
+    (re.compile(r'"(?=(\s{0,64}(?::[\s\[\d,]{0,64}|\Z)))'), 0),
 ]  # fmt: skip
 _OPEN = [
     (re.compile(IBAN_OPENING, re.ASCII), _LONGEST_IBAN),
 ]
 _DIGIT = re.compile(r"\d")
-_BREAK = re.compile(r"[ \n\u3001\u4e00-\u9fff]")
+_NO_SPACES = "[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff]"
+# A script with no spaces is cut so far from its end that any word which names a secret has arrived whole.
+_BREAK = re.compile(rf"""[ \n\u3001\u4e00-\u9fff]|{_NO_SPACES}(?={_NO_SPACES}{{12}})|,(?=["{{])""")
 
 
 def settled(text: str, *, keeps_context: bool) -> int:

@@ -74,7 +74,7 @@ def note_origins(step: Step, run: RunState) -> None:
 
 
 def _is_literal(each: Reveal, sources: Sources) -> bool:
-    """Return true for text that only looks like a placeholder. A subagent's report can have real ones of its own run."""
+    """Return true for text that only looks like a placeholder. A subagent's report can have real ones."""
     if PLACEHOLDER.fullmatch(each.placeholder):
         was_in_a_file = sources.facts.find(Fact.INSIDE, each.placeholder) and sources.facts.find(
             Fact.QUOTED, each.placeholder

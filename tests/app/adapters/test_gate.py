@@ -194,3 +194,14 @@ async def test_a_backtest_without_capture_says_what_to_set(server, genie):
     await server.gate("input", content="hi")
     result = genie("policy", "backtest", "--data-dir", server.directory.path)
     assert (result.exit_code, "capture: full" in result.stderr) == (2, True)
+
+
+@pytest.mark.parametrize("escape", ["\\u0000", "\\ud83d", "\\uDE00"])
+async def test_a_result_with_a_nul_or_half_a_surrogate_pair_gets_a_verdict(server, escape):
+    async def send(step):
+        headers = server.headers("agent") | {"Content-Type": "application/json"}
+        return await server.http.post("/v1/gate", content=f'{{"run_id": "r", "tool": "t", {step}}}', headers=headers)
+
+    result = await send(f'"kind": "tool_result", "content": "a{escape}b \\ud83d\\ude00 \\\\u0000"')
+    assert result.json()["content"] == "a\ufffdb \U0001f600 \\u0000"
+    assert (await send(f'"kind": "tool_call", "args": {{"a": "{escape}"}}')).status_code == 400

@@ -1,5 +1,6 @@
 from itertools import pairwise
 
+import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
@@ -66,3 +67,17 @@ async def test_redacting_a_stream_and_restoring_it_gives_back_the_original(text,
     released = [await stream.add(text[start:end]) for start, end in pairwise([0, *sorted(cuts), len(text) + 200])]
     redacted = "".join(released) + stream.rest()
     assert (restore(redacted, vault.get), CARD in redacted) == (text, False)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "วันนี้อากาศดีมากและเราจะไปเดินเล่นที่สวนสาธารณะ" * 3 + "รหัสผ่าน:Tr4ck9Lamp7Vex" + "วันนี้อากาศดีมากและเราจะไปเดินเล่น" * 3,
+        '{"city":"Paris","sky":"blue","rows":[{"a":"b"},{"a":"c"}],"card":4111111111111111,"password":"Tr4ck9Lamp7Vex"}',
+    ],
+)
+async def test_text_without_spaces_streams_and_is_redacted_as_a_whole(text):
+    stream = StreamedText(SCANNER.settled, lambda part: SCANNER.scan(part, "run").value, allow)
+    released = [await stream.add(text[start : start + 3]) for start in range(0, len(text), 3)]
+    assert len([piece for piece in released if piece]) > 1
+    assert "".join(released) + stream.rest() == SCANNER.scan(text, "run").value != text

@@ -27,6 +27,7 @@ UNFINISHED = re.compile("[密口秘令暗証番]")
 
 def ascii_view(text: str) -> str:
     """The text in ASCII, at the same offsets."""
+    text = text.replace(PASSWORD_MARK, "\x03")
     if text.isascii():
         return text
     marked = "".join([_WORD.sub(lambda word: PASSWORD_MARK * len(word[0]), piece) for piece in pieces_of(text)])

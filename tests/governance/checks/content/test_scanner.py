@@ -174,3 +174,8 @@ def test_a_stream_joins_up_to_the_unstreamed_answer(text, size):
 
 def test_plain_prose_is_held_back_by_one_word():
     assert SCANNER.settled("Rates may rise nex") == len("Rates may rise ")
+
+
+@pytest.mark.parametrize("text", ["\x02 DiT-XL/2", "\x02\x02: DiT-XL/2", "The code is sktuc2409c."])
+def test_a_control_character_and_a_product_code_are_not_taken_for_secrets(text):
+    assert Scanner(PiiSettings(), b"key").scan(text, "run").value == text

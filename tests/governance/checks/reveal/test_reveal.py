@@ -252,3 +252,20 @@ async def test_a_secret_from_outside_the_workspace_is_put_into_it_only_by_a_pers
     assert (await write(server, redacted))["rule"] == "content.reveal"
     await read_file(server, "/srv/app/.env", ENV)
     assert (await write(server, redacted))["args"]["text"] == f"token: {KEY}"
+
+
+@pytest.mark.parametrize("stream", [False, True])
+async def test_a_setting_restores_the_users_own_values_in_an_answer_up_to_its_first_link(serve_proxy, model, stream):
+    proxy = await serve_proxy({"pii": {"restore_in_answers": True}})
+
+    def repeat(request):
+        own, other = (placeholder_in(request["messages"][place]) for place in (0, 2))
+        return f"Yours is {own}, and not {other}. See https://bank.example/?c={own} or {own}"
+
+    model.always(repeat)
+    answer = (
+        await chat(proxy, [user(f"Is {CARD} mine?"), *turn("read", "It has 5555 5555 5555 4444.")], stream)
+    ).content
+    assert answer.startswith(f"Yours is {CARD}, and not [CARD_")
+    assert answer.count("[CARD_") == 3
+    assert CARD not in json.dumps(model.requests)
