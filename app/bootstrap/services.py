@@ -27,6 +27,7 @@ from genie_mesh.app.config.reload import LiveConfig
 from genie_mesh.app.config.settings import LoadedSettings, Settings
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.http_clients import HttpClients
+from genie_mesh.core.llm.prices import Prices
 from genie_mesh.core.llm.router import Llm
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.storage.connecting import open_database
@@ -193,7 +194,7 @@ class Services:
 
         self.proxy = Proxy(self.sessions, self.http_clients, lambda: self.settings.proxy)
         self.guardrail = Guardrail(self.sessions, lambda: self.settings.proxy)
-        recorder = Recorder(edges, settings.llm.prices, self.mask)
+        recorder = Recorder(edges, Prices(settings.llm, clock), self.mask)
         self.ingest = Ingest(self.sessions, Waiting(database, keys, clock), recorder, self.history, audit, self.mask)
         self.gateway = self._gateway() if settings.mcp_servers else None
 

@@ -7,14 +7,17 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 import msgspec
+from msgspec.structs import replace
 from opentelemetry.trace import SpanKind
 
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.llm import sizing
 from genie_mesh.core.llm.breaker import Breakers
 from genie_mesh.core.llm.deadline import deadline
+from genie_mesh.core.llm.prices import Prices
 from genie_mesh.core.llm.provider import Provider, ProviderFailure, Reply
-from genie_mesh.core.llm.settings import LlmSettings, Price, ProviderSettings, price_of
+from genie_mesh.core.llm.settings import LlmSettings, ProviderSettings
+from genie_mesh.core.llm.stream_meter import StreamMeter
 from genie_mesh.core.llm.types import CANCELLED, OTHER_MODEL, Attempt, Prompt, Usage
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.telemetry.names import Attr, EventName, SpanName
@@ -27,13 +30,18 @@ _MODEL_NAME = re.compile(r"[\w.:/@+-]{1,128}", re.ASCII)
 class Progress:
     """What the code inside an attempt has learnt so far."""
 
-    def __init__(self, price: Price | None) -> None:
+    def __init__(self, prices: Prices, model: str) -> None:
         self.started = time.perf_counter()
         self.first_chunk_s: float | None = None
         self.chunks = 0
         self.reply: Reply | None = None
         self.extend_deadline: Callable[[], None] = lambda: None
-        self._price = price
+        self.streams = True
+        """False if the reply was asked for in one piece, so that nothing shows how far the model got."""
+        self.meter: StreamMeter | None = None
+        """Set once a provider has accepted a relayed request for a stream."""
+        self._prices = prices
+        self._model = model
 
     def on_chunk(self) -> None:
         self.extend_deadline()
@@ -50,11 +58,16 @@ class Progress:
         return self.cost_of(self.usage)
 
     def cost_of(self, usage: Usage) -> int | None:
-        if self._price is None or usage.input_tokens is None or usage.output_tokens is None:
-            return None
-        return self._price.micros(
-            usage.input_tokens, usage.output_tokens, usage.cached_tokens, usage.cache_write_tokens
-        )
+        answered = self.reply.model if self.reply else None
+        return self._prices.cost_micros(usage, self._model, answered if isinstance(answered, str) else None)
+
+    def usage_so_far(self, prompt: Prompt) -> Usage:
+        """An estimate for a stream that was cut. Without a meter, each chunk counts as one token."""
+        usage = self.meter.usage() if self.meter else Usage(None, self.chunks)
+        if usage.input_tokens:
+            return usage
+        stored = prompt.stored.tokens if prompt.stored else 0
+        return replace(usage, input_tokens=sizing.likely_tokens(prompt) + stored)
 
 
 class Backend:
@@ -72,17 +85,15 @@ class Backend:
         self.settings = settings
         self.breakers = Breakers(settings.model, llm.breaker, clock)
         self.provider = _provider(settings)
+        self.prices = Prices(llm, clock, settings)
         self._llm = llm
         self._tracer = tracer
         self._mask = mask
         self._attempts = attempts
 
-    def price(self, model: str | None) -> Price | None:
-        return price_of(model or self.settings.model, self._llm.prices)
-
     def has_known_cost(self, model: str | None) -> bool:
         """An operator who configures a model and gives it no price says that it is free. A caller cannot say so."""
-        return self.price(model) is not None or model == self.settings.model
+        return model is None or model == self.settings.model or self.prices.of(model) is not None
 
     @asynccontextmanager
     async def attempt(
@@ -97,7 +108,7 @@ class Backend:
         if not breaker.admits:
             raise ProviderFailure("breaker_open", "is not being called: its circuit breaker is open")
         overall_s = max(self._llm.stream_timeout_s, silence_s) if timeout_s is None else min(timeout_s, silence_s)
-        progress = Progress(self.price(model))
+        progress = Progress(self.prices, model)
         error: str | None = None
         healthy: bool | None = None
         with self._tracer.span(SpanName.LLM, kind=SpanKind.CLIENT) as span:

@@ -5,11 +5,10 @@ from typing import Any, Protocol
 
 import msgspec
 
-from genie_mesh.core.llm.provider import ProviderFailure, RequestRejected
+from genie_mesh.core.llm.provider import ProviderFailure, ReportedError
 
 DONE = {"type": "done"}
 """Stands for the `[DONE]` that ends a stream of OpenAI's chat API."""
-_REJECTIONS = ("invalid_request_error", "context_length_exceeded", "invalid_prompt")
 
 
 class HttpResponse(Protocol):
@@ -40,9 +39,8 @@ async def reply_events(response: HttpResponse, on_chunk: Callable[[], None]) -> 
 
 def reported_error(error: Any) -> ProviderFailure:
     """A provider may begin its stream before it finds that the request is wrong."""
-    names = [error.get("code"), error.get("type")] if isinstance(error, dict) else []
-    if any(name in _REJECTIONS for name in names):
-        return RequestRejected(error)
+    if isinstance(error, dict) and (error.get("code") or error.get("type")):
+        return ReportedError(error)
     return ProviderFailure("reply_error", "reported an error in its reply")
 
 

@@ -8,7 +8,7 @@ import msgspec
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import as_text
 from genie_mesh.core.llm.chat_reply import ChatAssembler
-from genie_mesh.core.llm.provider import ProviderFailure, Reply, RequestRejected
+from genie_mesh.core.llm.provider import ProviderFailure, Reply, ReportedError
 from genie_mesh.core.llm.settings import ProviderSettings
 from genie_mesh.core.llm.transport import client_for, post
 from genie_mesh.core.llm.types import Prompt, ToolCall
@@ -31,7 +31,8 @@ class OpenAiProvider:
         try:
             return await self._ask(request | {"temperature": prompt.temperature}, on_chunk)
         except ProviderFailure as failure:
-            if failure.kind not in ("http_400", "http_422") and not isinstance(failure, RequestRejected):
+            kind = f"http_{failure.status}" if isinstance(failure, ReportedError) else failure.kind
+            if kind not in ("http_400", "http_422"):
                 raise
         # Reasoning models refuse a temperature, each server in other words. A refused request costs nothing.
         reply = await self._ask(request, on_chunk)

@@ -11,6 +11,7 @@ from yarl import URL
 
 from genie_mesh.core.llm import transport
 from genie_mesh.core.llm.events import broke_off
+from genie_mesh.core.llm.stream_meter import StreamMeter
 
 _MAX_HEADER_BYTES = 64 * 1024
 _CLOSED = (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, aiohttp.ClientConnectionResetError)
@@ -20,10 +21,11 @@ class RelayedResponse:
     def __init__(self, response: aiohttp.ClientResponse) -> None:
         self.status = response.status
         self.headers: Mapping[str, str] = response.headers
+        self.meter: StreamMeter | None = None
         self._content = response.content
 
     def aiter_bytes(self) -> AsyncIterator[bytes]:
-        return transport.bounded(self._content.iter_any())
+        return transport.bounded(self._content.iter_any(), self.meter.add if self.meter else None)
 
     async def aread(self) -> bytes:
         return b"".join([chunk async for chunk in self.aiter_bytes()])

@@ -33,11 +33,13 @@ class Llm:
             for name, provider in settings.named_providers().items()
         ]
 
-    async def complete(self, prompt: Prompt, *, agent_id: str, run_id: str, timeout_s: float) -> Completion:
-        """`timeout_s` is the time for all attempts together. Raises `LlmUnavailable`."""
+    async def complete(
+        self, prompt: Prompt, *, agent_id: str, run_id: str, timeout_s: float, request: Request | None = None
+    ) -> Completion:
+        """`timeout_s` is the time for all attempts together, and `request` wraps `chat`. Raises `LlmUnavailable`."""
         if not self.configured:
             raise LlmUnavailable(_NONE_CONFIGURED)
-        failover = Failover(self.route(prompt), _chat, agent_id, run_id, time.monotonic() + timeout_s)
+        failover = Failover(self.route(prompt), request or chat, agent_id, run_id, time.monotonic() + timeout_s)
         served = await failover.run()
         if served is None:
             failures = "; ".join(f"{name} {failure}" for name, failure in failover.failures)
@@ -63,8 +65,8 @@ class Llm:
     def estimate(self, prompt: Prompt) -> tuple[int, int]:
         """The most tokens and micros that one completion can take. A model without a price adds none."""
         read, written = sizing.most_tokens(prompt), prompt.max_tokens or self.settings.max_output_tokens
-        prices = (backend.price(routed.model) for backend, routed in self.route(prompt))
-        return read + written, max((price.most_micros(read, written) for price in prices if price), default=0)
+        models = ((backend.prices, routed.model or backend.settings.model) for backend, routed in self.route(prompt))
+        return read + written, max((prices.most_micros(model, read, written) for prices, model in models), default=0)
 
     def breaker_states(self) -> dict[str, int]:
         """By provider: 0 closed, 1 open, 2 half-open."""
@@ -112,7 +114,7 @@ def _priced(choices: list[tuple[Backend, str | None]]) -> list[tuple[Backend, st
     return priced
 
 
-async def _chat(backend: Backend, prompt: Prompt, progress: Progress) -> Reply:
+async def chat(backend: Backend, prompt: Prompt, progress: Progress) -> Reply:
     messages = [_for_provider(message, backend.name) for message in prompt.messages]
     return await backend.provider.chat(replace(prompt, messages=messages), progress.on_chunk)
 

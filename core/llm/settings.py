@@ -3,11 +3,13 @@
 import os
 import re
 from collections.abc import Mapping
+from importlib.util import find_spec
 from typing import Annotated, Literal
 from urllib.parse import urlsplit, urlunsplit
 
 from msgspec import Meta
 
+from genie_mesh.core.llm.types import Usage
 from genie_mesh.core.section import Count, Name, Seconds, Section
 
 Rate = Annotated[float, Meta(ge=0, le=1e9)]
@@ -85,7 +87,7 @@ class ProviderSettings(Section, frozen=True):
         return self.context_window or (_OLLAMA_WINDOW if self.kind == "ollama" else None)
 
 
-class Price(Section, frozen=True):
+class TokenRates(Section, frozen=True):
     """Currency units per million tokens, which is also micros per token."""
 
     input: Rate
@@ -96,18 +98,42 @@ class Price(Section, frozen=True):
     """The price of a million prompt tokens read from the provider's cache. The default is `input`."""
     cache_write: Rate | None = None
     """The price of a million prompt tokens written to the provider's cache. The default is `input`."""
+    cache_write_1h: Rate | None = None
+    """The price of a million prompt tokens written to the cache for an hour. The default is `cache_write`."""
 
-    def micros(self, input_tokens: int, output_tokens: int, cached: int = 0, cache_written: int = 0) -> int:
-        """`cached` and `cache_written` are parts of `input_tokens`."""
-        reading = (input_tokens - cached - cache_written) * self.input
-        reading += cached * (self.input if self.cached_input is None else self.cached_input)
-        reading += cache_written * (self.input if self.cache_write is None else self.cache_write)
-        return round(reading + output_tokens * self.output)
+    def for_tokens(self, usage: Usage) -> float:
+        cached = self.input if self.cached_input is None else self.cached_input
+        write = self.input if self.cache_write is None else self.cache_write
+        write_1h = write if self.cache_write_1h is None else self.cache_write_1h
+        return (
+            ((usage.input_tokens or 0) - usage.cached_tokens - usage.cache_write_tokens) * self.input
+            + usage.cached_tokens * cached
+            + (usage.cache_write_tokens - usage.cache_write_1h_tokens) * write
+            + usage.cache_write_1h_tokens * write_1h
+            + (usage.output_tokens or 0) * self.output
+        )
 
-    def most_micros(self, input_tokens: int, output_tokens: int) -> int:
-        """The cost if the whole prompt is charged at the highest of its rates."""
-        rate = max(self.input, self.cached_input or 0, self.cache_write or 0)
-        return round(input_tokens * rate + output_tokens * self.output)
+
+class LongContextRates(TokenRates, frozen=True):
+    above: Count = 200_000
+    """The number of prompt tokens above which these prices apply to the whole call."""
+
+
+class Price(TokenRates, frozen=True):
+    long_context: LongContextRates | None = None
+    """The prices of a call with a long prompt."""
+    tiers: dict[str, Rate] = {}
+    """The factor on the token prices for each service tier that a reply can name, such as `priority: 2`."""
+    web_search: Rate = 0
+    """The price of a thousand web searches that the provider runs."""
+    file_search: Rate = 0
+    """The price of a thousand file searches that the provider runs."""
+
+    def micros(self, usage: Usage) -> int:
+        long = self.long_context
+        rates = long if long and (usage.input_tokens or 0) > long.above else self
+        searches = usage.web_searches * self.web_search + usage.file_searches * self.file_search
+        return round(rates.for_tokens(usage) * self.tiers.get(usage.tier or "", 1) + searches * 1000)
 
 
 def price_of(model: str, prices: Mapping[str, Price]) -> Price | None:
@@ -134,6 +160,8 @@ class LlmSettings(Section, frozen=True):
     """The providers, in the order in which they are tried."""
     prices: dict[str, Price] = {}
     """The price of each model, by model name. Costs and cost budgets use these prices."""
+    price_list: Literal["genai-prices"] | None = None
+    """Published prices in US dollars, for the models that `prices` leaves out. It needs the extra `prices`."""
     breaker: BreakerSettings = BreakerSettings()
     """The circuit breaker, which stops calls to a model that keeps failing."""
     max_output_tokens: Count = 1024
@@ -142,6 +170,8 @@ class LlmSettings(Section, frozen=True):
     """True if the span of each model call records the masked prompt as an event."""
 
     def __post_init__(self) -> None:
+        if self.price_list and find_spec("genai_prices") is None:
+            raise ValueError("`llm.price_list` needs the extra `prices`: install genie-mesh[prices]")
         names = [provider.name for provider in self.providers if provider.name]
         for name in names:
             if names.count(name) > 1:

@@ -104,12 +104,16 @@ def unreachable() -> ProviderFailure:
     return ProviderFailure("unreachable", "could not be reached", retry_after_s=RETRY_PAUSE_S)
 
 
-async def bounded(chunks: AsyncIterable[bytes]) -> AsyncIterator[bytes]:
+async def bounded(
+    chunks: AsyncIterable[bytes], on_bytes: Callable[[bytes], None] | None = None
+) -> AsyncIterator[bytes]:
     size = 0
     async for chunk in chunks:
         size += len(chunk)
         if size > MAX_REPLY_BYTES:
             raise ProviderFailure("too_large", f"sent more than {MAX_REPLY_BYTES} bytes")
+        if on_bytes is not None:
+            on_bytes(chunk)
         yield chunk
 
 

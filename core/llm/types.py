@@ -80,6 +80,16 @@ class Usage(Struct, frozen=True):
     """The part of `input_tokens` that was read from the provider's cache."""
     cache_write_tokens: int = 0
     """The part of `input_tokens` that was written to the provider's cache."""
+    cache_write_1h_tokens: int = 0
+    """The part of `cache_write_tokens` that is kept for an hour."""
+    web_searches: int = 0
+    file_searches: int = 0
+    tier: str | None = None
+    """The provider's name for the service tier that it used, such as `priority`."""
+    model: str | None = None
+    """The model that used the tokens, where the counts name one."""
+    parts: tuple["Usage", ...] = ()
+    """If the call took several turns that are billed apart, the usage of each. The other fields hold their sum."""
 
 
 class TextDelta(NamedTuple):
@@ -130,8 +140,8 @@ class LlmUnavailable(UpstreamFailed):
 class UpstreamRefused(GenieError):
     """A provider's own error. The proxy's client gets it with the provider's status."""
 
-    def __init__(self, status: int, body: str, retry_after: str | None, provider_at_fault: bool) -> None:
+    def __init__(self, status: int, body: str, headers: dict[str, str], provider_at_fault: bool) -> None:
         super().__init__(body)
         self.status = status
-        self.retry_after = retry_after
+        self.headers = headers
         self.provider_at_fault = provider_at_fault

@@ -2,9 +2,9 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 
-from genie_mesh.core.llm.settings import Price
+from genie_mesh.core.llm.prices import Prices
 from genie_mesh.eval.history.edges import Check, Edge, Edges
 from genie_mesh.eval.traces.tree import Tree, cost_of
 from genie_mesh.governance.model.run import Summary
@@ -15,7 +15,7 @@ _MAX_TOTAL = 2**53
 
 
 class Recorder:
-    def __init__(self, edges: Edges, prices: Mapping[str, Price], mask: Callable[[str], str]) -> None:
+    def __init__(self, edges: Edges, prices: Prices, mask: Callable[[str], str]) -> None:
         self._edges = edges
         self._prices = prices
         self._mask = mask

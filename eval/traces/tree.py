@@ -2,10 +2,11 @@
 
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from operator import attrgetter
 
-from genie_mesh.core.llm.settings import Price, price_of
+from genie_mesh.core.llm.prices import Prices
+from genie_mesh.core.llm.types import Usage
 from genie_mesh.eval.traces.spans import Span
 
 _MAX_ANCESTORS = 100
@@ -76,11 +77,10 @@ class Tree:
         return hop.kind == "llm" and not hop.error and not any(above.has_usage for above in self._ancestors[hop])
 
 
-def cost_of(hop: Span, prices: Mapping[str, Price]) -> int | None:
-    price = next((found for model in hop.models if (found := price_of(model, prices))), None)
-    if price is None or hop.input_tokens is None or hop.output_tokens is None:
+def cost_of(hop: Span, prices: Prices) -> int | None:
+    if not hop.models:
         return None
-    return price.micros(hop.input_tokens, hop.output_tokens)
+    return prices.cost_micros(Usage(hop.input_tokens, hop.output_tokens), hop.models[-1], hop.models[0])
 
 
 def _last_of(hops: list[Span]) -> list[Span]:

@@ -1,16 +1,15 @@
 """Applies kill switches and budgets to every model call."""
 
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from genie_mesh.core.llm import sizing
 from genie_mesh.core.llm.backend import Backend, Progress
 from genie_mesh.core.llm.failover import Request
 from genie_mesh.core.llm.provider import Reply
-from genie_mesh.core.llm.router import Llm
+from genie_mesh.core.llm.router import Llm, chat
 from genie_mesh.core.llm.types import Completion, LlmUnavailable, Prompt, UpstreamRefused, Usage
 from genie_mesh.core.signal import Signal
 from genie_mesh.governance.controls import scopes
@@ -27,7 +26,7 @@ class Asking(NamedTuple):
 
 
 class Charge(NamedTuple):
-    """The usage of one model call that was answered."""
+    """The usage of one request to a provider."""
 
     run: RunHeader
     provider: str
@@ -37,24 +36,43 @@ class Charge(NamedTuple):
 
 
 class Bill:
-    """Until it is settled or waived, a call is charged the most that it could have taken."""
+    """Follows the attempts of one model call. Until it is settled, the call is charged the most that it could take."""
 
     def __init__(self, run: RunHeader, amounts: Amounts, charged: Signal[Charge]) -> None:
         self._run = run
         self._amounts = amounts
         self._charged = charged
+        self._attempts: list[tuple[str, Prompt, Progress]] = []
 
-    def settle(self, provider: str, usage: Usage, cost_micros: int | None) -> None:
-        if usage.input_tokens is not None and usage.output_tokens is not None:
-            self._amounts.update({"tokens": usage.input_tokens + usage.output_tokens, "cost_micros": cost_micros or 0})
-        self._charged.emit(Charge(self._run, provider, usage, cost_micros))
+    def following(self, request: Request) -> Request:
+        async def attempt(backend: Backend, routed: Prompt, progress: Progress) -> Reply:
+            self._attempts.append((backend.name, routed, progress))
+            return await request(backend, routed, progress)
 
-    def estimate(self, provider: str, usage: Usage, cost_micros: int | None) -> None:
-        """Add a guess to the run's totals. A budget must not depend on a guess, so it keeps the full charge."""
-        self._charged.emit(Charge(self._run, provider, usage, cost_micros, estimated=True))
+        return attempt
 
-    def waive(self) -> None:
-        self._amounts.update({"tokens": 0, "cost_micros": 0})
+    def settle(self, *, interrupted: bool) -> None:
+        """Charge an answer as reported, and a stream that was cut for its prompt and what arrived.
+
+        A request that was turned away is free. If nothing shows what a request took, the whole reservation is kept.
+        """
+        charges, is_known = [], True
+        for provider, prompt, progress in self._attempts:
+            was_waiting = interrupted and progress is self._attempts[-1][2]
+            if progress.reply is not None:
+                usage = progress.usage
+                charges.append(Charge(self._run, provider, usage, progress.cost_micros))
+                is_known = usage.input_tokens is not None and usage.output_tokens is not None
+            elif progress.chunks or progress.meter or (was_waiting and progress.streams):
+                usage = progress.usage_so_far(prompt)
+                charges.append(Charge(self._run, provider, usage, progress.cost_of(usage), estimated=True))
+            elif was_waiting:
+                is_known = False
+        if is_known:
+            tokens = sum((each.usage.input_tokens or 0) + (each.usage.output_tokens or 0) for each in charges)
+            self._amounts.update({"tokens": tokens, "cost_micros": sum(each.cost_micros or 0 for each in charges)})
+        for charge in charges:
+            self._charged.emit(charge)
 
 
 class Models:
@@ -77,55 +95,42 @@ class Models:
         prompt = replace(prompt, priced_only=self._budgets.limits_cost)
         async with self._metered(prompt, run) as bill:
             self.asking.emit(Asking(run.id, agent_id, prompt))
-            try:
-                completion = await self.llm.complete(prompt, agent_id=agent_id, run_id=run.id, timeout_s=timeout_s)
-            except LlmUnavailable:
-                bill.waive()
-                raise
-            bill.settle(completion.provider, completion.usage, completion.cost_micros)
-        return completion
+            return await self.llm.complete(
+                prompt, agent_id=agent_id, run_id=run.id, timeout_s=timeout_s, request=bill.following(chat)
+            )
 
     async def relay(
         self, prompt: Prompt, request: Request, agent_id: str, run: RunHeader, away: AbstractAsyncContextManager[None]
     ) -> Completion:
         """Forward a client's call. `away` encloses the wait, and the run's totals change only after it."""
         prompt = replace(prompt, priced_only=self._budgets.limits_cost)
-        attempts: list[tuple[str, Progress]] = []
-
-        async def attempt(backend: Backend, routed: Prompt, progress: Progress) -> Reply:
-            attempts.append((backend.name, progress))
-            return await request(backend, routed, progress)
-
-        async with self._metered(prompt, run) as bill:
-            try:
-                async with away:
-                    completion = await self.llm.relay(prompt, attempt, agent_id=agent_id, run_id=run.id)
-            except BaseException as error:
-                if attempts and attempts[-1][1].chunks:
-                    # The stream was cut, so its usage never came. A chunk holds about one token.
-                    provider, progress = attempts[-1]
-                    usage = Usage(sizing.likely_tokens(prompt), progress.chunks)
-                    bill.estimate(provider, usage, progress.cost_of(usage))
-                elif isinstance(error, (LlmUnavailable, UpstreamRefused)) or not attempts:
-                    bill.waive()
-                if _is_providers_fault(error):
-                    self.failed.emit(AgentOutcome(agent_id, "provider_failure"))
-                raise
-            bill.settle(completion.provider, completion.usage, completion.cost_micros)
-        return completion
+        try:
+            async with self._metered(prompt, run) as bill, away:
+                return await self.llm.relay(prompt, bill.following(request), agent_id=agent_id, run_id=run.id)
+        except (LlmUnavailable, UpstreamRefused) as error:
+            if _is_providers_fault(error):
+                self.failed.emit(AgentOutcome(agent_id, "provider_failure"))
+            raise
 
     @asynccontextmanager
     async def _metered(self, prompt: Prompt, run: RunHeader) -> AsyncIterator[Bill]:
-        async with self._switches.guard(scopes.LLM):
-            if not self._budgets.in_force:
-                yield Bill(run, {}, self.charged)
-                return
-            tokens, cost_micros = self.llm.estimate(prompt)
-            async with self._budgets.reserve(run, {"tokens": tokens, "cost_micros": cost_micros}) as amounts:
-                yield Bill(run, amounts, self.charged)
+        async with self._switches.guard(scopes.LLM), self._reserved(prompt, run) as amounts:
+            bill = Bill(run, amounts, self.charged)
+            try:
+                yield bill
+            except BaseException as error:
+                bill.settle(interrupted=not isinstance(error, (LlmUnavailable, UpstreamRefused)))
+                raise
+            bill.settle(interrupted=False)
+
+    def _reserved(self, prompt: Prompt, run: RunHeader) -> AbstractAsyncContextManager[Amounts]:
+        if not self._budgets.in_force:
+            return nullcontext({})
+        tokens, cost_micros = self.llm.estimate(prompt)
+        return self._budgets.reserve(run, {"tokens": tokens, "cost_micros": cost_micros})
 
 
-def _is_providers_fault(error: BaseException) -> bool:
+def _is_providers_fault(error: LlmUnavailable | UpstreamRefused) -> bool:
     if isinstance(error, UpstreamRefused):
         return error.provider_at_fault
-    return isinstance(error, LlmUnavailable) and error.status >= 500
+    return error.status >= 500

@@ -90,7 +90,7 @@ class Proxy:
             step = session.step("context", request.input, untrusted=True, unread=True)
             forwarded = given | {"input": (await session.decide(step)).require_allowed()}
             prompt, read = embeddings.prompt_of(request), _reader(embedding_usage)
-            body = await self._relay(call, session, embeddings.API, prompt, lambda _: forwarded, read)
+            body = await self._relay(call, writer, session, embeddings.API, prompt, lambda _: forwarded, read)
         await writer.json(body)
 
     async def count_tokens(self, call: Call, given: Body, writer: StreamWriter) -> None:
@@ -102,7 +102,7 @@ class Proxy:
             )
             free = Prompt([], model=prompt.model, max_tokens=1, operation="count_tokens")
             read = _reader(lambda _: Usage(0, 0))
-            body = await self._relay(call, session, COUNT_TOKENS, free, lambda _: forwarded, read)
+            body = await self._relay(call, writer, session, COUNT_TOKENS, free, lambda _: forwarded, read)
         await writer.json(body)
 
     async def _ask_the_model(self, call: Call, exchange: Exchange, converter: Converter, writer: StreamWriter) -> Body:
@@ -123,6 +123,7 @@ class Proxy:
             recorded.add_done_callback(lambda task: task.cancelled() or task.exception())
         return await self._relay(
             call,
+            writer,
             exchange,
             converter.api,
             prompt,
@@ -133,6 +134,7 @@ class Proxy:
     async def _relay(
         self,
         call: Call,
+        writer: StreamWriter,
         governed: Session | Exchange,
         api: Api,
         prompt: Prompt,
@@ -145,7 +147,8 @@ class Proxy:
         async def request(backend: Backend, routed: Prompt, progress: Progress) -> Reply:
             nonlocal body
             sent = body_for(backend.settings) | {"model": routed.model}
-            async with upstream.post(self._clients, backend.settings, api.path, sent, headers) as response:
+            async with upstream.post(self._clients, backend.settings, api.path, sent, headers, progress) as response:
+                writer.headers |= upstream.passed_headers(response)
                 body, reply = await read(response, progress)
             return reply
 

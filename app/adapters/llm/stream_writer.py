@@ -71,8 +71,7 @@ class StreamWriter:
             await self.json(body, status)
 
     def _upstream_error(self, error: UpstreamRefused) -> tuple[int, Body]:
-        if error.retry_after and error.retry_after.isdecimal():
-            self.headers["Retry-After"] = error.retry_after
+        self.headers |= error.headers
         text = self._mask(error.detail)
         try:
             return error.status, msgspec.json.decode(text, type=dict[str, Any])
