@@ -65,6 +65,8 @@ class _Script:
         token = self._next()
         if token == "await":
             return self._value(depth + 1)
+        if token == "(":
+            return self._in_brackets(depth)
         if token == "[":
             return _literal(self._values("]", depth))
         if token == "{":
@@ -74,6 +76,14 @@ class _Script:
         if token.isdigit():
             return int(token)
         return _CONSTANTS[token] if token in _CONSTANTS else self._named(token, depth)
+
+    def _in_brackets(self, depth: int) -> Any:
+        """As in `(await tools.exec_command(...)).output`. No caller accepts the bracket of a call after it."""
+        self._value(depth + 1)
+        _require(self._take(")"))
+        while self._take("."):
+            _require(self._next().isidentifier())
+        return _COMPUTED
 
     def _named(self, first: str, depth: int) -> Any:
         names = [first]
