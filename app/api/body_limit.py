@@ -13,7 +13,9 @@ WITH_MEDIA = {"media": True}
 """The body may also hold `limits.max_media_bytes` of images, audio and files."""
 SENT_TWICE = {"copies": 2}
 """The protocol repeats all content in a second form."""
-OTLP = {"otlp": True}
+WITH_HISTORY = {"limit": "max_history_bytes"}
+"""The body is a whole conversation. Each of its steps is still bound by `limits.max_body_bytes`."""
+OTLP = {"limit": "max_otlp_bytes"}
 
 # Some JSON encoders escape the slash and the plus sign.
 _MAYBE_MEDIA = media.BASE64 + b"\\"
@@ -24,8 +26,8 @@ class BodyLimit:
     def __init__(self, limits: LimitSettings, opt: Mapping[str, Any]) -> None:
         self._limits = limits
         copies = opt.get("copies", 1)
-        is_otlp = opt.get("otlp") and limits.max_otlp_bytes > limits.max_body_bytes
-        self._name = "max_otlp_bytes" if is_otlp else "max_body_bytes"
+        own = opt.get("limit", "max_body_bytes")
+        self._name = own if getattr(limits, own) > limits.max_body_bytes else "max_body_bytes"
         self._text = copies * getattr(limits, self._name)
         self._media = copies * limits.max_media_bytes if opt.get("media") else 0
         self._size = self._surely_text = 0

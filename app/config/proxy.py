@@ -9,8 +9,11 @@ from genie_mesh.governance.model.conversation import SystemPrompt
 
 
 class ProxySettings(Section, frozen=True):
-    on_refusal: Literal["error", "explain"] = "error"
-    """`error` answers a refusal with 403. `explain` answers 200, with an assistant message that says what happened."""
+    on_refusal: Literal["auto", "error", "explain"] = "auto"
+    """`error` answers a refusal with 403. `explain` answers 200, with an assistant message that says what happened.
+
+    `auto` explains to Claude Code and Codex, which cannot go on after an error, and gives every other client the error.
+    """
     wait_s: Annotated[float, Meta(ge=0, le=86400)] = 0
     """How long a held request waits for a person's decision before it is refused."""
     system_prompt: SystemPrompt = "ignored"

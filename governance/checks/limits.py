@@ -17,6 +17,8 @@ class LimitSettings(Section, frozen=True):
     """How many requests each token subject may make in a minute. 0 means no limit."""
     max_body_bytes: Count = 1024 * 1024
     """The largest size of a request body, and of the content of one step. Media does not count."""
+    max_history_bytes: Count = 8 * 1024 * 1024
+    """The largest size of a request to a model, which has the whole history. Media does not count."""
     max_media_bytes: Count = 32 * 1024 * 1024
     """The largest total size of the images, audio and files in one request or step, before base64."""
     max_otlp_bytes: Count = 16 * 1024 * 1024

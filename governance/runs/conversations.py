@@ -27,6 +27,8 @@ proxy_threads = Table(
     Column("sealed", LargeBinary, nullable=False),
 )
 
+_ANY_PROMPT = b"any system turn"
+"""It is not JSON, so no turn has this identity."""
 _LOOK_BACK = 200
 _LIKELY_KEYS = 12
 _KEYS_PER_QUERY = 500
@@ -95,6 +97,8 @@ class Bookmark(msgspec.Struct):
     """The model has read untrusted content that the history may not show, so a fork must be told."""
     cut_off: bool = False
     """The conversation comes from a run that could not become its ancestor."""
+    prompt_changed: bool = False
+    """The system turns among the known ones are not those that were decided."""
     offer: str | None = None
     """The id of the `Offer` that the last reply asks the user to answer."""
 
@@ -135,16 +139,24 @@ class OpenCall(msgspec.Struct):
     agent: str | None
     said: list[str] = []
     """The keys of the user's own words, which a model that repeats them has not written."""
+    loose: str | None = None
+    """See `ReplyKeys.loose`."""
 
 
 class ReplyKeys:
     """The keys of a conversation and of its continuations, for when the turns themselves are not at hand."""
 
-    def __init__(self, key: bytes, whole: str) -> None:
+    def __init__(self, key: bytes, whole: str, loose: "ReplyKeys | None" = None) -> None:
         self._key = key
         self.whole = whole
+        self.loose = loose
+        """The keys that leave out the words of system turns, if there are any. They hold when a prompt has changed."""
         self.rewritten = f"{whole} and any reply"
         """The key for a client that keeps the model's tool calls in its history in words of its own."""
+
+    @property
+    def exact_and_loose(self) -> "list[ReplyKeys]":
+        return [self, self.loose] if self.loose else [self]
 
     def followed_by(self, turns: Sequence[Turn]) -> str:
         return _digest(self._key, [self.whole, [turn.identity for turn in turns]])
@@ -153,14 +165,24 @@ class ReplyKeys:
 class PrefixKeys(ReplyKeys):
     """One keyed hash for each beginning of a conversation. `whose` keeps the conversations of callers apart."""
 
-    def __init__(self, key: bytes, whose: Sequence[str | None], turns: Sequence[Turn]) -> None:
+    loose: "PrefixKeys | None"
+
+    def __init__(
+        self,
+        key: bytes,
+        whose: Sequence[str | None],
+        turns: Sequence[Turn],
+        identities: Sequence[bytes],
+        loose: "PrefixKeys | None" = None,
+    ) -> None:
         self._chain = hashlib.blake2b(canonical(whose), key=key, digest_size=16)
-        self.all = [_extend(self._chain, turn) for turn in turns[:-1]]
+        self.all = [_extend(self._chain, identity) for identity in identities[:-1]]
         self._before_last = self._chain.copy()
-        self.all.append(_extend(self._chain, turns[-1]))
-        super().__init__(key, self.all[-1])
+        self.all.append(_extend(self._chain, identities[-1]))
+        super().__init__(key, self.all[-1], loose)
         self._turns = turns
-        self._last_reply = next((at for at in reversed(range(len(turns))) if turns[at].role == "assistant"), 0)
+        self.replies = [at for at, turn in enumerate(turns) if turn.role == "assistant"]
+        self._last_reply = self.replies[-1] if self.replies else 0
 
     def to_look_up(self) -> list[str]:
         """Return the keys under which the conversation may be known, the longest last."""
@@ -172,11 +194,11 @@ class PrefixKeys(ReplyKeys):
 
     def followed_by(self, turns: Sequence[Turn]) -> str:
         chain = (self._before_last if turns[0].extends else self._chain).copy()
-        return [_extend(chain, turn) for turn in turns][-1]
+        return [_extend(chain, canonical(turn.identity)) for turn in turns][-1]
 
 
-def _extend(chain: "hashlib.blake2b", turn: Turn) -> str:
-    chain.update(canonical(turn.identity))
+def _extend(chain: "hashlib.blake2b", identity: bytes) -> str:
+    chain.update(identity)
     return chain.hexdigest()
 
 
@@ -204,7 +226,13 @@ class Conversations:
 
     def keys_of(self, request: SessionRequest, run_id: str | None, conversation: Conversation) -> PrefixKeys:
         whose = [request.caller.subject, request.agent_id, run_id, *(() if run_id else conversation.end_user)]
-        return PrefixKeys(self._key, whose + [conversation.previous] * bool(conversation.previous), conversation.turns)
+        whose += [conversation.previous] * bool(conversation.previous)
+        turns, loose = conversation.turns, None
+        identities = [canonical(turn.identity) for turn in turns]
+        if any(turn.role == "system" for turn in turns):
+            blanked = [_ANY_PROMPT if turn.role == "system" else identities[at] for at, turn in enumerate(turns)]
+            loose = PrefixKeys(self._key, whose, turns, blanked)
+        return PrefixKeys(self._key, whose, turns, identities, loose)
 
     async def find_from_earlier_release(self, request: SessionRequest, conversation: Conversation) -> Bookmark | None:
         """Those releases left the end user out of the key."""
@@ -212,8 +240,22 @@ class Conversations:
         return found if found and found.head is None else None
 
     async def find(self, keys: PrefixKeys) -> Bookmark | None:
-        """What is known of the longest beginning. A held reply belongs only to the whole conversation."""
-        recent = keys.to_look_up()
+        """What is known of the longest beginning, with the same system prompt or else with another.
+
+        Chats that differ only in their prompts are often those of different people. So another prompt counts only if
+        the beginning has a reply of the model, and the last reply is not known under this prompt.
+        """
+        exact = await self._longest(keys, keys.to_look_up())
+        if keys.loose is None or not keys.replies or (exact and exact.known > keys.replies[-1]):
+            return exact
+        unanswered = set(keys.loose.all[: keys.replies[0]])
+        loose = await self._longest(keys.loose, [key for key in keys.loose.to_look_up() if key not in unanswered])
+        if loose is None or (exact and exact.known >= loose.known):
+            return exact
+        return msgspec.structs.replace(loose, prompt_changed=True)
+
+    async def _longest(self, keys: PrefixKeys, recent: Sequence[str]) -> Bookmark | None:
+        """A held reply belongs only to the whole conversation."""
         # A known conversation has usually gained only a few turns.
         found = await self._sealed(recent[-_LIKELY_KEYS:]) or await self._sealed(recent[:-_LIKELY_KEYS])
         if (key := next((key for key in reversed(recent) if key in found), None)) is None:
@@ -276,7 +318,9 @@ class Conversations:
 
     async def find_call(self, whose: Sequence[str], call_id: str) -> tuple[OpenCall, ReplyKeys] | None:
         call = await self._get(self._call_key(whose, call_id), OpenCall)
-        return None if call is None else (call, ReplyKeys(self._key, call.whole))
+        if call is None:
+            return None
+        return call, ReplyKeys(self._key, call.whole, ReplyKeys(self._key, call.loose) if call.loose else None)
 
     def forget_call(self, whose: Sequence[str], call_id: str) -> None:
         self.forget(self._call_key(whose, call_id))

@@ -92,7 +92,8 @@ class Exchange:
             self._give_back_the_run()
             self._store()
         elif self._was_stored:
-            self._conversations.forget(self._keys.whole)
+            for keys in self._keys.exact_and_loose:
+                self._conversations.forget(keys.whole)
             # If the client leaves before it has an approved reply, its retry must find that reply.
             self.session.approvals.on_return = self._store
 
@@ -102,7 +103,8 @@ class Exchange:
         if self._was_stored:
             self._store()
         self._was_stored = False
-        return OpenCall(self._keys.whole, self._bookmark, self._history.descriptions, agent, self._users_words())
+        whole, loose = self._keys.whole, self._keys.loose.whole if self._keys.loose else None
+        return OpenCall(whole, self._bookmark, self._history.descriptions, agent, self._users_words(), loose=loose)
 
     @contextmanager
     def taken_back(self) -> Iterator[Self]:
@@ -155,6 +157,11 @@ class Exchange:
         last_spoken = next((at for at in reversed(range(len(turns))) if turns[at].role in ("user", "assistant")), 0)
         for index in [index for index in bookmark.refused if index < bookmark.known]:
             await self._check_turn(index, is_past=True)
+        if bookmark.prompt_changed:
+            for index in [index for index, turn in enumerate(turns[: bookmark.known]) if turn.role == "system"]:
+                bookmark.refused.pop(index, None)
+                await self._check_turn(index, is_past=True)
+            bookmark.prompt_changed = False
         while (index := bookmark.known) < len(turns):
             await self._check_turn(index, is_past=index < last_spoken)
             if turns[index].role == "assistant":
@@ -266,9 +273,10 @@ class Exchange:
             # After a refused turn, the turns from there on are still to be decided.
             known = bookmark.known + (len(turns) - turns[0].extends if bookmark.known >= len(self._turns) else 0)
             after = replace(bookmark, known=known, held=None, calls=_tools_by_id(turns), offer=self._next_offer)
-            self._conversations.keep(self._keys.followed_by(turns), after)
-            if after.calls:
-                self._conversations.keep(self._keys.rewritten, replace(after, known=bookmark.known))
+            for keys in self._keys.exact_and_loose:
+                self._conversations.keep(keys.followed_by(turns), after)
+                if after.calls:
+                    self._conversations.keep(keys.rewritten, replace(after, known=bookmark.known))
 
     def keep_reply(self, reply_id: str, turns: Sequence[Turn], stand_in: Any) -> None:
         """Let this caller's next request name the reply in place of sending the history."""
@@ -423,7 +431,8 @@ class Exchange:
 
     def _store(self) -> None:
         self._was_stored = True
-        self._conversations.keep(self._keys.whole, self._bookmark)
+        for keys in self._keys.exact_and_loose:
+            self._conversations.keep(keys.whole, self._bookmark)
 
 
 def _tools_by_id(turns: Sequence[Turn]) -> dict[str, str]:

@@ -32,6 +32,8 @@ COUNT_TOKENS = anthropic_api("messages/count_tokens")
 
 _KEEP_ALIVE = b": waiting for an approval\n\n"
 _MAX_USER_CHARS = 256
+_CODING_CLIENTS = ("claude-cli/", "codex")
+"""How their `User-Agent` begins. After a 403, one asks the user to log in, and the other repeats the request."""
 
 _Read = Callable[[HttpResponse, Progress], Awaitable[tuple[Body, Reply]]]
 
@@ -52,7 +54,7 @@ class Proxy:
 
         # Codes are masked before all else, so that no check, record or model can come by one.
         converter, settings, body = protocol(codes.masked(given)), self._settings(), None
-        request, explains = call.session_request("proxy"), settings.on_refusal == "explain"
+        request, explains = call.session_request("proxy"), _explains(settings, call)
         request = replace(request, end_user=request.end_user or (converter.user or "")[:_MAX_USER_CHARS] or None)
         writer.error_event = converter.error_event
         if run_id := call.named_run():
@@ -155,6 +157,12 @@ class Proxy:
         await self._clients.prepare_relay()
         await governed.relay(encoded_once(replace(prompt, kinds=api.kinds)), request)
         return body
+
+
+def _explains(settings: ProxySettings, call: Call) -> bool:
+    if settings.on_refusal == "auto":
+        return call.headers.get("user-agent", "").lower().startswith(_CODING_CLIENTS)
+    return settings.on_refusal == "explain"
 
 
 async def _upstream_request(exchange: Exchange, converter: Converter) -> tuple[Body, Prompt]:

@@ -18,7 +18,7 @@ from genie_mesh.app.adapters.llm.proxy import COUNT_TOKENS, Proxy
 from genie_mesh.app.adapters.llm.responses.converter import ResponsesConverter
 from genie_mesh.app.adapters.llm.responses.request import offered_tools
 from genie_mesh.app.adapters.llm.stream_writer import StreamWriter
-from genie_mesh.app.api.body_limit import WITH_MEDIA
+from genie_mesh.app.api.body_limit import WITH_HISTORY, WITH_MEDIA
 from genie_mesh.app.api.call import Call, Routes
 from genie_mesh.app.api.roles import for_roles
 from genie_mesh.core.llm.router import Llm
@@ -29,12 +29,12 @@ def routes(proxy: Proxy, llm: Llm, offer: Offer) -> Routes:
         offer(call.caller.subject, definitions_in(tools))
         return _respond(call, body, protocol.api, partial(proxy.converse, protocol), streams=body.get("stream") is True)
 
-    @post("/v1/chat/completions", opt=for_roles("agent") | WITH_MEDIA, status_code=200)
+    @post("/v1/chat/completions", opt=for_roles("agent") | WITH_MEDIA | WITH_HISTORY, status_code=200)
     async def chat_completions(request: Call, data: JSONBody[dict[str, Any]]) -> ASGIApp:
         """OpenAI's chat API, in front of `llm.providers`. `X-Genie-Run`, `-Agent` and `-Workflow` are optional."""
         return converse(request, data, ChatConverter, tools_of(data))
 
-    @post("/v1/responses", opt=for_roles("agent") | WITH_MEDIA, status_code=200)
+    @post("/v1/responses", opt=for_roles("agent") | WITH_MEDIA | WITH_HISTORY, status_code=200)
     async def create_response(request: Call, data: JSONBody[dict[str, Any]]) -> ASGIApp:
         """OpenAI's Responses API, governed like the chat API."""
         return converse(request, data, ResponsesConverter, offered_tools(data))
@@ -44,12 +44,12 @@ def routes(proxy: Proxy, llm: Llm, offer: Offer) -> Routes:
         """OpenAI's embeddings API, with redaction and budgets."""
         return _respond(request, data, embeddings.API, proxy.embed)
 
-    @post("/v1/messages", opt=for_roles("agent") | WITH_MEDIA, status_code=200)
+    @post("/v1/messages", opt=for_roles("agent") | WITH_MEDIA | WITH_HISTORY, status_code=200)
     async def create_message(request: Call, data: JSONBody[dict[str, Any]]) -> ASGIApp:
         """Anthropic's Messages API, governed like the chat API. The token may come as `x-api-key`."""
         return converse(request, data, MessagesConverter, tools_of(data))
 
-    @post("/v1/messages/count_tokens", opt=for_roles("agent") | WITH_MEDIA, status_code=200)
+    @post("/v1/messages/count_tokens", opt=for_roles("agent") | WITH_MEDIA | WITH_HISTORY, status_code=200)
     async def count_tokens(request: Call, data: JSONBody[dict[str, Any]]) -> ASGIApp:
         """Has an Anthropic provider count the tokens of a request, after redaction."""
         return _respond(request, data, COUNT_TOKENS, proxy.count_tokens)

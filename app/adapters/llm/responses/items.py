@@ -12,6 +12,8 @@ from genie_mesh.core.section import Name
 from genie_mesh.governance.model.conversation import HostedResult
 
 _ARGUMENT_FIELDS = ("arguments", "action", "operation")
+_BATCH = "actions"
+"""A computer call may have this list beside its one `action`, and a client may carry out either."""
 _LABELS = ("id", "type", "call_id", "status", "name", "namespace", "caller", "async")
 
 
@@ -68,14 +70,20 @@ def call_arguments(call: Body) -> Body | None:
     if field is None:
         return {name: value for name, value in call.items() if name not in _LABELS}
     value = call[field]
-    return arguments_of(value) if isinstance(value, str) else value if isinstance(value, dict) else None
+    arguments = arguments_of(value) if isinstance(value, str) else value if isinstance(value, dict) else None
+    if arguments is None or not call.get(_BATCH):
+        return arguments
+    return None if _BATCH in arguments else arguments | {_BATCH: call[_BATCH]}
 
 
 def write_arguments(call: Body, arguments: Body) -> None:
     if (field := _argument_field(call)) is None:
         call |= arguments
-    else:
-        call[field] = as_text(arguments) if isinstance(call[field], str) else arguments
+        return
+    if call.get(_BATCH):
+        arguments = arguments.copy()
+        call[_BATCH] = arguments.pop(_BATCH)
+    call[field] = as_text(arguments) if isinstance(call[field], str) else arguments
 
 
 def redacted_call(call: Body, redact: Redact) -> Body:

@@ -150,7 +150,8 @@ def _clients_turn(item: Item, given: Body) -> Turn:
         decode = result_of if isinstance(output, (str, list)) else None
         return Turn("tool", output, [call_id, output], call_id=str(call_id), decode=decode)
     if item.kind == _AGENT_MESSAGE:
-        return Turn("tool", without_ciphertext(item.content), [item.kind, item.content])
+        # The checks cannot read ciphertext, but it is the parent's argument, and so leads to the parent's run.
+        return Turn("tool", item.content, [item.kind, item.content], decode=without_ciphertext)
     is_plain = isinstance(item.content, list) and [part.get("type") for part in item.content] == ["input_text"]
     content = said_in(item.content) if is_plain else item.content
     if item.role == "user" and is_inserted(content):
