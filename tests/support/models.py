@@ -1,4 +1,4 @@
-"""A scripted model server on loopback that speaks the APIs of OpenAI, Anthropic and Ollama."""
+"""A scripted model server on loopback that speaks the APIs of OpenAI, Anthropic, Gemini and Ollama."""
 
 import asyncio
 import json
@@ -6,7 +6,7 @@ from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from support import model_apis
+from support import gemini_api, model_apis
 from support.model_apis import EVENTS, JSON, pieces
 
 MODEL = "scripted"
@@ -101,10 +101,10 @@ class ScriptedModel:
             _send(writer, 200, JSON, _json({"models": [{"name": name, "model": name} for name in self.pulled]}))
         elif path == "/v1/models":
             _send(writer, 200, JSON, _json({"object": "list", "data": [{"id": MODEL, "object": "model"}]}))
-        elif path in _APIS:
+        elif api := _APIS.get(path.rpartition(":")[2]):
             self.headers.append(headers)
             self.queries.append(query)
-            await self._chat(json.loads(body), _APIS[path], reader, writer)
+            await self._chat(json.loads(body), api, reader, writer)
         else:
             _send(writer, 404, JSON, _json({"error": "no such path"}))
 
@@ -215,4 +215,7 @@ _APIS = {
     "/v1/embeddings": model_apis.embeddings,
     "/v1/messages": model_apis.messages,
     "/v1/messages/count_tokens": model_apis.count_tokens,
+    # Gemini's paths have the model's name, a colon and one of these.
+    "generateContent": gemini_api.generate,
+    "streamGenerateContent": gemini_api.stream,
 }

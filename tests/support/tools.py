@@ -12,7 +12,11 @@ def program(name):
     """Its path. Where it is missing the test is skipped, except under CI."""
     if path := shutil.which(name):
         return path
-    return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+    return missing(f"{name} is not installed")
+
+
+def missing(reason):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
 def free_port():
