@@ -1,9 +1,9 @@
 """The whole configuration: the defaults, under the user's file, under the environment."""
 
-import os
 import re
 import sys
 from collections.abc import Mapping
+from functools import reduce
 from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,10 +15,10 @@ from msgspec.structs import asdict, replace
 from genie_mesh.agents.settings import MeshSettings, ToolSettings
 from genie_mesh.app.auth.issuers import IssuerSettings
 from genie_mesh.app.config.doubts import access_warnings, grant_warnings, strict_tools
+from genie_mesh.app.config.environment import overrides
 from genie_mesh.app.config.mcp_servers import McpServerSettings
 from genie_mesh.app.config.presets import preset_tools, require_known
 from genie_mesh.app.config.proxy import ProxySettings
-from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.files.yaml_file import convert_config, load_yaml
 from genie_mesh.core.llm.settings import LlmSettings, ProviderSettings
 from genie_mesh.core.section import HttpUrl, Name, Seconds, Section
@@ -192,7 +192,7 @@ def _read(path: Path | None, model: str | None) -> Settings:
 
 
 def _complete(given: Mapping[str, Any], folder: Path, model: str | None) -> dict[str, Any]:
-    config = _merged(given, _from_environment())
+    config = reduce(_merged, overrides(Settings), dict(given))
     mesh = config.get("mesh")
     # A mesh with an entry of its own replaces the bundled one; without, it adjusts it.
     if not (isinstance(mesh, dict) and "entry" in mesh):
@@ -217,19 +217,3 @@ def _merged(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]
         elif value is not None:
             merged[key] = _merged(merged[key], value) if isinstance(value, dict) else value
     return merged
-
-
-def _from_environment() -> dict[str, Any]:
-    """`GENIE_LIMITS__MAX_DEPTH=32` sets `limits.max_depth`."""
-    config: dict[str, Any] = {}
-    for name, text in sorted(os.environ.items()):
-        if not (name.startswith("GENIE_") and "__" in name):
-            continue
-        try:
-            value = yaml.safe_load(text)
-        except yaml.YAMLError:
-            raise InvalidInput(f"{name} is not a valid YAML value.") from None
-        for key in reversed(name.removeprefix("GENIE_").lower().split("__")):
-            value = {key: value}
-        config = _merged(config, value)
-    return config

@@ -56,6 +56,21 @@ def struct_for(value: object, type_: Any) -> type[Struct] | None:
     return next(tagged, None)
 
 
+def tags_of(type_: Any) -> list[tuple[str, Any]]:
+    """The tag field and the tag of each struct in a tagged union."""
+    configs = (member.__struct_config__ for member in alternatives(type_) if _is_struct(member))
+    return [(config.tag_field, config.tag) for config in configs if config.tag_field]
+
+
+def as_listed(value: Any, type_: Any) -> Any:
+    """The enumerated value that differs from `value` only in case or outer spaces, or else `value` itself."""
+    members = alternatives(type_)
+    choices = [choice for member in members for choice in _choices(member) if isinstance(choice, str)]
+    if not isinstance(value, str) or value in choices or str in members:
+        return value
+    return next((choice for choice in choices if choice.lower() == value.strip().lower()), value)
+
+
 @cache
 def fields_of(struct: type[Struct]) -> dict[str, msgspec.structs.FieldInfo]:
     return {field.encode_name: field for field in msgspec.structs.fields(struct)}

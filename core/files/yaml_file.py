@@ -11,7 +11,16 @@ import msgspec
 
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.files.text import read_text
-from genie_mesh.core.files.type_shape import children, describe, fields_of, item_types, shapes, struct_for
+from genie_mesh.core.files.type_shape import (
+    as_listed,
+    children,
+    describe,
+    fields_of,
+    item_types,
+    shapes,
+    struct_for,
+    tags_of,
+)
 from genie_mesh.core.files.yaml_document import MAX_DEPTH, KeyPath, Node, parse_yaml
 
 T = TypeVar("T")
@@ -29,8 +38,8 @@ def load_yaml(path: Path, type_: type[T], *, overlay: Callable[[dict[str, Any]],
     return _convert(data, type_, str(path), root)
 
 
-def convert_config(data: dict[str, Any], type_: type[T], source: str) -> T:
-    """Apply the checks of `load_yaml` to a plain mapping. Errors name `source`."""
+def convert_config(data: Any, type_: type[T], source: str) -> T:
+    """Apply the checks of `load_yaml` to a plain value. Errors name `source`."""
     return _convert(data, type_, source, None)
 
 
@@ -50,9 +59,10 @@ def _convert(data: Any, type_: type[T], source: str, root: Node | None) -> T:
 
 
 def _as_meant(value: Any, type_: Any, node: Node | None) -> Any:
-    """Resolve ambiguous YAML by the expected type: `1.10` as text, `off` as false, or an empty section."""
+    """Resolve ambiguous YAML by the expected type: `1.10` as text, `off` as false, `DENY` as `deny`, and so on."""
     wanted = shapes(type_)
     if isinstance(value, dict):
+        value = _with_listed_keys(value, type_)
         struct = struct_for(value, type_)
         optional = {key for key, field in fields_of(struct).items() if not field.required} if struct else ()
         return {
@@ -64,9 +74,21 @@ def _as_meant(value: Any, type_: Any, node: Node | None) -> Any:
         return [_as_meant(item, kind, node and node.child(at)) for at, item, kind in children(value, type_)]
     if _is_empty_section(value, wanted):
         return {} if dict in wanted else []
-    if node is None or node.spelling is None or value is None:
-        return value
-    return _scalar_as_meant(value, node.spelling, wanted)
+    if node is not None and node.spelling is not None and value is not None:
+        value = _scalar_as_meant(value, node.spelling, wanted)
+    return as_listed(value, type_)
+
+
+def _with_listed_keys(value: dict[Any, Any], type_: Any) -> dict[Any, Any]:
+    """Correct the case of enumerated keys, and of the tag that selects a struct."""
+    key_type = (item_types(type_, dict) or [Any])[0]
+    listed = {as_listed(key, key_type): item for key, item in value.items()}
+    # Two spellings of one key stay as they are, and are refused.
+    listed = listed if len(listed) == len(value) else dict(value)
+    for field, tag in tags_of(type_):
+        if isinstance(given := listed.get(field), str) and given.strip().lower() == str(tag).lower():
+            listed[field] = tag
+    return listed
 
 
 def _scalar_as_meant(value: Any, spelling: str, wanted: set[Any]) -> Any:
