@@ -6,11 +6,14 @@ from itertools import pairwise
 
 from genie_mesh.agents.finance.amounts import SCALES, may_group_with_a_point
 from genie_mesh.agents.finance.columns import column_of
+from genie_mesh.agents.finance.decimal_comma import has_decimal_commas, with_decimal_point
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.files.table import read_table
 
 _MAX_COLUMNS = 200
 _MAX_LINES = 5000
+_AMOUNTS = ("value", "price", "quantity")
+_NUMBERS = (*_AMOUNTS, "weight", "duration")
 
 _RULE = re.compile(r"[\s:=-]*")
 _LEADING_GROUP = re.compile(r"\D*\d{1,3}")
@@ -42,9 +45,15 @@ def csv_entries(text: str, source: str) -> Iterator[tuple[str, dict[str, str]]]:
         raise InvalidInput(
             f"{source}: the title mentions {unit!r}. Put the unit in its column's heading, as in `value (lakh)`."
         )
-    for line, row in table.rows:
+    rows = list(table.rows)
+    commas = has_decimal_commas(
+        cell for _, row in rows for role, cell in zip(roles, row, strict=True) if role in _NUMBERS
+    )
+    for line, row in rows:
         where = f"{source}, line {line}"
         cells = list(zip(roles, (cell.strip() for cell in row), strict=True))
+        if commas:
+            cells = [(role, with_decimal_point(cell) if role in _NUMBERS else cell) for role, cell in cells]
         _refuse_unclear_numbers(where, cells, table.delimiter)
         if not _RULE.fullmatch("".join(row)):
             yield where, {key: cell for key, (role, cell) in zip(header, cells, strict=True) if role}
@@ -56,11 +65,10 @@ def _is_header(row: list[str]) -> bool:
 
 
 def _refuse_unclear_numbers(where: str, cells: list[tuple[str | None, str]], delimiter: str) -> None:
-    amounts = ("value", "price", "quantity")
     for role, cell in cells if delimiter == ";" else ():
-        if role in amounts and may_group_with_a_point(cell):
+        if role in _AMOUNTS and may_group_with_a_point(cell):
             raise InvalidInput(f"{where}: the point in {cell[:40]!r} may mark thousands. Remove it, or add a decimal.")
     for (role, cell), (next_role, following) in pairwise(cells) if delimiter == "," else ():
         group = _GROUP if next_role in ("class", "currency") else _ZERO_GROUP
-        if role in amounts and _LEADING_GROUP.fullmatch(cell) and group.fullmatch(following):
+        if role in _AMOUNTS and _LEADING_GROUP.fullmatch(cell) and group.fullmatch(following):
             raise InvalidInput(f"{where}: a number seems to be split at its comma. Put it in double quotes.")

@@ -43,9 +43,9 @@ def ask(
 
 
 def _read_context(path: Path) -> dict[str, Any]:
-    from genie_mesh.core.files.text import read_text
+    from genie_mesh.core.files.text import read_csv_text
     from genie_mesh.core.files.yaml_file import load_yaml
 
     if path.suffix.lower() in (".csv", ".tsv"):
-        return {"holdings": read_text(path)}
+        return {"holdings": read_csv_text(path)}
     return load_yaml(path, dict[str, Any])

@@ -1,7 +1,9 @@
-"""Reads a text file however an editor saved it, and never guesses a code page."""
+"""Reads a text file however an editor saved it. Only a CSV file may be in a legacy code page."""
 
 import codecs
 import gzip
+import logging
+import re
 import zlib
 from pathlib import Path
 
@@ -17,11 +19,33 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _FIX = "Save the file as UTF-8."
+# Western text has few accented letters in a row, and none of the five bytes that Windows-1252 leaves undefined.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
+
+logger = logging.getLogger(__name__)
 
 
 def read_text(path: Path, *, max_bytes: int = MAX_BYTES) -> str:
     """The text of a UTF-8, UTF-16 or UTF-32 file, without a byte-order mark and with `\\n` line ends."""
     return decode_text(_read_bytes(path, max_bytes), path)
+
+
+def read_csv_text(path: Path, *, max_bytes: int = MAX_BYTES) -> str:
+    """As `read_text`, but also reads Windows-1252, in which Excel saves CSV. No file marks that, so it warns."""
+    data = _read_bytes(path, max_bytes)
+    if _looks_like_windows_1252(data):
+        logger.warning(
+            "%s is not UTF-8, so it was read as Windows-1252. If letters look wrong, save it as UTF-8.", path
+        )
+        data = data.decode("cp1252").encode()
+    return decode_text(data, path)
+
+
+def _looks_like_windows_1252(data: bytes) -> bool:
+    if data.isascii() or _encoding_of(data) != "utf-8" or _NOT_WESTERN.search(data):
+        return False
+    # A file with any character in UTF-8 is UTF-8, even if it is damaged.
+    return data.decode(errors="ignore").isascii()
 
 
 def decode_text(data: bytes, path: Path | str) -> str:

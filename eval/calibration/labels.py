@@ -12,7 +12,7 @@ from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.files.missing import is_missing
 from genie_mesh.core.files.records import MAX_BYTES, json_lines
 from genie_mesh.core.files.table import read_table
-from genie_mesh.core.files.text import read_text
+from genie_mesh.core.files.text import read_csv_text
 from genie_mesh.core.json_value import as_prose
 
 _COLUMNS = ("label", "judge_score", "input", "output")
@@ -30,7 +30,7 @@ class Labelled(msgspec.Struct):
 
 
 def read_labels(path: Path) -> list[Labelled]:
-    text = read_text(path, max_bytes=MAX_BYTES)
+    text = read_csv_text(path, max_bytes=MAX_BYTES)
     rows = json_lines(_nan_as_null(text), path) if text.lstrip()[:1] in ("{", "[") else _csv_rows(text, path)
     labelled = [_labelled(row, f"{path}, line {line}") for line, row in rows]
     if not labelled:

@@ -95,3 +95,25 @@ async def test_context_files_reach_the_answer(server, genie, tmp_path):
         options = ["--url", server.url, "--data-dir", server.directory.path, "--context", tmp_path / name]
         result = await asyncio.to_thread(genie, "ask", "What is my risk?", *options)
         assert "2 holdings worth INR 1,000,000" in result.output
+
+
+@pytest.mark.parametrize(
+    ("rows", "total"),
+    [("A;600000,50;7,5", 600_000.5), ("A;€1.250;7,5\nB;1,250 €;", 1251.25), ("A;1.600.000,5;7,5 years", 1_600_000.5)],
+)
+def test_a_table_may_have_decimal_commas(rows, total):
+    portfolio = read_portfolio(f"name;value;duration\n{rows}")
+    assert (portfolio.total, portfolio.holdings[0].duration) == (total, 7.5)
+
+
+def test_a_table_with_both_decimal_marks_is_refused():
+    with pytest.raises(InvalidInput, match=r"line 2.*decimal mark"):
+        read_portfolio("name;value\nA;7,5\nB;6,00,000")
+
+
+async def test_a_csv_from_a_german_excel_is_answered(server, genie, tmp_path, caplog):
+    (tmp_path / "h.csv").write_bytes("name;value;class;duration\r\nBünd;600000,50 €;bond;7,5\r\n".encode("cp1252"))
+    ask = ("ask", "What if rates rise by 1%?", "--context", "h.csv", "--url", server.url, "--token", server.token())
+    result = await asyncio.to_thread(genie, *ask)
+    assert all(part in result.stdout for part in ("Bünd", "45,000")), result.output
+    assert "read as Windows-1252" in caplog.text

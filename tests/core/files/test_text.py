@@ -1,7 +1,7 @@
 import pytest
 
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.core.files.text import read_text
+from genie_mesh.core.files.text import read_csv_text, read_text
 
 TEXT = "name: café ₹ 😀\nsize: 3\n"
 
@@ -33,3 +33,10 @@ def test_a_file_that_is_not_unicode_text_is_refused_with_the_cause(tmp_path, dat
 def test_a_path_that_cannot_be_read_is_named(tmp_path, name):
     with pytest.raises(InvalidInput, match=f"{tmp_path.name}.* cannot be read"):
         read_text(tmp_path / name)
+
+
+@pytest.mark.parametrize("data", ["a,Сбербанк".encode("cp1251"), "é,".encode() + "é,".encode("cp1252")])
+def test_a_csv_in_another_code_page_or_in_two_is_refused(tmp_path, data):
+    (tmp_path / "f").write_bytes(data)
+    with pytest.raises(InvalidInput, match="Save the file as UTF-8"):
+        read_csv_text(tmp_path / "f")
