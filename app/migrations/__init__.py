@@ -9,7 +9,7 @@ from pathlib import Path
 from sqlalchemy import Connection, inspect
 
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.core.storage.connecting import connected, name_of
+from genie_mesh.core.storage.connecting import connected, name_of, wrong_encoding
 from genie_mesh.core.storage.database import Location
 from genie_mesh.core.storage.vacuum import INCREMENTAL
 
@@ -70,6 +70,10 @@ def _upgrade(connection: Connection, location: Location) -> None:
         from genie_mesh.core.storage.postgres import take_turn
 
         take_turn(connection)
+        encoding = connection.exec_driver_sql("SHOW server_encoding").scalar_one()
+        # An installation that already runs on another encoding must still be able to upgrade.
+        if encoding != "UTF8" and not inspect(connection).has_table("alembic_version"):
+            raise wrong_encoding(location, encoding)
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(_HERE).replace("%", "%%"))
     command.upgrade(config, "head")

@@ -4,12 +4,13 @@ import re
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from sqlalchemy import URL, Connection, NullPool, create_engine, make_url
+from sqlalchemy import URL, Connection, NullPool, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError, DBAPIError
 
 from genie_mesh.core.errors import InvalidInput
@@ -65,11 +66,28 @@ def connected(location: Location, *, untouched: bool = False) -> Iterator[Connec
     else:
         arguments = {"connect_timeout": 5, "prepare_threshold": None}
         url, options = location, {"connect_args": arguments, "isolation_level": "READ COMMITTED"}
+    engine = create_engine(url, poolclass=NullPool, hide_parameters=True, **options)
+    if not isinstance(location, Path):
+        # It must come before SQLAlchemy's own first query, which fails on the bytes that it gets in place of text.
+        event.listen(engine, "connect", partial(_refuse_sql_ascii, location), insert=True)
     try:
-        with create_engine(url, poolclass=NullPool, hide_parameters=True, **options).connect() as connection:
+        with engine.connect() as connection:
             yield connection
     except DBAPIError as error:
         raise InvalidInput(f"{name_of(location)} cannot be used: {str(error.orig).strip().splitlines()[0]}") from None
+
+
+def wrong_encoding(location: Location, encoding: str) -> InvalidInput:
+    return InvalidInput(
+        f"{name_of(location)} uses the encoding {encoding}, and Genie Mesh needs UTF8. "
+        "Create one with `CREATE DATABASE name ENCODING 'UTF8' TEMPLATE template0`."
+    )
+
+
+def _refuse_sql_ascii(location: URL, connection: Any, _record: object) -> None:
+    if connection.info.parameter_status("client_encoding") == "SQL_ASCII":
+        connection.close()
+        raise wrong_encoding(location, "SQL_ASCII")
 
 
 def _read_only(path: Path) -> str:

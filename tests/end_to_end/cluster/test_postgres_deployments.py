@@ -144,3 +144,32 @@ async def test_no_key_is_made_for_a_database_in_use_and_no_head_follows_an_empty
         await serve(database_url=empty)
     assert hashes(tmp_path) == before
     assert sql(postgres_url(empty), "SELECT to_regclass('alembic_version')") == [(None,)]
+
+
+@pytest.mark.parametrize("schema", ["public", "own"])
+async def test_a_plain_owner_backs_up_and_restores_only_our_tables(serve, postgres, genie, tmp_path, schema):
+    role, (old, new) = f"plain_{schema}", (postgres.new_database(), postgres.new_database())
+    sql(postgres_url(old), f"CREATE ROLE {role} LOGIN; ALTER ROLE {role} SET search_path = {schema}")
+    for url in (old, new):
+        sql(postgres_url(url), f"ALTER DATABASE {url.rpartition('/')[2]} OWNER TO {role}")
+        sql(postgres_url(url), "CREATE SCHEMA billing; CREATE TABLE billing.runs (n int); CREATE TABLE theirs (n int)")
+    sql(postgres_url(old), f"CREATE EXTENSION pg_stat_statements; CREATE SCHEMA own AUTHORIZATION {role}")
+    old, new = (url.replace("//genie@", f"//{role}@") for url in (old, new))
+    server = await serve(database_url=old)
+    await server.kill("capability:tool.pay")
+    await server.stop()
+    for url, command in ((old, "backup saved --data-dir data"), (new, "restore saved --data-dir new/data")):
+        result = genie(*command.split(), env={"GENIE_DATABASE_URL": url})
+        assert result.exit_code == 0, result.output
+    indexes = f"SELECT indexdef FROM pg_indexes WHERE schemaname = '{schema}' ORDER BY 1"
+    assert sql(postgres_url(new), indexes) == sql(postgres_url(old), indexes) != []
+    again = await serve(folder=tmp_path / "new", database_url=new)
+    assert (await again.call("pay"))["rule"] == "killswitch"
+
+
+@pytest.mark.parametrize("encoding", ["SQL_ASCII", "LATIN1"])
+async def test_a_database_that_cannot_hold_all_text_is_refused(serve, postgres, encoding):
+    url = postgres.new_database()
+    sql(postgres_url(url), f"CREATE DATABASE {encoding} ENCODING '{encoding}' TEMPLATE template0")
+    with pytest.raises(InvalidInput, match=f"encoding {encoding}, and Genie Mesh needs UTF8"):
+        await serve(database_url=f"{url.rpartition('/')[0]}/{encoding.lower()}")
