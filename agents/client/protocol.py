@@ -13,6 +13,8 @@ from urllib.parse import quote
 
 import msgspec
 
+from genie_mesh.core.network import BadNetworkSetting, httpx_options
+
 T = TypeVar("T")
 Kind = Literal["input", "context", "message", "tool_call", "tool_result", "output"]
 
@@ -100,8 +102,13 @@ class Protocol:
         token = token or os.environ.get("GENIE_TOKEN")
         if not token:
             raise ClientError("Pass a token, or set GENIE_TOKEN. `genie token` makes one.")
-        self._http_options: dict[str, Any] = {
-            "base_url": url or os.environ.get("GENIE_URL", "http://127.0.0.1:8080"),
+        url = url or os.environ.get("GENIE_URL", "http://127.0.0.1:8080")
+        try:
+            network = httpx_options(url)
+        except BadNetworkSetting as error:
+            raise ClientError(error.detail) from None
+        self._http_options: dict[str, Any] = network | {
+            "base_url": url,
             "headers": {"Authorization": f"Bearer {token.strip()}", "Content-Type": "application/json"},
             "timeout": timeout_s,
         }

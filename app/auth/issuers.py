@@ -10,6 +10,7 @@ import msgspec
 from genie_mesh.app.auth.tokens import Claims, Credential, verified
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import Unauthenticated, Unavailable
+from genie_mesh.core.network import BadNetworkSetting, httpx_options
 from genie_mesh.core.section import HttpUrl, Name, Section
 from genie_mesh.governance.model.caller import ROLES, Role
 
@@ -96,9 +97,13 @@ class Issuer:
         """Fetch the issuer's keys. If the fetch fails, the previous keys stay in use."""
         import httpx
 
+        url = self.settings.jwks_url
         try:
-            async with asyncio.timeout(_TIMEOUT_S), httpx.AsyncClient() as client:
-                published = jwt.PyJWKSet.from_dict((await client.get(self.settings.jwks_url)).raise_for_status().json())
+            async with asyncio.timeout(_TIMEOUT_S), httpx.AsyncClient(**httpx_options(url)) as client:
+                published = jwt.PyJWKSet.from_dict((await client.get(url)).raise_for_status().json())
+        except BadNetworkSetting as error:
+            log.error("the keys of %s cannot be fetched: %s", self.settings.issuer, error.detail)
+            return
         except (httpx.HTTPError, TimeoutError, ValueError, AttributeError, jwt.PyJWTError) as error:
             log.error("the keys of %s cannot be fetched: %s", self.settings.issuer, type(error).__name__)
             return

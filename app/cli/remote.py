@@ -45,13 +45,18 @@ class Remote:
     def send(self, method: str, path: str, body: Any = None, **query: Any) -> tuple[int, Any]:
         import httpx
 
+        from genie_mesh.core.network import BadNetworkSetting, httpx_options
+
         headers, params = (
             {"Authorization": f"Bearer {self.token}"},
             {name: given for name, given in query.items() if given},
         )
         try:
-            response = httpx.request(method, self.url + path, json=body, params=params, headers=headers, timeout=600)
+            with httpx.Client(headers=headers, timeout=600, **httpx_options(self.url)) as client:
+                response = client.request(method, self.url + path, json=body, params=params)
             return response.status_code, response.json()
+        except BadNetworkSetting as error:
+            raise WrongUse(error.detail) from None
         except (httpx.HTTPError, httpx.InvalidURL, ValueError, TypeError) as error:
             raise WrongUse(f"No answer from {self.url}: {error}. Is `genie serve` running?") from None
 

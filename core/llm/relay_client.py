@@ -1,19 +1,21 @@
 """The HTTP client for relayed calls. Each governed model call waits for it, and aiohttp adds less delay than httpx."""
 
 import io
-import urllib.request
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
+from typing import Any
 
 import aiohttp
-import httpx
 from yarl import URL
 
+from genie_mesh.core import network
 from genie_mesh.core.llm import transport
 from genie_mesh.core.llm.events import broke_off
 from genie_mesh.core.llm.stream_meter import StreamMeter
 
 _MAX_HEADER_BYTES = 64 * 1024
+_SOCKS_PORT = 1080
+_UNREACHABLE = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError, aiohttp.ClientHttpProxyError)
 _CLOSED = (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, aiohttp.ClientConnectionResetError)
 
 
@@ -35,18 +37,24 @@ class RelayClient:
     """Talks to one provider, with the same manners as `transport.client_options` gives httpx."""
 
     def __init__(self, url: str, api_key_env: str | None, key_header: str) -> None:
-        address = URL(url)
-        is_remote = not transport.is_this_machine(address.host)
         self._api_key_env = api_key_env
         self._key_header = key_header
         # aiohttp's `trust_env` would look the proxy up in a thread for each request, and send passwords from .netrc.
-        self._proxy = _proxy_for(address) if is_remote else None
-        connector = aiohttp.TCPConnector(
-            limit=0,
-            keepalive_timeout=transport.KEEP_ALIVE_S,
-            # Both clients must trust the same certificates.
-            ssl=httpx.create_ssl_context(trust_env=is_remote) if is_remote or address.scheme == "https" else True,
-        )
+        self._proxy = network.proxy_for(url)
+        self._unreachable: tuple[type[Exception], ...] = _UNREACHABLE
+        tls = network.ssl_context_for(url, self._proxy)
+        options: dict[str, Any] = {"limit": 0, "keepalive_timeout": transport.KEEP_ALIVE_S, "ssl": tls}
+        connector: aiohttp.TCPConnector
+        if self._proxy and network.is_socks(self._proxy):
+            import aiohttp_socks as socks
+
+            # As with httpx, the proxy resolves the provider's name.
+            address = URL(self._proxy)
+            address = address.with_scheme("socks5").with_port(address.port or _SOCKS_PORT)
+            connector, self._proxy = socks.ProxyConnector.from_url(str(address), rdns=True, **options), None
+            self._unreachable += (socks.ProxyError, socks.ProxyConnectionError, socks.ProxyTimeoutError)
+        else:
+            connector = aiohttp.TCPConnector(**options)
         self._session = aiohttp.ClientSession(
             connector=connector,
             timeout=aiohttp.ClientTimeout(total=None, connect=transport.CONNECT_TIMEOUT_S),
@@ -71,18 +79,10 @@ class RelayClient:
             try:
                 async with await transport.resent_if_stale(send, _CLOSED) as response:
                     yield RelayedResponse(response)
-            except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError):
+            except self._unreachable:
                 raise transport.unreachable() from None
             except (aiohttp.ClientError, aiohttp.http.HttpProcessingError):
                 raise broke_off() from None
 
     async def aclose(self) -> None:
         await self._session.close()
-
-
-def _proxy_for(address: URL) -> str | None:
-    proxies = urllib.request.getproxies()
-    proxy = proxies.get(address.scheme) or proxies.get("all")
-    if not proxy or urllib.request.proxy_bypass(f"{address.host}:{address.port}"):
-        return None
-    return proxy if "://" in proxy else f"http://{proxy}"

@@ -1,12 +1,10 @@
 """The HTTP manners that all providers share."""
 
-import ipaddress
 import os
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import aclosing, asynccontextmanager, contextmanager
 from time import monotonic
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
 
 import httpx
 import msgspec
@@ -14,6 +12,7 @@ import msgspec
 from genie_mesh.core.llm.events import broke_off
 from genie_mesh.core.llm.provider import RETRY_PAUSE_S, ProviderFailure
 from genie_mesh.core.llm.settings import ProviderSettings
+from genie_mesh.core.network import httpx_options
 
 MAX_REPLY_BYTES = 32 * 2**20
 CONNECT_TIMEOUT_S = 5
@@ -32,9 +31,8 @@ def client_options(url: str, api_key_env: str | None, key_header: str = "authori
         request.headers.pop("authorization", None)
         request.headers.update(key_headers(api_key_env, key_header))
 
-    return {
+    return httpx_options(url) | {
         "follow_redirects": False,
-        "trust_env": not is_this_machine(urlsplit(url).hostname),
         "timeout": httpx.Timeout(None, connect=CONNECT_TIMEOUT_S),
         "limits": httpx.Limits(max_connections=None, max_keepalive_connections=20, keepalive_expiry=KEEP_ALIVE_S),
         "headers": {"accept-encoding": "identity"},
@@ -92,7 +90,7 @@ def as_failures() -> Iterator[None]:
     """Turns what the network or a garbled reply raises into a `ProviderFailure`."""
     try:
         yield
-    except (httpx.ConnectError, httpx.ConnectTimeout, ConnectionError):
+    except (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError, ConnectionError):
         raise unreachable() from None
     except (httpx.HTTPError, OSError):
         raise broke_off() from None
@@ -115,16 +113,6 @@ async def bounded(
         if on_bytes is not None:
             on_bytes(chunk)
         yield chunk
-
-
-def is_this_machine(host: str | None) -> bool:
-    if host in (None, "localhost"):
-        return True
-    try:
-        address = ipaddress.ip_address(host or "")
-    except ValueError:
-        return False
-    return address.is_loopback or address.is_unspecified
 
 
 async def _bound(response: httpx.Response) -> None:

@@ -1,9 +1,10 @@
-"""Reads the GenAI and OpenInference conventions."""
+"""Reads the GenAI and OpenInference conventions. The spans of Vercel's AI SDK are translated into the first."""
 
 from itertools import takewhile
 from typing import Any
 
 from genie_mesh.core.json_value import as_text
+from genie_mesh.eval.traces import vercel
 from genie_mesh.eval.traces.conversation import shown_in
 from genie_mesh.eval.traces.messages import (
     Events,
@@ -47,7 +48,7 @@ _OUTPUT_TOKENS = ("gen_ai.usage.output_tokens", "gen_ai.usage.completion_tokens"
 def describe(span: Span, name: str, service: Any, attributes: Fields, events: Events) -> None:
     """Fill in what the conventions say of the span. All other attributes are dropped."""
     carried = {key: value for event, fields in events if event in _CONTENT_EVENTS for key, value in fields.items()}
-    fields = carried | attributes | {"span.name": name, "service.name": service}
+    fields = carried | vercel.as_gen_ai(attributes) | attributes | {"span.name": name, "service.name": service}
     operation = name_in(fields, "openinference.span.kind", "gen_ai.operation.name")
     span.models = [model for key in _MODELS if (model := name_in(fields, key))]
     span.kind = _KINDS.get(operation) if operation else "llm" if span.models else None

@@ -8,7 +8,7 @@ import os
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from http import HTTPStatus
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 from sqlalchemy import Column, Double, Index, Integer, LargeBinary, String, Table, select
@@ -16,14 +16,12 @@ from sqlalchemy import Column, Double, Index, Integer, LargeBinary, String, Tabl
 from genie_mesh.core.clock import DAY_S, Clock, moment
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.ids import new_id
+from genie_mesh.core.network import BadNetworkSetting, httpx_options
 from genie_mesh.core.section import HttpUrl, Name, Section
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.governance.incidents.incidents import Incidents
 from genie_mesh.governance.incidents.slack import slack_message
-
-if TYPE_CHECKING:
-    import httpx
 
 log = logging.getLogger(__name__)
 
@@ -116,10 +114,7 @@ class Outbox:
         due = select(webhook_outbox).where(column.endpoint == webhook.id, column.due_at <= self._clock())
         due = due.order_by(column.due_at).limit(_AT_ONCE)
         while not self._is_disabled(webhook) and (rows := await self._database.fetch(due)):
-            import httpx
-
-            async with httpx.AsyncClient(timeout=_TIMEOUT_S) as client:
-                await asyncio.gather(*(self._attempt(client, webhook, dict(row._mapping)) for row in rows))
+            await asyncio.gather(*(self._attempt(webhook, dict(row._mapping)) for row in rows))
             await self._journal.durable()
 
     def _is_disabled(self, webhook: Webhook) -> bool:
@@ -141,16 +136,19 @@ class Outbox:
         if dropped := await self._database.purge(webhook_outbox, old):
             log.error("gave up on %d webhooks after three days", dropped)
 
-    async def _attempt(self, client: "httpx.AsyncClient", webhook: Webhook, row: dict[str, Any]) -> None:
+    async def _attempt(self, webhook: Webhook, row: dict[str, Any]) -> None:
         import httpx
 
         try:
+            client = httpx.AsyncClient(timeout=_TIMEOUT_S, **httpx_options(webhook.url))
             request = client.stream("POST", webhook.url, content=row["body"], headers=self._headers(webhook, row))
-            async with asyncio.timeout(_TIMEOUT_S), request as response:
+            async with asyncio.timeout(_TIMEOUT_S), client, request as response:
                 if response.status_code == HTTPStatus.GONE:
                     self._disable(webhook)
                     return
                 problem = None if response.is_success else f"status {response.status_code}"
+        except BadNetworkSetting as error:
+            problem = error.detail
         except (httpx.HTTPError, TimeoutError) as error:
             problem = type(error).__name__
         if problem is None:

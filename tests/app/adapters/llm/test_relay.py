@@ -42,7 +42,7 @@ async def test_a_remote_provider_is_asked_through_the_proxy(serve_all, model, mo
     server = await serve_all()
     model.always("Yes.")
     async with ScriptedModel() as proxy:
-        monkeypatch.setattr("genie_mesh.core.llm.transport.is_this_machine", lambda _: False)
+        monkeypatch.setattr("genie_mesh.core.network.is_this_machine", lambda _: False)
         monkeypatch.setenv("http_proxy", proxy.url)
         monkeypatch.setenv("no_proxy", no_proxy)
         answer = await chat(server)

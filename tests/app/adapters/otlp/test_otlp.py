@@ -329,3 +329,34 @@ async def test_the_spans_of_real_frameworks_become_one_run(server, name, speaker
     tools = sum(hop.get("kind") == "tool_call" for hop in run["hops"])
     steps = ["input", *["tool_call", "tool_result"] * tools, "output"]
     assert sorted(each["kind"] for each in checks(run)) == (sorted(steps) if has_content else [])
+
+
+@pytest.mark.parametrize("has_tool_spans", [True, False])
+async def test_the_spans_of_vercels_sdk_are_read(serve, has_tool_spans):
+    def step(history, **response):
+        return {
+            "ai.operationId": "ai.generateText.doGenerate",
+            "ai.model.id": "small",
+            "ai.usage.promptTokens": 100,
+            "ai.usage.completionTokens": 10,
+            "ai.prompt.messages": json.dumps(history),
+        } | {f"ai.response.{name}": given for name, given in response.items()}
+
+    history, spans = [{"role": "user", "content": [{"type": "text", "text": QUESTION}]}], []
+    for at, name, args, result in [(2, "read_inbox", {}, INBOX), (4, "send_email", STRANGER, "sent")]:
+        call = {"toolCallId": f"c{at}", "toolName": name}
+        spans.append(span(at, 1, at, at + 1, step(history, toolCalls=json.dumps([call | {"input": args}]))))
+        output = {"type": "tool-result", "output": {"type": "text", "value": result}}
+        history.append({"role": "assistant", "content": [call | {"type": "tool-call", "input": args}]})
+        history.append({"role": "tool", "content": [call | output]})
+        if has_tool_spans:
+            used = {"name": name, "id": f"c{at}", "args": json.dumps(args), "result": json.dumps(result)}
+            attributes = {f"ai.toolCall.{key}": given for key, given in used.items()}
+            spans.append(span(at + 1, 1, at + 1, at + 2, attributes | {"ai.operationId": "ai.toolCall"}))
+    root = {"ai.operationId": "ai.generateText", "ai.telemetry.functionId": "mailer", "ai.usage.promptTokens": 300}
+    server = await serve(CONFIG)
+    await export(server, [*spans, span(6, 1, 6, 7, step(history, text="Done.")), span(1, None, 0, 8, root)])
+    run = await server.read(f"/v1/runs/{TRACE}")
+    assert (run["agents"], run["cost_micros"], len(run["hops"])) == (["mailer"], 900, 6 if has_tool_spans else 4)
+    assert [each["kind"] for each in checks(run)] == ["input", *["tool_call", "tool_result"] * 2, "output"]
+    assert shadows(run) == [("send_email", ["flow.ungrounded_target"])]
