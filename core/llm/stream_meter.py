@@ -1,5 +1,6 @@
 """Works out what a stream had used when it was cut, since a provider reports that only at the end."""
 
+from collections.abc import Callable
 from typing import Any
 
 import msgspec
@@ -20,7 +21,7 @@ class StreamMeter:
     def __init__(self) -> None:
         self._unread = bytearray()
         self._reply: dict[str, Any] = {}
-        self._usage_of = chat_usage
+        self._usage_of: Callable[[dict[str, Any]], Usage] = chat_usage
         self._pieces = 0
         self._written_bytes = 0
 
