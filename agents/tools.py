@@ -3,6 +3,7 @@
 import inspect
 import logging
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple, TypeVar
@@ -24,6 +25,9 @@ from genie_mesh.governance.controls.kill_switches import KillSwitches, SwitchedO
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+
+ON_BEHALF_OF: ContextVar[str] = ContextVar("on_behalf_of")
+"""The subject whose question led to the tool call that is running."""
 
 
 class ToolFailed(UpstreamFailed):
@@ -55,9 +59,13 @@ class Toolbox:
     def specs(self, globs: Sequence[str]) -> list[ToolSpec]:
         return [tool.spec for name, tool in self.tools.items() if any(fnmatchcase(name, glob) for glob in globs)]
 
-    async def run(self, name: str, args: Mapping[str, Any], agent_id: str) -> ToolRun:
+    async def run(self, name: str, args: Mapping[str, Any], agent_id: str, subject: str) -> ToolRun:
         async def call() -> Any:
-            return as_json_value(await self.tools[name].call(args))
+            token = ON_BEHALF_OF.set(subject)
+            try:
+                return as_json_value(await self.tools[name].call(args))
+            finally:
+                ON_BEHALF_OF.reset(token)
 
         try:
             return ToolRun(None, await self.observed(name, agent_id, call))

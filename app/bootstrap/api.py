@@ -10,6 +10,7 @@ from genie_mesh.app.adapters import edges, gate
 from genie_mesh.app.adapters.hooks import routes as hook_routes
 from genie_mesh.app.adapters.llm import routes as llm_routes
 from genie_mesh.app.adapters.llm.litellm import routes as litellm_routes
+from genie_mesh.app.adapters.mcp import oauth
 from genie_mesh.app.adapters.mcp import routes as mcp_routes
 from genie_mesh.app.adapters.otlp import routes as otlp_routes
 from genie_mesh.app.api import openapi
@@ -54,7 +55,10 @@ def create_api(services: Services) -> Middleware:
     def on_error(call: Request[Any, Any, Any], error: Exception) -> Response[Any]:
         path = call.scope["path"]
         is_page = path.startswith("/console") and path != "/console/sign-out"
-        return pages.error(Call(call.scope), error) if is_page else respond(call, error)
+        response = pages.error(Call(call.scope), error) if is_page else respond(call, error)
+        if response.status_code == 401:
+            response.headers.update(oauth.challenge(call, services.settings))
+        return response
 
     routes = all_routes(services)
     app = Litestar(
@@ -102,7 +106,8 @@ def all_routes(services: Services) -> Routes:
         *hook_routes.routes(services.sessions, services.config),
         *edges.routes(services.sessions, services.history, services.blamer, services.audit, services.journal),
         *otlp_routes.routes(services.sessions, services.clock, services.ingest),
-        *mcp_routes.routes(services.gateway),
+        *mcp_routes.routes(services.gateway, services.settings.server.public_url),
+        *oauth.routes(services.settings),
         *console.overview_routes(
             guard,
             pages,

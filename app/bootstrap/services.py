@@ -234,8 +234,8 @@ class Services:
         pins = ToolPins(
             self.approvals, self.journal, self.audit, lambda *given: self.engine.policy.scanner.scan(*given)
         )
-        catalogue = Catalogue(links, pins, self.toolbox, self.origins)
-        governed = Governed(catalogue, self.sessions, self.toolbox, lambda: self.settings.proxy.wait_s)
+        catalogue = Catalogue(links, pins, self.toolbox, self.origins, self.clock)
+        governed = Governed(catalogue, self.sessions, self.toolbox, lambda: self.settings.proxy.wait_s, self.clock)
         return Gateway(catalogue, governed, self.approvals, self.settings.limits.max_body_bytes)
 
     async def _judge_first(self, step: Step, run: RunState, trace: TraceContext) -> Verdict | None:

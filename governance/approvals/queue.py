@@ -151,10 +151,6 @@ class ApprovalQueue:
         is_open_to_caller = record.status == "pending" and record.owner == caller.subject
         return is_open_to_caller and self.user_decides(record.held_step(self._keys).rules)
 
-    @property
-    def has_user_rules(self) -> bool:
-        return bool(self._users_rules())
-
     def user_decides(self, rules: Sequence[str]) -> bool:
         globs = self._users_rules()
         return bool(rules) and all(any(fnmatchcase(rule, glob) for glob in globs) for rule in rules)

@@ -230,6 +230,13 @@ class Session:
             self._held_results.forget(key)
         return ToolResult(decision.require_allowed(), result.envelope)
 
+    async def send_to_tool(self, tool: str, args: Any, patience: Patience) -> Any:
+        """Decide data for a tool that is already running, as a call that has no result. A refusal is raised."""
+        decision = await self.decide(self.step("tool_call", args, tool=tool))
+        allowed = (await self._after_waiting(decision, patience)).require_allowed()
+        self.approvals.spend()
+        return allowed
+
     async def _after_waiting(self, decision: Decision, patience: Patience | None) -> Decision:
         if decision.outcome != "hold" or decision.approval_id is None or patience is None or patience.left_s <= 0:
             return decision

@@ -1,9 +1,9 @@
-"""Tells the clients that listen on this server when a list has changed."""
+"""Tells the clients that listen on this server when a list or a resource has changed."""
 
 import asyncio
 from collections.abc import AsyncIterator, Iterator
 from contextlib import contextmanager, suppress
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 from genie_mesh.core.errors import OverLimit, Unavailable
 
@@ -14,19 +14,33 @@ MAX_LISTENERS = 100
 _KEEP_ALIVE_S = 3
 
 
+class ClientId(NamedTuple):
+    subject: str
+    session: str
+
+
+class Updated(NamedTuple):
+    uri: str
+
+
 class Listener:
     """Keeps a set of topics, so that a slow client costs no memory."""
 
-    def __init__(self) -> None:
-        self.pending: set[Topic] = set()
+    def __init__(self, client: ClientId) -> None:
+        self.client = client
+        self.pending: set[Topic | Updated] = set()
         self.woken = asyncio.Event()
         self.closed = False
+
+    def tell(self, change: Topic | Updated) -> None:
+        self.pending.add(change)
+        self.woken.set()
 
     def close(self) -> None:
         self.closed = True
         self.woken.set()
 
-    async def __aiter__(self) -> AsyncIterator[Topic | None]:
+    async def __aiter__(self) -> AsyncIterator[Topic | Updated | None]:
         """Yields None after a quiet while, so that the connection can be kept alive."""
         while not self.closed:
             with suppress(TimeoutError):
@@ -44,10 +58,19 @@ class Changes:
         self._listeners: set[Listener] = set()
         self._closed = False
 
-    def announce(self, topic: Topic) -> None:
+    def announce(self, topic: Topic, subject: str | None) -> None:
+        """Without a subject, the change concerns everyone."""
         for listener in self._listeners:
-            listener.pending.add(topic)
-            listener.woken.set()
+            if subject in (None, listener.client.subject):
+                listener.tell(topic)
+
+    def announce_update(self, client: ClientId, uri: str) -> None:
+        for listener in self._listeners:
+            if listener.client == client:
+                listener.tell(Updated(uri))
+
+    def is_listening(self, client: ClientId) -> bool:
+        return any(listener.client == client for listener in self._listeners)
 
     def require_room(self) -> None:
         if self._closed:
@@ -56,9 +79,9 @@ class Changes:
             raise OverLimit(f"At most {MAX_LISTENERS} clients can listen for list changes.", rule="limits.listeners")
 
     @contextmanager
-    def listening(self) -> Iterator[Listener]:
+    def listening(self, client: ClientId) -> Iterator[Listener]:
         self.require_room()
-        self._listeners.add(listener := Listener())
+        self._listeners.add(listener := Listener(client))
         try:
             yield listener
         finally:
@@ -71,5 +94,7 @@ class Changes:
             listener.close()
 
 
-def notification(topic: Topic) -> dict[str, str]:
+def notification(topic: Topic | Updated) -> dict[str, Any]:
+    if isinstance(topic, Updated):
+        return {"jsonrpc": "2.0", "method": "notifications/resources/updated", "params": {"uri": topic.uri}}
     return {"jsonrpc": "2.0", "method": f"notifications/{topic}/list_changed"}

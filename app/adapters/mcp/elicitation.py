@@ -1,4 +1,4 @@
-"""Asks a client's user about a held call, in the form that the client's protocol version has for that."""
+"""Asks a client's user about a held call, or shows them a server's form."""
 
 import asyncio
 import json
@@ -19,6 +19,7 @@ from genie_mesh.governance.approvals.records import Approval
 Send = Callable[[dict[str, Any]], Awaitable[None]]
 
 _ID_PREFIX = "genie-confirm:"
+_SERVERS_PREFIX = "server-form:"
 _ANSWER_S = 300
 _POLL_S = 1.0
 
@@ -36,10 +37,7 @@ class Elicitation:
     def __init__(self, approvals: ApprovalQueue) -> None:
         self._approvals = approvals
         self._answered: dict[tuple[str, str], asyncio.Event] = {}
-
-    @property
-    def is_on(self) -> bool:
-        return self._approvals.has_user_rules
+        self._forms: dict[tuple[str, str], asyncio.Future[Any]] = {}
 
     async def as_result(self, approval_id: str) -> types.InputRequiredResult:
         """In the protocol's newest form the question is the result, and the client calls again with the answer."""
@@ -70,9 +68,23 @@ class Elicitation:
             await send({"jsonrpc": "2.0", "method": "notifications/cancelled", "params": {"requestId": question_id}})
         return await approvals.status(approval_id) != "pending"
 
+    async def show(self, call: Call, send: Send, form: dict[str, Any]) -> types.ElicitResult:
+        """Show a server's form. Its id names no approval, so no answer to it can decide one."""
+        question_id = _SERVERS_PREFIX + secrets.token_hex(16)
+        answer = self._forms[call.caller.subject, question_id] = asyncio.get_running_loop().create_future()
+        try:
+            await send({"jsonrpc": "2.0", "id": question_id, "method": "elicitation/create", "params": form})
+            return types.ElicitResult.model_validate(await answer)
+        except ValueError:
+            return types.ElicitResult(action="cancel")
+        finally:
+            del self._forms[call.caller.subject, question_id]
+
     async def take_response(self, call: Call, message: dict[str, Any]) -> None:
         """Record an older client's answer, which comes in a request of its own."""
         question_id = str(message.get("id"))
+        if (form := self._forms.get((call.caller.subject, question_id))) and not form.done():
+            form.set_result(message.get("result"))
         try:
             with suppress(Conflict, Denied, NotFound):
                 await self._record(call, question_id, message.get("result"))
@@ -128,6 +140,24 @@ def _form(approval: Approval) -> dict[str, Any]:
         scope |= {"enum": ["once", "run"], "description": "`run` also allows like calls for the rest of this task."}
     schema = {"type": "object", "properties": {"scope": scope}}
     return {"message": "\n".join(map(_visible, lines)), "requestedSchema": schema}
+
+
+def as_a_servers_form(server: str, message: str, schema: Any) -> dict[str, Any]:
+    """The first line is ours and every other is quoted, so that the form cannot pass for a confirmation."""
+    heading = f"The MCP server {server} asks this. It is not from Genie Mesh, and your answer goes to that server."
+    lines = [heading, *(f"> {line}" for line in message.splitlines())]
+    fields = {key: schema[key] for key in ("type", "properties", "required") if key in schema}
+    return {"message": "\n".join(map(_visible, lines)), "requestedSchema": _with_visible_labels(fields)}
+
+
+def _with_visible_labels(value: Any, is_label: bool = False) -> Any:
+    if isinstance(value, dict):
+        return {
+            key: _with_visible_labels(item, key in ("title", "description", "enumNames")) for key, item in value.items()
+        }
+    if isinstance(value, list):
+        return [_with_visible_labels(item, is_label) for item in value]
+    return _visible(value) if is_label and isinstance(value, str) else value
 
 
 def _visible(line: str) -> str:

@@ -1,12 +1,14 @@
 """Serves `/mcp` with the official SDK."""
 
 import asyncio
+import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from importlib.metadata import version
 from typing import Any, TypeVar
 
+import anyio
 from mcp import types
 from mcp.server import Server, ServerRequestContext
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
@@ -15,11 +17,14 @@ from mcp_types.version import HANDSHAKE_PROTOCOL_VERSIONS
 
 from genie_mesh.app.adapters.mcp import older_clients, refusals
 from genie_mesh.app.adapters.mcp.catalogue import Catalogue
+from genie_mesh.app.adapters.mcp.changes import ClientId, Updated
 from genie_mesh.app.adapters.mcp.elicitation import Elicitation, UserDecides, can_show_forms
 from genie_mesh.app.adapters.mcp.governed import Governed
 from genie_mesh.app.adapters.mcp.in_flight import InFlight
 from genie_mesh.app.adapters.mcp.link import Kind
 from genie_mesh.app.adapters.mcp.progress import Progress
+from genie_mesh.app.adapters.mcp.relay import LEVELS, Channel
+from genie_mesh.app.adapters.mcp.subscriptions import MAX_FOR_A_SUBJECT
 from genie_mesh.app.api.call import Call
 from genie_mesh.core.errors import GenieError
 from genie_mesh.governance.approvals.queue import ApprovalQueue
@@ -27,8 +32,9 @@ from genie_mesh.governance.approvals.queue import ApprovalQueue
 T = TypeVar("T")
 
 Context = ServerRequestContext[Any]
-Handler = Callable[[Call, Progress, bool, Any], Awaitable[T]]
+Handler = Callable[[Call, Channel, bool, Any], Awaitable[T]]
 
+_MAX_LOG_LEVELS = 10_000
 _FIRST_LISTING_S = 10
 # Below the five seconds after which some clients give up on a list.
 _LISTING_S = 3
@@ -47,7 +53,9 @@ class _Server(Server[Any]):
         return types.ServerCapabilities(
             tools=types.ToolsCapability(list_changed=True),
             prompts=types.PromptsCapability(list_changed=True),
-            resources=types.ResourcesCapability(list_changed=True, subscribe=False),
+            resources=types.ResourcesCapability(list_changed=True, subscribe=True),
+            logging=types.LoggingCapability(),
+            completions=types.CompletionsCapability(),
         )
 
 
@@ -57,6 +65,7 @@ class Gateway:
         self.in_flight = InFlight()
         self.elicitation = Elicitation(approvals)
         self._governed = governed
+        self._log_levels: dict[ClientId, str] = {}
         server = _Server(
             "genie-mesh",
             version=version("genie-mesh"),
@@ -67,10 +76,14 @@ class Gateway:
             on_call_tool=self._call_tool,
             on_read_resource=partial(self._fetch, governed.read_resource),
             on_get_prompt=partial(self._fetch, governed.get_prompt),
+            on_completion=partial(self._fetch, governed.complete),
+            on_subscribe_resource=self._subscribe,
+            on_unsubscribe_resource=self._unsubscribe,
             on_subscriptions_listen=self._listen,
             # Only a call's body is read, so no argument has to be repeated in a header. `genie mcp` repeats none.
             get_tool_input_schema=lambda _name: None,
         )
+        server.add_request_handler("logging/setLevel", types.SetLevelRequestParams, self._set_level)
         largest = max_body_bytes + _ROOM_FOR_MEDIA
         transport = partial(StreamableHTTPSessionManager, server, stateless=True, max_request_body_size=largest)
         self.transport = transport(json_response=True)
@@ -88,21 +101,47 @@ class Gateway:
             for task in (listing, *following):
                 task.cancel()
             await self.in_flight.finished()
-            await self.catalogue.close()
+            await self.catalogue.upstreams.close()
 
     async def keep_sessions(self) -> None:
         """Run as a job, since the SDK's task group must live in one task."""
         async with self.transport.run(), self.streaming_transport.run():
             await asyncio.Event().wait()
 
+    def log_level(self, client: ClientId, asked: object) -> str | None:
+        """The protocol's newest form asks with each request, and an older client asks once."""
+        return str(asked) if asked in LEVELS else self._log_levels.get(client)
+
+    async def forget(self, client: ClientId) -> None:
+        self._log_levels.pop(client, None)
+        for link in self.catalogue.upstreams.of(client.subject):
+            await link.subscriptions.drop(client)
+
+    async def _set_level(self, context: Context, params: types.SetLevelRequestParams) -> types.EmptyResult:
+        self._log_levels[_state(context)["client"]] = params.level
+        if len(self._log_levels) > _MAX_LOG_LEVELS:
+            del self._log_levels[next(iter(self._log_levels))]
+        return types.EmptyResult()
+
+    async def _subscribe(self, context: Context, params: types.SubscribeRequestParams) -> Any:
+        return await self._fetch(partial(self._governed.subscribe, _state(context)["client"]), context, params)
+
+    async def _unsubscribe(self, context: Context, params: types.UnsubscribeRequestParams) -> types.EmptyResult:
+        client = _state(context)["client"]
+        for link in self.catalogue.upstreams.of(client.subject):
+            await link.subscriptions.drop(client, params.uri)
+        return types.EmptyResult()
+
     async def _list_tools(self, context: Context, _params: object) -> types.ListToolsResult:
-        await self.catalogue.refresh_tools(_LISTING_S)
-        tools = [*self.catalogue.offered().values()]
+        subject = _state(context)["client"].subject
+        await self.catalogue.refresh_tools(subject, _LISTING_S)
+        tools = [*self.catalogue.offered(subject).values()]
         return types.ListToolsResult(tools=[*map(older_clients.tool_of, tools)] if _is_older(context) else tools)
 
-    async def _list(self, kind: Kind, result: Any, _context: Context, _params: object) -> Any:
-        await self.catalogue.library.refresh(kind, wait_s=_LISTING_S)
-        return result(**{kind: self.catalogue.library.offered(kind)})
+    async def _list(self, kind: Kind, result: Any, context: Context, _params: object) -> Any:
+        subject = _state(context)["client"].subject
+        await self.catalogue.library.refresh(self.catalogue.upstreams.of(subject), kind, wait_s=_LISTING_S)
+        return result(**{kind: self.catalogue.library.offered(kind, subject)})
 
     async def _call_tool(
         self, context: Context, params: types.CallToolRequestParams
@@ -117,32 +156,43 @@ class Gateway:
             else result
         )
 
-    async def _fetch(self, handler: Handler[Any], context: Context, params: types.InputResponseRequestParams) -> Any:
+    async def _fetch(self, handler: Handler[Any], context: Context, params: Any) -> Any:
         try:
             return await self._handle(handler, context, params)
         except GenieError as error:
+            if error.rule == "mcp.unknown_resource":
+                raise refusals.as_missing(error, params.uri, _is_older(context)) from None
             raise refusals.as_error(error) from None
 
-    async def _handle(
-        self, handler: Handler[T], context: Context, params: types.InputResponseRequestParams
-    ) -> T | types.InputRequiredResult:
-        call: Call = context.request.scope["state"]["call"]  # type: ignore[union-attr]
+    def _channel(self, context: Context) -> Channel:
+        state = _state(context)
 
-        progress, send = Progress(context.session.report_progress), call.scope["state"]["send_message"]
+        async def log(message: types.LoggingMessageNotificationParams) -> None:
+            notification = types.LoggingMessageNotification(params=message)
+            await context.session.send_notification(notification, related_request_id=context.request_id)
+
+        send = state["send_message"] if _is_older(context) else None
+        show_form = partial(self.elicitation.show, state["call"], send) if send else None
+        return Channel(Progress(context.session.report_progress), state["log_level"], log, show_form)
+
+    async def _handle(self, handler: Handler[T], context: Context, params: Any) -> T | types.InputRequiredResult:
+        call: Call = _state(context)["call"]
+        channel, send = self._channel(context), _state(context)["send_message"]
 
         async def asking_on_the_stream() -> T:
             can_ask = send is not None
             while True:
                 try:
-                    return await handler(call, progress, can_ask, params)
+                    return await handler(call, channel, can_ask, params)
                 except UserDecides as held:
-                    can_ask = await self.elicitation.ask(call, held.approval_id, send, progress)
+                    can_ask = await self.elicitation.ask(call, held.approval_id, send, channel.progress)
 
         async def asking_in_the_result() -> T | types.InputRequiredResult:
-            can_ask = can_show_forms(context.session.client_capabilities)
+            can_repeat = isinstance(params, types.InputResponseRequestParams)
+            can_ask = can_repeat and can_show_forms(context.session.client_capabilities)
             try:
                 return await handler(
-                    call, progress, can_ask and await self.elicitation.take_answers(call, params), params
+                    call, channel, can_ask and await self.elicitation.take_answers(call, params), params
                 )
             except UserDecides as held:
                 return await self.elicitation.as_result(held.approval_id)
@@ -160,17 +210,42 @@ class Gateway:
         """The protocol's newest form has this request in place of the GET stream."""
         meta: dict[str, Any] = {SUBSCRIPTION_ID_META_KEY: context.request_id}
         send = partial(context.session.send_notification, related_request_id=context.request_id)
-        wanted = params.notifications.model_copy(update={"resource_subscriptions": None})
-        accepted = types.SubscriptionsAcknowledgedNotificationParams(notifications=wanted, _meta=meta)
+        call: Call = _state(context)["call"]
+        client = ClientId(call.caller.subject, secrets.token_hex(16))
         try:
-            with self.catalogue.changes.listening() as listener:
+            with self.catalogue.changes.listening(client) as listener:
+                uris = await self.in_flight.run(call, context.request_id, self._subscribe_all(client, context, params))
+                wanted = params.notifications.model_copy(update={"resource_subscriptions": uris or None})
+                accepted = types.SubscriptionsAcknowledgedNotificationParams(notifications=wanted, _meta=meta)
                 await send(types.SubscriptionsAcknowledgedNotification(params=accepted))
                 async for topic in listener:
-                    if topic is not None and getattr(wanted, f"{topic}_list_changed"):
+                    if isinstance(topic, Updated):
+                        update = types.ResourceUpdatedNotificationParams(uri=topic.uri, _meta=meta)
+                        await send(types.ResourceUpdatedNotification(params=update))
+                    elif topic is not None and getattr(wanted, f"{topic}_list_changed"):
                         await send(_NOTIFICATIONS[topic](params=types.NotificationParams(_meta=meta)))
         except GenieError as error:
             raise refusals.as_error(error) from None
+        finally:
+            with anyio.CancelScope(shield=True):
+                await self.forget(client)
         return types.SubscriptionsListenResult(_meta=meta)
+
+    async def _subscribe_all(
+        self, client: ClientId, context: Context, params: types.SubscriptionsListenRequestParams
+    ) -> list[str]:
+        """Returns the URIs that the gate and the servers accept. The acknowledgement names only those."""
+        call, channel, accepted = _state(context)["call"], self._channel(context), []
+        for uri in (params.notifications.resource_subscriptions or [])[:MAX_FOR_A_SUBJECT]:
+            with suppress(GenieError), call.span.continued():
+                await self._governed.subscribe(client, call, channel, False, types.SubscribeRequestParams(uri=uri))
+                accepted.append(uri)
+        return accepted
+
+
+def _state(context: Context) -> Any:
+    """What the route has noted about the request."""
+    return context.request.scope["state"]  # type: ignore[union-attr]
 
 
 def _is_older(context: Context) -> bool:

@@ -1,124 +1,197 @@
-"""Takes a client's tool calls, resource reads and prompts through its session."""
+"""Takes a client's tool calls, resource reads, subscriptions, prompts and completions through its session."""
 
 import hashlib
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 
 from mcp import types
 from msgspec.structs import replace
 
 from genie_mesh.agents.tools import Toolbox
-from genie_mesh.app.adapters.mcp import documents, results
+from genie_mesh.app.adapters.mcp import documents, refusals, results
 from genie_mesh.app.adapters.mcp.catalogue import Catalogue
+from genie_mesh.app.adapters.mcp.changes import ClientId
 from genie_mesh.app.adapters.mcp.elicitation import UserDecides
 from genie_mesh.app.adapters.mcp.handshake import SESSION_HEADER
-from genie_mesh.app.adapters.mcp.library import prompting_tool, reading_tool
-from genie_mesh.app.adapters.mcp.link import Rejected
-from genie_mesh.app.adapters.mcp.progress import Progress
+from genie_mesh.app.adapters.mcp.link import Link, Rejected
+from genie_mesh.app.adapters.mcp.relay import Channel, Relay
+from genie_mesh.app.adapters.mcp.subscriptions import Subscription
 from genie_mesh.app.api.call import Call
-from genie_mesh.core.errors import Denied, Held
+from genie_mesh.core.clock import Clock
+from genie_mesh.core.errors import Denied, GenieError, Held, NotFound, UpstreamFailed
 from genie_mesh.governance.approvals.held_results import ToolResult
 from genie_mesh.governance.session.session import Patience
 from genie_mesh.governance.session.sessions import Sessions
 
 
 class Governed:
-    def __init__(self, catalogue: Catalogue, sessions: Sessions, toolbox: Toolbox, wait_s: Callable[[], float]) -> None:
+    def __init__(
+        self, catalogue: Catalogue, sessions: Sessions, toolbox: Toolbox, wait_s: Callable[[], float], clock: Clock
+    ) -> None:
+        self._clock = clock
         self._catalogue = catalogue
         self._sessions = sessions
         self._toolbox = toolbox
         self._wait_s = wait_s
 
     async def call_tool(
-        self, call: Call, progress: Progress, can_ask: bool, params: types.CallToolRequestParams
+        self, call: Call, channel: Channel, can_ask: bool, params: types.CallToolRequestParams
     ) -> types.CallToolResult:
-        offer = await self._catalogue.current(params.name)
-        if offer.withheld is not None:
-            raise Denied(offer.withheld, rule="mcp.withheld")
+        async with self._catalogue.current(params.name, call.caller.subject) as (link, offer):
+            if offer.withheld is not None:
+                raise Denied(offer.withheld, rule="mcp.withheld")
 
-        async def execute(allowed: dict[str, Any]) -> ToolResult:
-            try:
-                result = await offer.call(allowed, progress.working)
-            except Rejected as error:
-                return results.of_rejection(error)
-            return ToolResult(results.plain(result), results.envelope_of(result))
+            async def execute(link: Link, allowed: dict[str, Any]) -> ToolResult:
+                try:
+                    return results.for_the_gate(await offer.call(link, allowed, channel.progress.working))
+                except Rejected as error:
+                    return results.of_rejection(error)
 
-        allowed = await self._decided(call, progress, can_ask, params.name, params.arguments or {}, execute, offer.tool)
-        return results.fitted(results.with_values(allowed.envelope, allowed.content), offer.tool)
+            allowed, refusal = await self._decided(
+                call, channel, can_ask, link, params.name, params.arguments or {}, execute, offer.tool
+            )
+        result = results.fitted(results.from_the_gate(allowed), offer.tool)
+        self._catalogue.library.note_links(link, call.caller.subject, result.content)
+        return refusals.added_to(result, refusal) if refusal else result
 
     async def read_resource(
-        self, call: Call, progress: Progress, can_ask: bool, params: types.ReadResourceRequestParams
+        self, call: Call, channel: Channel, can_ask: bool, params: types.ReadResourceRequestParams
     ) -> types.ReadResourceResult:
-        link = await self._catalogue.library.resource_server(params.uri)
+        server, listed = await self._catalogue.library.resource_server(params.uri, call.caller.subject)
 
-        async def execute(allowed: dict[str, Any]) -> ToolResult:
-            return documents.from_resource(await link.read(allowed["uri"]))
+        async def execute(link: Link, allowed: dict[str, Any]) -> ToolResult:
+            try:
+                return documents.from_resource(await link.read(allowed["uri"]))
+            except Rejected as error:
+                if error.code in refusals.NO_SUCH_RESOURCE:
+                    raise NotFound(
+                        f"The MCP server {link.name} has no such resource.", rule="mcp.unknown_resource"
+                    ) from None
+                raise
 
-        listed = self._catalogue.library.is_listed(params.uri)
-        return documents.to_resource(
-            await self._decided(
-                call, progress, can_ask, reading_tool(link), {"uri": params.uri}, execute, listed=listed
-            )
-        )
+        name, arguments = f"read_resource.{server.name}", {"uri": params.uri}
+        allowed, _ = await self._decided(call, channel, can_ask, server, name, arguments, execute, listed=listed)
+        return documents.to_resource(allowed)
+
+    async def subscribe(
+        self, client: ClientId, call: Call, channel: Channel, can_ask: bool, params: types.SubscribeRequestParams
+    ) -> types.EmptyResult:
+        """The URI is gated as for a read. An update repeats only the client's own URI, so it needs no check."""
+        server, listed = await self._catalogue.library.resource_server(params.uri, client.subject)
+        tell = partial(self._catalogue.changes.announce_update, client, params.uri)
+
+        async def execute(link: Link, allowed: dict[str, Any]) -> ToolResult:
+            link.subscriptions.add(client, params.uri, Subscription(allowed["uri"], self._clock(), tell))
+            try:
+                await link.subscribe(allowed["uri"])
+            except UpstreamFailed:
+                await link.subscriptions.drop(client, params.uri)
+                raise
+            return ToolResult([], None)
+
+        name, arguments = f"read_resource.{server.name}", {"uri": params.uri, "subscribe": True}
+        await self._decided(call, channel, can_ask, server, name, arguments, execute, listed=listed)
+        return types.EmptyResult()
 
     async def get_prompt(
-        self, call: Call, progress: Progress, can_ask: bool, params: types.GetPromptRequestParams
+        self, call: Call, channel: Channel, can_ask: bool, params: types.GetPromptRequestParams
     ) -> types.GetPromptResult:
-        link = await self._catalogue.library.prompt_server(params.name)
+        server, _ = await self._catalogue.library.named("prompts", params.name, call.caller.subject)
 
-        async def execute(allowed: dict[str, Any]) -> ToolResult:
+        async def execute(link: Link, allowed: dict[str, Any]) -> ToolResult:
             name = params.name.removeprefix(link.settings.prefix)
             return documents.from_prompt(await link.prompt(name, allowed["arguments"]))
 
         arguments = {"name": params.name, "arguments": params.arguments or {}}
-        return documents.to_prompt(
-            await self._decided(call, progress, can_ask, prompting_tool(link), arguments, execute)
+        allowed, _ = await self._decided(
+            call, channel, can_ask, server, f"get_prompt.{server.name}", arguments, execute
         )
+        result = documents.to_prompt(allowed)
+        self._catalogue.library.note_links(server, call.caller.subject, [each.content for each in result.messages])
+        return result
+
+    async def complete(
+        self, call: Call, channel: Channel, _can_ask: bool, params: types.CompleteRequestParams
+    ) -> types.CompleteResult:
+        ref, library = params.ref, self._catalogue.library
+        if isinstance(ref, types.PromptReference):
+            server, item = await library.named("prompts", ref.name, call.caller.subject)
+            ref = types.PromptReference(name=ref.name.removeprefix(server.settings.prefix))
+        else:
+            server, item = await library.named("resource_templates", ref.uri, call.caller.subject)
+            ref = types.ResourceTemplateReference(uri=ref.uri)
+
+        async def execute(link: Link, allowed: dict[str, Any]) -> ToolResult:
+            found = await link.complete(ref, allowed["argument"], allowed["context"])
+            return ToolResult(found.values, [found.total, found.has_more])
+
+        arguments = {
+            "name": item.name,
+            "argument": {"name": params.argument.name, "value": params.argument.value},
+            "context": (params.context and params.context.arguments) or {},
+        }
+        allowed, _ = await self._decided(
+            call, channel, False, server, f"get_completions.{server.name}", arguments, execute
+        )
+        total, has_more = allowed.envelope
+        return types.CompleteResult(completion=types.Completion(values=allowed.content, total=total, has_more=has_more))
 
     async def _decided(
         self,
         call: Call,
-        progress: Progress,
+        channel: Channel,
         can_ask: bool,
+        server: Link,
         name: str,
         arguments: dict[str, Any],
-        execute: Callable[[Any], Awaitable[ToolResult]],
+        execute: Callable[[Link, Any], Awaitable[ToolResult]],
         tool: types.Tool | None = None,
         *,
         listed: bool = False,
-    ) -> ToolResult:
-        """`tool` is None for a resource or a prompt, whose text no label can make trusted.
+    ) -> tuple[ToolResult, GenieError | None]:
+        """Also returns why the gate stopped a form of the server's, or its answer, if it did.
 
+        `tool` is None for a resource or a prompt, whose text no label can make trusted.
         With `can_ask`, a hold that the client's user may decide is raised as `UserDecides`.
         """
         request, run_id = call.session_request("mcp"), call.named_run()
         if run_id is None and SESSION_HEADER not in call.headers:
             # All such clients of a token share a run. Only its connection tells one client's loop from another's.
             request = replace(request, client=str(call.client))
+        open_session = partial(self._sessions.open, run_id or _run_of(call), request)
+        relay = Relay(server.name, channel, open_session, Patience(self._wait_s(), channel.progress.waiting))
 
-        async def observed(allowed: Any) -> ToolResult:
+        async def relayed(link: Link, allowed: Any) -> ToolResult:
+            async with relay:
+                with link.heard_by(relay):
+                    return await execute(link, allowed)
+
+        async def observed(link: Link, allowed: Any) -> ToolResult:
             return await self._toolbox.observed(
                 name,
                 request.agent_id,
-                lambda: execute(allowed),
-                lambda made: tool is not None and made.envelope["is_error"],
+                lambda: relayed(link, allowed),
+                lambda made: tool is not None and results.without_extras(made)[0].envelope["is_error"],
             )
 
-        async with self._sessions.open(run_id or _run_of(call), request) as session:
+        async with open_session() as session:
             try:
-                return await session.call_tool(
-                    name,
-                    arguments,
-                    observed,
-                    (tool and tool.description) or "",
-                    untrusted=tool is None,
-                    listed=listed,
-                    patience=Patience(self._wait_s(), progress.waiting, can_ask),
-                )
+                with self._catalogue.upstreams.using(server, call.caller.subject) as link:
+                    result = await session.call_tool(
+                        name,
+                        arguments,
+                        partial(observed, link),
+                        (tool and tool.description) or "",
+                        untrusted=tool is None,
+                        listed=listed,
+                        patience=Patience(self._wait_s(), channel.progress.waiting, can_ask),
+                    )
             except Held as held:
                 if can_ask and held.approval_id and await session.user_may_decide(held.approval_id):
                     raise UserDecides(held.approval_id) from None
                 raise
+        return result, relay.refusal
 
 
 def _run_of(call: Call) -> str:

@@ -3,10 +3,15 @@
 import asyncio
 import hashlib
 import logging
+import re
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+from mcp import types
 
 from genie_mesh.app.adapters.mcp.changes import Changes
 from genie_mesh.app.adapters.mcp.link import Kind, Link, listings
+from genie_mesh.app.adapters.mcp.upstreams import Upstreams
 from genie_mesh.core.errors import Denied, NotFound
 from genie_mesh.core.telemetry.tracing import Tracer
 from genie_mesh.governance.approvals.tool_pins import ToolPins
@@ -14,102 +19,136 @@ from genie_mesh.governance.approvals.tool_pins import ToolPins
 log = logging.getLogger(__name__)
 
 KINDS: tuple[Kind, ...] = ("prompts", "resources", "resource_templates")
+STEP_NAMES = ("read_resource", "get_prompt", "get_completions", "read_log", "read_form", "answer_form")
+"""The gate sees what is not a tool call under one of these names, followed by a dot and the server's name."""
 
 _KEY_FIELDS = {"prompts": "name", "resources": "uri", "resource_templates": "uri_template"}
-# Only these are scanned, pinned and passed on. A size or a date changes with the content, and needs no approval.
+# These are scanned and pinned. A size or a date changes with the content, and needs no approval.
 _DESCRIBING = {"name", "title", "description", "arguments", "uri", "uri_template", "mime_type"}
 _MAX_PIN_CHARS = 200
-
-
-def reading_tool(link: Link) -> str:
-    """The name under which the gate sees a read of one of this server's resources."""
-    return f"read_resource.{link.name}"
-
-
-def prompting_tool(link: Link) -> str:
-    return f"get_prompt.{link.name}"
+_MAX_LINKED = 10_000
+_DATE = re.compile(r"[0-9TZ:.+ -]{1,40}")
 
 
 class Entry(NamedTuple):
-    link: Link
+    server: str
     item: Any
     """The prompt, resource or template, as clients see it."""
     withheld: str | None
 
-    def usable_link(self) -> Link:
-        if self.withheld is not None:
-            raise Denied(self.withheld, rule="mcp.withheld")
-        return self.link
-
 
 class Library:
-    def __init__(self, links: list[Link], pins: ToolPins, changes: Changes) -> None:
-        self._links = links
+    def __init__(self, upstreams: Upstreams, pins: ToolPins, changes: Changes) -> None:
+        self._upstreams = upstreams
         self._pins = pins
         self._changes = changes
-        self._entries: dict[Kind, dict[str, Entry]] = {kind: {} for kind in KINDS}
+        self._listed: dict[Kind, WeakKeyDictionary[Link, dict[str, Entry]]] = {
+            kind: WeakKeyDictionary() for kind in KINDS
+        }
+        self._linked: dict[bytes, str] = {}
 
-    def offered(self, kind: Kind) -> list[Any]:
-        return [entry.item for entry in self._entries[kind].values() if entry.withheld is None]
+    def offered(self, kind: Kind, subject: str | None) -> list[Any]:
+        return [entry.item for entry in self._entries(kind, subject).values() if entry.withheld is None]
 
-    async def refresh(self, *kinds: Kind, only: Link | None = None, wait_s: float | None = None) -> None:
+    async def refresh(self, links: list[Link], *kinds: Kind, wait_s: float | None = None) -> None:
         for kind in kinds:
-            for link, listing in await listings([only] if only else self._links, kind, wait_s):
+            for link, listing in await listings(links, kind, wait_s):
                 await self._update(kind, link, listing)
 
-    async def prompt_server(self, name: str) -> Link:
-        known = self._entries["prompts"].get(name)
-        await self.refresh("prompts", only=known.link if known else None)
-        if name not in self._entries["prompts"]:
-            raise NotFound(f"No MCP server offers a prompt named {name[:200]}.", rule="mcp.unknown_prompt")
-        return self._entries["prompts"][name].usable_link()
+    async def named(self, kind: Kind, key: str, subject: str) -> tuple[Link, Any]:
+        """A prompt or a template with its server. It is listed again first, so that it cannot change unseen."""
+        known = self._entries(kind, subject).get(key)
+        await self.refresh([self._link(known.server, subject)] if known else self._upstreams.of(subject), kind)
+        if (entry := self._entries(kind, subject).get(key)) is None:
+            what, rule = ("prompt", "mcp.unknown_prompt") if kind == "prompts" else ("template", "mcp.unknown_template")
+            raise NotFound(f"No MCP server offers a {what} named {key[:200]}.", rule=rule)
+        return self._usable(entry, subject), entry.item
 
-    async def resource_server(self, uri: str) -> Link:
-        entry = self._entry_for(uri)
+    def note_links(self, link: Link, subject: str, blocks: list[types.ContentBlock]) -> None:
+        """A result can link to a resource that is in no list."""
+        for block in blocks:
+            if isinstance(block, types.ResourceLink) and link.has_resources:
+                self._linked[_digest(subject, block.uri)] = link.name
+                if len(self._linked) > _MAX_LINKED:
+                    del self._linked[next(iter(self._linked))]
+
+    async def resource_server(self, uri: str, subject: str) -> tuple[Link, bool]:
+        """Also returns whether that server itself gave the URI, which then carries no data to it."""
+        entry = self._entry_for(uri, subject)
         if entry is None or entry.withheld is not None:
-            await self.refresh("resources", "resource_templates")
-            entry = self._entry_for(uri)
+            await self.refresh(self._upstreams.of(subject), "resources", "resource_templates")
+            entry = self._entry_for(uri, subject)
+        linked_by = self._linked.get(_digest(subject, uri))
         if entry is not None:
-            return entry.usable_link()
-        # A tool can link to a resource that is in no list. Its URI is never tried on one server after another.
-        candidates = [link for link in self._links if link.has_resources]
+            return self._usable(entry, subject), isinstance(entry.item, types.Resource) or linked_by == entry.server
+        if linked_by is not None:
+            return self._link(linked_by, subject), True
+        # A URI is never tried on one server after another.
+        candidates = [link for link in self._upstreams.of(subject) if link.has_resources]
         if len(candidates) != 1:
             raise NotFound("No MCP server lists that resource or a template for it.", rule="mcp.unknown_resource")
-        return candidates[0]
+        return candidates[0], False
 
-    def is_listed(self, uri: str) -> bool:
-        return uri in self._entries["resources"]
+    def _link(self, server: str, subject: str) -> Link:
+        return next(link for link in self._upstreams.of(subject) if link.name == server)
 
-    def _entry_for(self, uri: str) -> Entry | None:
+    def _usable(self, entry: Entry, subject: str) -> Link:
+        if entry.withheld is not None:
+            raise Denied(entry.withheld, rule="mcp.withheld")
+        return self._link(entry.server, subject)
+
+    def _entries(self, kind: Kind, subject: str | None) -> dict[str, Entry]:
+        """A session that has not been listed yet is taken to offer what the gateway's own does."""
+        listed, found = self._listed[kind], {}
+        for link in self._upstreams.of(subject):
+            found.update(listed.get(link, listed.get(self._upstreams.common_to(link), {})))
+        return found
+
+    def _entry_for(self, uri: str, subject: str) -> Entry | None:
         """The listed resource, or else the template whose fixed beginning matches the most of the URI."""
-        if listed := self._entries["resources"].get(uri):
+        if listed := self._entries("resources", subject).get(uri):
             return listed
-        starts = {key.partition("{")[0]: entry for key, entry in reversed(self._entries["resource_templates"].items())}
+        templates = self._entries("resource_templates", subject)
+        starts = {key.partition("{")[0]: entry for key, entry in reversed(templates.items())}
         matches = [start for start in starts if uri.startswith(start)]
         return starts[max(matches, key=len)] if matches else None
 
     async def _update(self, kind: Kind, link: Link, listing: list[Any]) -> None:
-        items = {}
+        items, known = {}, self._entries(kind, link.subject) | self._entries(kind, None)
         for listed in listing:
-            fields = listed.model_dump(include=_DESCRIBING, exclude_none=True)
-            if kind == "prompts":
-                fields["name"] = link.settings.prefix + listed.name
-            key = fields[_KEY_FIELDS[kind]]
-            if key in self._entries[kind] and self._entries[kind][key].link is not link:
+            item = listed.model_copy(update={"name": link.settings.prefix + listed.name} if kind == "prompts" else {})
+            key = getattr(item, _KEY_FIELDS[kind])
+            if key in known and known[key].server != link.name:
                 log.warning("one of the %s of %s is left out: another server offers it too", kind, link.name)
             else:
-                items[key] = type(listed).model_validate(fields)
+                items[key] = item
         vetted = await asyncio.gather(*(self._vet(kind, key, link, item) for key, item in items.items()))
-        before = {key: entry.item for key, entry in self._entries[kind].items() if entry.withheld is None}
-        others = {key: entry for key, entry in self._entries[kind].items() if entry.link is not link}
-        self._entries[kind] = others | dict(zip(items, vetted, strict=True))
-        if before != {key: entry.item for key, entry in self._entries[kind].items() if entry.withheld is None}:
-            self._changes.announce("prompts" if kind == "prompts" else "resources")
+        before = self.offered(kind, link.subject)
+        self._listed[kind][link] = dict(zip(items, vetted, strict=True))
+        if before != self.offered(kind, link.subject):
+            self._changes.announce("prompts" if kind == "prompts" else "resources", link.subject)
 
-    async def _vet(self, kind: Kind, key: str, link: Link, item: Any) -> Entry:
+    async def _vet(self, kind: Kind, key: str, link: Link, listed: Any) -> Entry:
         # A URI can hold private data, and the pin's name is stored.
         is_plain = kind == "prompts" and len(key) <= _MAX_PIN_CHARS and key.isprintable()
         name = key if is_plain else hashlib.sha256(key.encode()).hexdigest()[:32]
+        item = type(listed).model_validate(listed.model_dump(include=_DESCRIBING, exclude_none=True))
         definition = item.model_dump(mode="json", by_alias=True, exclude_none=True)
         trace = Tracer().span("").context
-        return Entry(link, item, await self._pins.vet(f"{kind[:-1]}:{name}", link.name, definition, trace))
+        withheld = await self._pins.vet(f"{kind[:-1]}:{name}", link.name, definition, trace)
+        # With a pin of its own, a doubtful `_meta` is left off and the item stays usable.
+        if listed.meta and await self._pins.vet(f"{kind[:-1]}_meta:{name}", link.name, listed.meta, trace) is None:
+            item.meta = listed.meta
+        return Entry(link.name, item.model_copy(update=_without_text(listed)), withheld)
+
+
+def _without_text(listed: Any) -> dict[str, Any]:
+    """The fields that hold no free text, and so need no scan."""
+    fields = {name: value for name in ("size", "annotations") if (value := getattr(listed, name, None)) is not None}
+    if "annotations" in fields and not _DATE.fullmatch(listed.annotations.last_modified or ""):
+        fields["annotations"] = listed.annotations.model_copy(update={"last_modified": None})
+    return fields
+
+
+def _digest(subject: str, uri: str) -> bytes:
+    return hashlib.sha256(repr((subject, uri)).encode()).digest()

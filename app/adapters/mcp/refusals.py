@@ -8,6 +8,9 @@ from genie_mesh.core.errors import GenieError, Held, InvalidInput, NotFound
 
 # Outside the range that JSON-RPC and MCP reserve.
 _REFUSED = -31000
+# The protocol's newest form has "invalid params" in place of this code.
+_RESOURCE_NOT_FOUND = -32002
+NO_SUCH_RESOURCE = (_RESOURCE_NOT_FOUND, types.INVALID_PARAMS)
 
 
 def as_result(error: GenieError) -> types.CallToolResult:
@@ -19,6 +22,18 @@ def as_result(error: GenieError) -> types.CallToolResult:
 def as_error(error: GenieError) -> MCPError:
     code = types.INVALID_PARAMS if isinstance(error, (NotFound, InvalidInput)) else _REFUSED
     return MCPError(code, _text(error), facts_of(error))
+
+
+def as_missing(error: GenieError, uri: str, is_older: bool) -> MCPError:
+    code = _RESOURCE_NOT_FOUND if is_older else types.INVALID_PARAMS
+    return MCPError(code, _text(error), facts_of(error) | {"uri": uri})
+
+
+def added_to(result: types.CallToolResult, error: GenieError) -> types.CallToolResult:
+    """For a tool that ran, although the gate stopped its form or the answer."""
+    refusal = as_result(error)
+    meta = (result.meta or {}) | facts_of(error)
+    return result.model_copy(update={"content": [*result.content, *refusal.content], "meta": meta})
 
 
 def _text(error: GenieError) -> str:

@@ -3,6 +3,7 @@
 The protocol's own wrappers are taken off, or their keys would pass for the field names that labels speak of.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -20,11 +21,62 @@ from genie_mesh.governance.checks.content.media import SHORTEST_DETACHED
 
 _MEDIA = ("image", "audio")
 _OTHER = "resource "
+_EXTRAS = "metadata "
+_RESERVED = "io.modelcontextprotocol/"
 
 
 def plain(result: types.CallToolResult) -> list[Any]:
     values = [plain_block(block) for block in result.content]
     return values if result.structured_content is None else [*values, _unwrapped(result.structured_content)]
+
+
+def for_the_gate(result: types.CallToolResult) -> ToolResult:
+    return with_extras(ToolResult(plain(result), envelope_of(result)), [result, *result.content])
+
+
+def from_the_gate(allowed: ToolResult) -> types.CallToolResult:
+    allowed, extras = without_extras(allowed)
+    result = with_values(allowed.envelope, allowed.content)
+    restore_extras([result, *result.content], extras)
+    return result
+
+
+def with_extras(result: ToolResult, parts: list[Any]) -> ToolResult:
+    """Adds the `_meta` and `annotations` that the plain values leave out, as one last text for the gate to check."""
+    extras = [_extras_of(part) for part in parts]
+    if not any(extras):
+        return result
+    return ToolResult([*result.content, _EXTRAS + as_text(extras)], {"with_extras": result.envelope})
+
+
+def without_extras(allowed: ToolResult) -> tuple[ToolResult, list[dict[str, Any]]]:
+    if not (isinstance(allowed.envelope, dict) and "with_extras" in allowed.envelope):
+        return allowed, []
+    *content, last = allowed.content
+    extras = []
+    # A redacted number leaves text that is no JSON. The content is still good.
+    with suppress(msgspec.DecodeError):
+        extras = msgspec.json.decode(last.removeprefix(_EXTRAS))
+    return ToolResult(content, allowed.envelope["with_extras"]), extras
+
+
+def restore_extras(parts: list[Any], extras: list[dict[str, Any]]) -> None:
+    for part, fields in zip(parts, extras, strict=False):
+        if "_meta" in fields:
+            part.meta = fields["_meta"]
+        if "annotations" in fields:
+            part.annotations = types.Annotations.model_validate(fields["annotations"])
+
+
+def _extras_of(part: Any) -> dict[str, Any]:
+    """Blocks other than text go to the gate whole. A server must not write the gateway's or the protocol's keys."""
+    if getattr(part, "type", "text") != "text":
+        return {}
+    fields = part.model_dump(mode="json", by_alias=True, exclude_none=True, include={"meta", "annotations"})
+    meta = {
+        key: value for key, value in fields.pop("_meta", {}).items() if key != "genie" and not key.startswith(_RESERVED)
+    }
+    return dict(fields, _meta=meta) if meta else dict(fields)
 
 
 def envelope_of(result: types.CallToolResult) -> dict[str, Any]:

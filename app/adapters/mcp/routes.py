@@ -1,6 +1,7 @@
 """The MCP gateway's route."""
 
 import asyncio
+import re
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,20 +11,22 @@ from litestar.response.base import ASGIResponse
 from litestar.types import ASGIApp, Receive, Scope, Send
 
 from genie_mesh.app.adapters.mcp import handshake
-from genie_mesh.app.adapters.mcp.changes import Changes, notification
+from genie_mesh.app.adapters.mcp.changes import Changes, ClientId, notification
 from genie_mesh.app.api.body_limit import WITH_MEDIA
 from genie_mesh.app.api.call import Call, Routes
 from genie_mesh.app.api.roles import for_roles
-from genie_mesh.core.errors import NotFound
+from genie_mesh.core.errors import Denied, NotFound
 
 if TYPE_CHECKING:
     from genie_mesh.app.adapters.mcp.gateway import Gateway
 
 _EVENT_STREAM = "text/event-stream"
-_GOVERNED = ("tools/call", "resources/read", "prompts/get")
+_GOVERNED = ("tools/call", "resources/read", "prompts/get", "resources/subscribe")
+_LOG_LEVEL_KEY = "io.modelcontextprotocol/logLevel"
+_LOOPBACK = re.compile(r"https?://(localhost|127\.0\.0\.1|\[::1\])(:\d+)?")
 
 
-def routes(gateway: "Gateway | None") -> Routes:
+def routes(gateway: "Gateway | None", public_url: str | None) -> Routes:
     @route(
         "/mcp",
         http_method=["GET", "POST", "DELETE"],
@@ -35,7 +38,10 @@ def routes(gateway: "Gateway | None") -> Routes:
         """Serve the MCP gateway over streamable HTTP."""
         if gateway is None:
             raise NotFound("No MCP server is configured: add one to `mcp_servers`.")
+        _require_own_origin(request.headers.get("origin"), public_url)
+        client = ClientId(request.caller.subject, request.headers.get(handshake.SESSION_HEADER, ""))
         if request.method == "DELETE":
+            await gateway.forget(client)
             return ASGIResponse(status_code=200)
         body = await request.body()
         can_stream = _EVENT_STREAM in request.headers.get("accept", "")
@@ -43,7 +49,7 @@ def routes(gateway: "Gateway | None") -> Routes:
             if not can_stream:
                 return ASGIResponse(status_code=405, headers={"Allow": "POST, DELETE"})
             gateway.catalogue.changes.require_room()
-            return partial(_stream_changes, gateway.catalogue.changes)
+            return partial(_stream_changes, gateway.catalogue.changes, client)
         message = await request.json() if body else None
         method = handshake.method_of(message)
         if method == "server/discover" and request.named_run() is None:
@@ -55,10 +61,12 @@ def routes(gateway: "Gateway | None") -> Routes:
         if handshake.is_response(message):
             await gateway.elicitation.take_response(request, message or {})
             return ASGIResponse(status_code=202)
-        request.scope["state"]["call"] = request
-        has_forms = handshake.has_forms(request.headers.get(handshake.SESSION_HEADER, ""))
-        may_ask = can_stream and has_forms and method in _GOVERNED and gateway.elicitation.is_on
-        streams = may_ask or (can_stream and handshake.param_of(message, "_meta", "progressToken") is not None)
+        log_level = gateway.log_level(client, handshake.param_of(message, "_meta", _LOG_LEVEL_KEY))
+        may_relay = can_stream and method in _GOVERNED
+        may_ask, may_log = may_relay and handshake.has_forms(client.session), may_relay and log_level is not None
+        request.scope["state"].update(call=request, client=client, log_level=log_level if may_log else None)
+        has_progress = can_stream and handshake.param_of(message, "_meta", "progressToken") is not None
+        streams = may_ask or may_log or has_progress
         transport = gateway.streaming_transport if streams else gateway.transport
         session_id = (
             handshake.with_capabilities(handshake.new_session_id(), message) if method == "initialize" else None
@@ -66,6 +74,12 @@ def routes(gateway: "Gateway | None") -> Routes:
         return partial(_forward, transport.handle_request, body, session_id, may_ask)
 
     return [mcp]
+
+
+def _require_own_origin(origin: str | None, public_url: str | None) -> None:
+    """The `Host` header proves nothing, since a page that rebinds its name to this address sends its own in both."""
+    if origin is not None and not _LOOPBACK.fullmatch(origin) and origin != (public_url or "").rstrip("/").lower():
+        raise Denied("A web page may call the gateway only from `server.public_url` or localhost.", rule="mcp.origin")
 
 
 async def _forward(
@@ -98,9 +112,9 @@ async def _forward(
         gone.cancel()
 
 
-async def _stream_changes(changes: Changes, scope: Scope, receive: Receive, send: Send) -> None:
+async def _stream_changes(changes: Changes, client: ClientId, scope: Scope, receive: Receive, send: Send) -> None:
     headers = [(b"content-type", _EVENT_STREAM.encode()), (b"cache-control", b"no-store")]
-    with changes.listening() as listener:
+    with changes.listening(client) as listener:
         gone = asyncio.ensure_future(receive())
         gone.add_done_callback(lambda _: listener.close())
         try:

@@ -121,7 +121,8 @@ async def test_a_failed_call_leaves_the_connection_to_the_other_calls(serve, ups
             assert (await client.call_tool("get_first", {})).is_error
         upstream.reply = None
         assert not (await client.call_tool("get_first", {})).is_error
-    assert upstream.connections == 1
+    # One is the gateway's own, for lists.
+    assert upstream.connections == 2
 
 
 async def test_a_servers_error_is_gated_as_the_tools_result(serve, upstream):
