@@ -13,7 +13,7 @@ from support.process import GENIE
 @asynccontextmanager
 async def connected(server, mode="auto", subject="bot", on_message=None, on_question=None, **headers):
     async with (
-        httpx2.AsyncClient(headers=server.headers("agent", subject) | headers) as http,
+        httpx2.AsyncClient(headers=server.headers("agent", subject) | headers, timeout=60) as http,
         Client(
             streamable_http_client(f"{server.url}/mcp", http_client=http),
             mode=mode,
