@@ -17,6 +17,7 @@ READERS = {"auditor", "operator"}
 # Written apart from the routes' own declarations. The first match counts, and admins may do all.
 WHO_MAY = [
     (r"GET /(healthz|readyz|console|console/static/x)$", None),
+    (r"GET /\.well-known/oauth-protected-resource", None),
     (r"GET /console/runs|POST /console/sign-out", set(ROLES)),
     (r"GET /console/ask", {"user"}),
     (r"GET /console/", READERS),
