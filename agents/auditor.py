@@ -6,6 +6,7 @@ from functools import partial
 
 from genie_mesh.core.json_value import as_prose
 from genie_mesh.core.signal import Signal
+from genie_mesh.core.teams import in_team
 from genie_mesh.core.telemetry.names import Attr, SpanName
 from genie_mesh.core.telemetry.tracing import TraceContext, Tracer
 from genie_mesh.eval.judge.judge import MAX_CHARS, Judgement, judge_by_model, judge_by_rules
@@ -60,10 +61,11 @@ class Auditor:
     async def work(self) -> None:
         while True:
             case = await self.queue.take()
-            judgement = await self._judge(case, to_user=True, may_pay=True)
-            self.queue.done(case)
-            if self._is_bad(judgement) and not case.blameless:
-                self._report(AgentOutcome(case.agent_id, "bad_verdict"))
+            with in_team(case.team):
+                judgement = await self._judge(case, to_user=True, may_pay=True)
+                self.queue.done(case)
+                if self._is_bad(judgement) and not case.blameless:
+                    self._report(AgentOutcome(case.agent_id, "bad_verdict"))
 
     async def judge_first(self, step: Step, run: RunState, trace: TraceContext) -> Verdict | None:
         to_user = step.is_answer
@@ -132,5 +134,14 @@ def _case(step: Step, run: RunState, trace: TraceContext, probability: float | N
     # One character past the limit is enough for the judge to refuse it.
     answer = as_prose(step.scan.value)[: MAX_CHARS + 1]
     return Case(
-        step.id, run.id, trace.trace_id, trace.span_id, step.agent, run.question, answer, probability, blameless
+        step.id,
+        run.id,
+        trace.trace_id,
+        trace.span_id,
+        step.agent,
+        run.question,
+        answer,
+        probability,
+        blameless,
+        run.team,
     )

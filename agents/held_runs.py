@@ -15,6 +15,7 @@ from genie_mesh.core.keys import Keys
 from genie_mesh.core.message import Message
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.provenance import Learned
 from genie_mesh.governance.model.run import RunHeader
@@ -26,6 +27,7 @@ held_runs = Table(
     Column("status", String, nullable=False, index=True),
     Column("forget_at", Double, index=True),
     Column("sealed", LargeBinary, nullable=False),
+    team_column(),
 )
 
 _KEEP_ANSWERS_S = 24 * 3600
@@ -113,9 +115,10 @@ class HeldRuns:
     def may_run_elsewhere(self, held: HeldRun, timeout_s: float) -> bool:
         return held.status == "running" and self._database.shared and self._clock() - held.saved_at < 2 * timeout_s
 
-    async def unfinished(self) -> list[str]:
-        query = select(held_runs.c.id).where(held_runs.c.status.in_(["held", "running"]))
-        return [row.id for row in await self._database.fetch(query)]
+    async def unfinished(self) -> list[tuple[str, str]]:
+        """Return pairs of a team and a run id."""
+        query = select(held_runs.c.team, held_runs.c.id).where(held_runs.c.status.in_(["held", "running"]))
+        return [(row.team, row.id) for row in await self._database.fetch(query)]
 
     async def forget_old(self) -> None:
         await self._database.purge(held_runs, held_runs.c.forget_at < self._clock())

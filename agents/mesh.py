@@ -19,6 +19,7 @@ from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import Abandoned, Conflict, GenieError, Unavailable
 from genie_mesh.core.message import Message
 from genie_mesh.core.signal import Signal
+from genie_mesh.core.teams import in_team
 from genie_mesh.core.telemetry.tracing import Tracer
 from genie_mesh.governance.session.session import Session
 
@@ -101,4 +102,6 @@ class Mesh:
         self._live.discard(run)
         run.conclude()
         log.info("run %s ended: %s", run.state.id, run.failure.rule if run.failure else "answered")
-        self.ended.emit(run)
+        # A run that the server stops comes to rest outside its own tasks.
+        with in_team(run.state.team):
+            self.ended.emit(run)

@@ -8,6 +8,7 @@ from genie_mesh.agents.mesh import Mesh
 from genie_mesh.agents.run import MeshRun
 from genie_mesh.core.errors import Denied, GenieError, Unavailable
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.teams import in_team
 from genie_mesh.governance.approvals.queue import ApprovalQueue
 from genie_mesh.governance.approvals.records import Record
 from genie_mesh.governance.controls import scopes
@@ -35,7 +36,7 @@ class Resumption:
         self._journal = journal
         self._timeout_s = timeout_s
         self._going: set[str] = set()
-        self._due: set[str] = set()
+        self._due: set[tuple[str, str]] = set()
         self._wake = asyncio.Event()
 
     async def sweep(self) -> None:
@@ -48,27 +49,32 @@ class Resumption:
             self._held_runs.save(HeldRun.of(run))
         if run.waits:
             # The approval may have come while other branches were still at work.
-            self._review_soon(run.state.id)
+            self._review_soon(run.state.key)
 
     def on_approval(self, record: Record) -> None:
         if record.status != "pending" and is_on_bus(record.run_id):
-            self._review_soon(record.run_id)
+            self._review_soon((record.team, record.run_id))
 
-    def _review_soon(self, *run_ids: str) -> None:
-        self._due.update(run_ids)
+    def _review_soon(self, *keys: tuple[str, str]) -> None:
+        self._due.update(keys)
         self._wake.set()
 
     async def work(self) -> None:
         """Review held runs that are due. After a failure or a kill switch, the job's next round continues."""
         while True:
+            postponed = set()
             while self._due:
-                run_id = self._due.pop()
+                key = team, run_id = self._due.pop()
                 try:
-                    async with self._held_runs.lock(run_id):
-                        await self._review(run_id)
+                    with in_team(team):
+                        async with self._held_runs.lock(run_id):
+                            await self._review(run_id)
                 except Unavailable:
-                    self._due.add(run_id)
-                    return
+                    # One team's kill switch must not keep the runs of the others waiting.
+                    postponed.add(key)
+            if postponed:
+                self._due |= postponed
+                return
             self._wake.clear()
             await self._wake.wait()
 

@@ -58,7 +58,7 @@ class Runtime:
                     started_at=self._clock(),
                 )
                 run.state.summary.hops += 1
-                async with agent.mailbox.turn(run.state.owner):
+                async with agent.mailbox.turn(run.caller.key):
                     await self._handle(agent, run, hop, replay)
                 if hop.error:
                     span.set({Attr.ERROR_TYPE: hop.error})

@@ -1,7 +1,7 @@
 """Lets the tasks that share a name go one at a time, in the order in which they came."""
 
 import asyncio
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Hashable
 from typing import Self, TypeVar
 from weakref import WeakValueDictionary
 
@@ -34,7 +34,7 @@ class Turn:
 
 class Turns:
     def __init__(self) -> None:
-        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._locks: WeakValueDictionary[Hashable, asyncio.Lock] = WeakValueDictionary()
 
-    def of(self, name: str) -> Turn:
+    def of(self, name: Hashable) -> Turn:
         return Turn(self._locks.setdefault(name, asyncio.Lock()))

@@ -1,7 +1,7 @@
 """The policy engine: the one place where a step is decided and its decision recorded."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
@@ -10,6 +10,7 @@ from genie_mesh.core.clock import Clock
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.slices import in_slices
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.teams import NO_TEAM, current_team
 from genie_mesh.core.telemetry.names import Attr, SpanName
 from genie_mesh.core.telemetry.tracing import Span, TraceContext, Tracer
 from genie_mesh.core.turns import Turn, Turns
@@ -35,7 +36,7 @@ class PolicyEngine:
 
     def __init__(
         self,
-        policy: Policy,
+        policies: Mapping[str, Policy],
         switches: KillSwitches,
         trust: Trust,
         judge: JudgeFirst,
@@ -45,7 +46,8 @@ class PolicyEngine:
         tracer: Tracer,
         clock: Clock,
     ) -> None:
-        self.policy = policy
+        self.policies = policies
+        """By team. A team that adds nothing has the policy of `NO_TEAM`."""
         self.decided: Signal[Decision] = Signal()
         self.switches = switches
         self.trust = trust
@@ -57,11 +59,15 @@ class PolicyEngine:
         self._clock = clock
         self._turns = Turns()
 
+    @property
+    def policy(self) -> Policy:
+        return self.policies.get(current_team()) or self.policies[NO_TEAM]
+
     async def decide(self, step: Step, run: RunState) -> Decision:
         self._journal.require_writable()
         with self._tracer.span(SpanName.EVALUATE) as span:
             started, policy, approval_id = perf_counter(), self.policy, None
-            async with self._turns.of(run.id) as turn:
+            async with self._turns.of(run.key) as turn:
                 step.at = self._clock()
                 by_policy, shadow = await self._evaluate(policy, step, run, turn)
                 step.count_in(run)
@@ -95,7 +101,7 @@ class PolicyEngine:
         """Look ahead at a step without recording anything."""
         if self.judges_first(step):
             return False
-        async with self._turns.of(run.id) as turn:
+        async with self._turns.of(run.key) as turn:
             return (await self._evaluate(self.policy, step, run, turn, enforced_only=True))[0] is None
 
     async def replay(self, step: Step, run: RunState) -> None:
@@ -103,7 +109,7 @@ class PolicyEngine:
 
     async def between_steps(self, run: RunState, work: Callable[[], T]) -> T:
         """Do work that changes the run, in slices, while none of the run's steps is being checked."""
-        async with self._turns.of(run.id):
+        async with self._turns.of(run.key):
             return await in_slices(work)
 
     async def _evaluate(
@@ -127,7 +133,7 @@ class PolicyEngine:
     async def observe(self, step: Step, run: RunState, trace: TraceContext) -> Decision:
         """Evaluate a step that has happened already. It is allowed, and every verdict is reported as a shadow."""
         started, policy = perf_counter(), self.policy
-        async with self._turns.of(run.id):
+        async with self._turns.of(run.key):
             verdict, shadow = await policy.evaluate(step, run)
             step.count_in(run)
             unrecorded = await in_slices(partial(policy.record, step, run)) if step.scanned else None

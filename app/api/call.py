@@ -107,10 +107,9 @@ class Call(Request[Caller, None, Any]):
             raise InvalidInput(f"The header X-Genie-{name} is wrong: {error}.") from None
 
     def query_as(self, struct: type[T]) -> T:
+        given = {name: value for name, value in self.query_params.items() if value and name != "team"}
         try:
-            return msgspec.convert(
-                {name: value for name, value in self.query_params.items() if value}, struct, strict=False
-            )
+            return msgspec.convert(given, struct, strict=False)
         except msgspec.ValidationError as error:
             raise InvalidInput(f"{error}.") from None
 

@@ -24,7 +24,7 @@ def require_known_query(query_string: bytes, handler: BaseRouteHandler) -> None:
     if not query_string or (known := _parameters_of_list(handler)) is None:
         return
     given = Counter(name for name, _ in parse_qsl(query_string.decode("latin-1"), keep_blank_values=True))
-    if unknown := [f"`{name[:40]}`" for name in given if name not in known]:
+    if unknown := [f"`{name[:40]}`" for name in given if name not in (*known, "team")]:
         takes = ", ".join(known) or "none"
         raise InvalidInput(f"Unknown query parameter {', '.join(unknown[:10])}. This list takes: {takes}.")
     if repeated := [name for name, count in given.items() if count > 1]:

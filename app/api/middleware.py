@@ -12,6 +12,7 @@ from genie_mesh.app.api.call import ESCAPED_SLASH
 from genie_mesh.app.api.overload import Overload
 from genie_mesh.app.api.problems import send_problem
 from genie_mesh.app.config.reload import LiveConfig
+from genie_mesh.core.teams import NOBODY, enter
 from genie_mesh.core.telemetry.metrics import Metrics
 from genie_mesh.core.telemetry.names import Attr, Metric, SpanName
 from genie_mesh.core.telemetry.tracing import TraceContext, Tracer
@@ -33,6 +34,8 @@ class Middleware:
         self._overload = Overload()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        # A request can inherit the context of the one before it on the same connection.
+        enter(NOBODY)
         status = 500
 
         async def noting_status(message: Message) -> None:

@@ -1,16 +1,21 @@
 """Who may call which route. A route that says nothing is for admins alone."""
 
 import hmac
+from collections.abc import Mapping
 from typing import Any, cast
 
 from litestar.connection import ASGIConnection
 from litestar.handlers import BaseRouteHandler
+from msgspec.structs import replace
 
 from genie_mesh.app.api.call import ESCAPED_SLASH, Call
 from genie_mesh.app.api.rate_limit import RateLimit
+from genie_mesh.app.api.team_choice import TeamChoice
 from genie_mesh.app.auth.authenticator import Authenticator
 from genie_mesh.app.auth.browser_sessions import COOKIE, BrowserSessions
+from genie_mesh.app.auth.elevations import Elevations
 from genie_mesh.core.errors import Denied, InvalidInput, Unauthenticated
+from genie_mesh.core.teams import enter
 from genie_mesh.core.telemetry.names import Attr
 from genie_mesh.governance.model.caller import ROLES, Caller, Role
 
@@ -30,16 +35,29 @@ UNLIMITED = {"unlimited": True}
 
 
 class RouteGuard:
-    def __init__(self, authenticator: Authenticator, browser_sessions: BrowserSessions, rate_limit: RateLimit) -> None:
+    def __init__(
+        self,
+        authenticator: Authenticator,
+        browser_sessions: BrowserSessions,
+        elevations: Elevations,
+        teams: TeamChoice,
+        rate_limit: RateLimit,
+    ) -> None:
         self._authenticator = authenticator
         self._browser_sessions = browser_sessions
+        self._elevations = elevations
+        self._teams = teams
         self._rate_limit = rate_limit
 
     async def require_role(self, connection: ASGIConnection[Any, Any, Any, Any], handler: BaseRouteHandler) -> None:
         if handler.opt.get("public"):
             return
         call = cast(Call, connection)
-        caller = await self.identify(call)
+        if b"%00" in call.scope["query_string"] or "\0" in call.scope["path"]:
+            raise InvalidInput("The address holds a NUL character.")
+        names = call.scope["path_params"]
+        call.scope["path_params"] = {name: value.replace(ESCAPED_SLASH, "/") for name, value in names.items()}
+        caller = await self.identify(call, handler.opt)
         if call.span.recording:
             subject = call.mask(caller.subject)
             call.span.set({Attr.USER_ID: subject, Attr.USER_ROLE: ",".join(sorted(caller.roles))})
@@ -48,18 +66,25 @@ class RouteGuard:
             needed, held = ", ".join(sorted(roles | {"admin"})), ", ".join(sorted(caller.roles)) or "none"
             raise Denied(f"This needs one of the roles {needed}; the token has {held}.", rule="access.route")
         if overload := call.scope["state"].get("overload"):
-            overload.admit(caller.subject, call.limits.max_in_flight)
-            call.scope["state"]["admitted"] = caller.subject
-            await overload.start(caller.subject)
+            overload.admit(caller.key, call.limits.max_in_flight)
+            call.scope["state"]["admitted"] = caller.key
+            await overload.start(caller.key)
         if not handler.opt.get("unlimited"):
-            self._rate_limit.spend(caller.subject, call.limits.requests_per_minute)
-        if b"%00" in call.scope["query_string"] or "\0" in call.scope["path"]:
-            raise InvalidInput("The address holds a NUL character.")
-        names = call.scope["path_params"]
-        call.scope["path_params"] = {name: value.replace(ESCAPED_SLASH, "/") for name, value in names.items()}
+            self._rate_limit.spend(caller.key, call.limits.requests_per_minute)
 
-    async def identify(self, call: Call) -> Caller:
-        caller = call.scope["user"] = await self._authenticator.caller(self._bearer(call))
+    async def identify(self, call: Call, route: Mapping[str, Any]) -> Caller:
+        """Verify the token, and confine the rest of the request to the teams that it may work in."""
+        caller = await self._authenticator.caller(self._bearer(call))
+        if not caller.teams:
+            caller = self._elevations.applied(caller)
+        scope = await self._teams.scope_of(call, caller, route)
+        if scope.team:
+            caller = replace(caller, team=scope.team)
+        # An elevation counts only in the team that granted it.
+        if caller.teams and scope.visible == {scope.team}:
+            caller = self._elevations.applied(caller)
+        enter(scope)
+        call.scope["user"] = caller
         return caller
 
     def _bearer(self, call: Call) -> str:

@@ -1,4 +1,4 @@
-"""Turns a bearer token into a caller with their current roles."""
+"""Turns a bearer token into a caller."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import jwt
 import msgspec
 
-from genie_mesh.app.auth.elevations import Elevations
 from genie_mesh.app.auth.issuers import KEYS_LAST_S, Issuer, IssuerSettings
 from genie_mesh.app.auth.revocations import Revocations
 from genie_mesh.app.auth.tokens import Credential, Tokens
@@ -24,13 +23,11 @@ class Authenticator:
         tokens: Tokens,
         issuers: Sequence[IssuerSettings],
         revocations: Revocations,
-        elevations: Elevations,
         clock: Clock,
     ) -> None:
         self._tokens = tokens
         self._issuers = [Issuer(issuer, clock) for issuer in issuers]
         self._revocations = revocations
-        self._elevations = elevations
         self._clock = clock
         # Checking a signature costs more than a whole gate decision on a short step.
         self._remembered: dict[str, tuple[Credential, float]] = {}
@@ -44,7 +41,7 @@ class Authenticator:
             raise Unauthenticated("The token is not valid yet.")
         if self._revocations.covers(credential):
             raise Unauthenticated("The token was revoked.")
-        return self._elevations.applied(credential.caller)
+        return credential.caller
 
     async def credential(self, token: str) -> Credential:
         known = self._remembered.get(token)

@@ -15,6 +15,8 @@ from genie_mesh.core.storage.database import Database, Rows, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
 from genie_mesh.core.storage.rows import shown
+from genie_mesh.core.storage.team_tables import team_column
+from genie_mesh.core.teams import NO_TEAM, current_team, in_team
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.model.caller import Caller, Role
 
@@ -38,6 +40,7 @@ elevations = Table(
     Column("expires_at", Double, nullable=False),
     Column("approved_by", String),
     Column("revoked_by", String),
+    team_column(),
     Index(None, "status", "id"),
 )
 
@@ -54,6 +57,7 @@ class Elevation(Struct):
     """The time at which the request expires or, once it is approved, at which the role expires."""
     approved_by: str | None
     revoked_by: str | None
+    team: str | None
 
 
 class Elevations:
@@ -76,17 +80,20 @@ class Elevations:
         """Return the caller with the roles of their active elevations added."""
         if caller.subject not in self._open:
             return caller
-        now, rows = self._clock(), self._open[caller.subject].values()
+        now, rows = self._clock(), self._open_of(caller.subject, caller.team if caller.teams else NO_TEAM)
         granted = {row["role"] for row in rows if row["status"] == "active" and row["expires_at"] > now}
         return replace(caller, roles=caller.roles | granted, elevated=frozenset(granted - caller.roles))
 
+    def _open_of(self, subject: str, team: str) -> list[dict[str, Any]]:
+        return [row for row in self._open.get(subject, {}).values() if row["team"] == team]
+
     async def request(self, caller: Caller, role: Role, duration_s: float, reason: str) -> Elevation:
         self._journal.require_writable()
-        if len(self._open.get(caller.subject, ())) >= _MAX_OPEN_OF_A_SUBJECT:
+        if len(self._open_of(caller.subject, current_team())) >= _MAX_OPEN_OF_A_SUBJECT:
             raise OverLimit(f"You have {_MAX_OPEN_OF_A_SUBJECT} elevations open already.", rule="limits.elevations")
         asked = {"id": new_id(), "subject": caller.subject, "role": role, "reason": reason, "duration_s": duration_s}
         times = {"requested_at": self._clock(), "expires_at": self._clock() + _REQUEST_LASTS_S}
-        row = dict.fromkeys(elevations.c.keys()) | asked | times
+        row = dict.fromkeys(elevations.c.keys()) | asked | times | {"team": current_team()}
         return await self._commit(row, "pending", caller.subject, "request")
 
     async def approve(self, elevation_id: str, caller: Caller) -> Elevation:
@@ -174,6 +181,7 @@ class Elevations:
             self._ended += 1
         self._journal.put(elevations, dict(row))
         details = {name: row[name] for name in ("id", "subject", "role", "duration_s")}
-        self._audit.record(
-            actor=actor, action=f"elevation.{verb}", decision="allow", reason=row["reason"], details=details
-        )
+        with in_team(row["team"]):
+            self._audit.record(
+                actor=actor, action=f"elevation.{verb}", decision="allow", reason=row["reason"], details=details
+            )

@@ -11,6 +11,7 @@ from genie_mesh.core.errors import Unauthenticated
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.section import Name
+from genie_mesh.core.teams import TeamName
 from genie_mesh.governance.model.caller import Caller, Role
 
 ISSUER = "genie-mesh"
@@ -36,13 +37,15 @@ class Claims(msgspec.Struct):
     jti: str | None = None
     agents: frozenset[str] = frozenset()
 
-    def credential(self, roles: Iterable[Role]) -> Credential:
-        return Credential(Caller(self.sub, frozenset(roles), self.agents), self.jti, self.iat, self.nbf, self.exp)
+    def credential(self, roles: Iterable[Role], teams: frozenset[str] = frozenset()) -> Credential:
+        caller = Caller(self.sub, frozenset(roles), self.agents, teams=teams)
+        return Credential(caller, self.jti, self.iat, self.nbf, self.exp)
 
 
 class _OwnClaims(Claims):
     roles: frozenset[Role] = frozenset()
     rev: float | None = None
+    teams: frozenset[TeamName] = frozenset()
 
 
 def verified(token: str, key: object, algorithm: str, issuer: str) -> dict[str, object]:
@@ -69,7 +72,9 @@ class Tokens:
         self._key = keys.derive("tokens")
         self._clock = clock
 
-    def issue(self, subject: str, roles: Iterable[Role], ttl_s: float, agents: Iterable[str] = ()) -> str:
+    def issue(
+        self, subject: str, roles: Iterable[Role], ttl_s: float, agents: Iterable[str] = (), teams: Iterable[str] = ()
+    ) -> str:
         now = self._clock()
         claims = {
             "iss": ISSUER,
@@ -81,10 +86,12 @@ class Tokens:
         }
         if named := sorted(agents):
             claims["agents"] = named
+        if named := sorted(teams):
+            claims["teams"] = named
         if (cut_off := self._cut_off(subject)) is not None:
             claims["rev"] = cut_off
         return jwt.encode(claims, self._key, "HS256")
 
     def verify(self, token: str) -> Credential:
         claims = msgspec.convert(verified(token, self._key, "HS256", ISSUER), _OwnClaims)
-        return claims.credential(claims.roles)._replace(after_revocation=claims.rev)
+        return claims.credential(claims.roles, claims.teams)._replace(after_revocation=claims.rev)

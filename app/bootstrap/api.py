@@ -35,6 +35,7 @@ from genie_mesh.app.api.routes import (
     tools,
 )
 from genie_mesh.app.api.run_details import RunDetails
+from genie_mesh.app.api.team_choice import TeamChoice
 from genie_mesh.app.bootstrap.services import Services
 from genie_mesh.app.console import approvals_page, policy_page, sign_in
 from genie_mesh.app.console import pages as console
@@ -141,7 +142,10 @@ def all_routes(services: Services) -> Routes:
 
 
 def _guard(services: Services) -> RouteGuard:
-    return RouteGuard(services.authenticator, services.browser_sessions, services.rate_limit)
+    teams = TeamChoice(services.database, services.journal)
+    return RouteGuard(
+        services.authenticator, services.browser_sessions, services.elevations, teams, services.rate_limit
+    )
 
 
 def _pages(services: Services) -> Pages:

@@ -34,12 +34,17 @@ def _controls(services: Services) -> None:
     put = services.metrics.set
     agents = services.mesh.agents
     standings = [*map(services.trust.standing, agents), *services.trust.lowest(MAX_LABEL_VALUES - len(agents))]
-    put(Metric.TRUST, {(standing.agent_id,): standing.score for standing in standings})
+    put(Metric.TRUST, {(_label(standing.team, standing.agent_id),): standing.score for standing in standings})
     put(Metric.QUEUE_DEPTH, {(name,): agent.mailbox.depth for name, agent in agents.items()})
-    put(Metric.SWITCHES, {(scopes.GLOBAL,): 0, **{(switch.scope,): 1 for switch in services.switches.active()}})
+    switches = {(_label(switch.team, switch.scope),): 1 for switch in services.switches.active()}
+    put(Metric.SWITCHES, {(scopes.GLOBAL,): 0, **switches})
     breakers = {name: state for llm in services.llms for name, state in llm.breaker_states().items()}
     put(Metric.BREAKER, {(name,): state for name, state in breakers.items()})
     put(Metric.INCIDENTS, services.incidents.open_count)
+
+
+def _label(team: str | None, name: str) -> str:
+    return f"{team}/{name}" if team else name
 
 
 def _judge(services: Services) -> None:

@@ -22,7 +22,7 @@ from genie_mesh.app.auth.elevations import Elevations
 from genie_mesh.app.auth.revocations import Revocations
 from genie_mesh.app.auth.tokens import Tokens
 from genie_mesh.app.config.data_directory import DataDirectory
-from genie_mesh.app.config.policy import build_policy
+from genie_mesh.app.config.policy import build_policies, build_policy
 from genie_mesh.app.config.reload import LiveConfig
 from genie_mesh.app.config.settings import LoadedSettings, Settings
 from genie_mesh.core.clock import Clock
@@ -98,7 +98,7 @@ class Services:
         self.elevations = Elevations(database, journal, audit, clock)
         self.revocations = Revocations(journal, audit, self.elevations, clock)
         self.tokens = Tokens(keys, clock, self.revocations.cut_off)
-        self.authenticator = Authenticator(self.tokens, settings.issuers, self.revocations, self.elevations, clock)
+        self.authenticator = Authenticator(self.tokens, settings.issuers, self.revocations, clock)
         self.browser_sessions = BrowserSessions(keys, self.tokens, clock)
         self.rate_limit = RateLimit(clock)
 
@@ -143,9 +143,9 @@ class Services:
             origins=self.origins,
             reviewer=self.reviewer if reviewer_llm.configured else None,
         )
-        policy = build(settings)
+        policies = build_policies(settings.by_team(), build)
         self.engine = PolicyEngine(
-            policy, self.switches, self.trust, self._judge_first, self.approvals, audit, journal, tracer, clock
+            policies, self.switches, self.trust, self._judge_first, self.approvals, audit, journal, tracer, clock
         )
         self.config = LiveConfig(directory, settings, build, self.engine, audit)
 

@@ -35,18 +35,20 @@ def validate(directory: DataDirectory, file: Path | None, as_json: bool) -> None
 
     from genie_mesh.agents.loading import load_agent
     from genie_mesh.agents.tools import load_tools
-    from genie_mesh.app.config.policy import build_policy
+    from genie_mesh.app.config.policy import build_policies, build_policy
     from genie_mesh.app.config.settings import load_settings
     from genie_mesh.core.errors import InvalidInput
     from genie_mesh.core.keys import Keys
+    from genie_mesh.core.teams import NO_TEAM
 
     path = file or directory.present_config
     try:
         settings = load_settings(path)
-        policy = build_policy(settings, Keys(secrets.token_bytes(32)))
+        by_team, keys = settings.by_team(), Keys(secrets.token_bytes(32))
+        policy = build_policies(by_team, lambda each: build_policy(each, keys))[NO_TEAM]
         load_tools(settings.tools, settings.mesh, more_to_come=bool(settings.mcp_servers))
         agents = {name: load_agent(name, agent) for name, agent in settings.mesh.agents.items()}
-        warnings = list(settings.warnings)
+        warnings = list(by_team[NO_TEAM].warnings)
         for webhook in settings.webhooks:
             # A config is often checked on a machine that does not hold the server's secrets.
             if webhook.secret_env is None or webhook.secret_env in os.environ:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from genie_mesh.app.config.settings import Settings
+from genie_mesh.app.config.settings import LoadedSettings, Settings
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.http_clients import HttpClients
 from genie_mesh.core.json_value import canonical
@@ -67,8 +67,20 @@ _BUILT_IN_RULES = (
 )
 
 
+def build_policies(
+    by_team: Mapping[str, LoadedSettings], build: Callable[[LoadedSettings], Policy]
+) -> dict[str, Policy]:
+    policies = {}
+    for team, settings in by_team.items():
+        try:
+            policies[team] = build(settings)
+        except InvalidInput as error:
+            raise InvalidInput(f"teams.{team}: {error.detail}") if team else error from None
+    return policies
+
+
 def build_policy(
-    settings: Settings,
+    settings: LoadedSettings,
     keys: Keys,
     clients: HttpClients | None = None,
     origins: Mapping[str, str] | None = None,
@@ -81,12 +93,16 @@ def build_policy(
         "constitution": constitution.hash,
         "reviewer": settings.reviewer,
     }
+    if settings.team.access:
+        deciding["team_access"] = settings.team.access
     known, workspace = KnownTargets(settings.known_targets), Workspace(settings.workspace)
     tools = Tools(settings.tools, {} if origins is None else origins)
     rules = _rule_names(settings, constitution)
-    in_shadow = _shadow_test(settings, rules)
+    # These globs are written once for all teams, so they may name any team's rule.
+    nameable = [*dict.fromkeys([*rules, *(rule.name for team in settings.teams.values() for rule in team.rules)])]
+    in_shadow = _shadow_test(settings, nameable)
     for glob in settings.approvals.user_decides:
-        _matching("approvals.user_decides", glob, rules)
+        _matching("approvals.user_decides", glob, nameable)
     scanner = Scanner(settings.pii, keys.derive("placeholders"))
     return Policy(
         hash=hashlib.sha256(canonical([deciding, mesh_grants])).hexdigest()[:16],
@@ -96,6 +112,7 @@ def build_policy(
         tracker=Tracker(tools, workspace, known, settings.gate.result_prefixes, keys.derive("calls")),
         checks=[
             Access(settings.access, mesh_grants),
+            *([Access(settings.team.access, {})] if settings.team.access else []),
             *(ForbiddenData(kind) for kind in _pii_kinds(settings) if getattr(settings.pii, kind) == "deny"),
             Injection(settings.injection),
             passed_as_written,

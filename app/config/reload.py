@@ -11,9 +11,10 @@ from msgspec.structs import replace
 
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.app.config.partial_saves import is_shortened, refuse_if_partial, texts_of
-from genie_mesh.app.config.policy import POLICY_KEYS
-from genie_mesh.app.config.settings import LoadedSettings, Settings
+from genie_mesh.app.config.policy import POLICY_KEYS, build_policies
+from genie_mesh.app.config.settings import LoadedSettings
 from genie_mesh.core.errors import InvalidInput
+from genie_mesh.core.teams import NO_TEAM, current_team
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.checks.constitution import BUNDLED
 from genie_mesh.governance.engine import PolicyEngine
@@ -21,7 +22,7 @@ from genie_mesh.governance.policy import Policy
 
 log = logging.getLogger(__name__)
 
-RELOADED_KEYS = (*POLICY_KEYS, "presets", "capture", "proxy")
+RELOADED_KEYS = (*POLICY_KEYS, "presets", "capture", "proxy", "teams")
 _LOOKS_AT_A_SHORTENED_FILE = 10
 
 
@@ -40,11 +41,12 @@ class LiveConfig:
         self,
         directory: DataDirectory,
         settings: LoadedSettings,
-        build: Callable[[Settings], Policy],
+        build: Callable[[LoadedSettings], Policy],
         engine: PolicyEngine,
         audit: AuditLog,
     ) -> None:
-        self.settings = settings
+        self._loaded_settings = settings
+        self._by_team = settings.by_team()
         self._home = directory
         self._build = build
         self._engine = engine
@@ -57,7 +59,16 @@ class LiveConfig:
         self._still_for = 0
         self._turn = asyncio.Lock()
 
+    @property
+    def settings(self) -> LoadedSettings:
+        """Return the settings in force for the current team."""
+        return self._by_team.get(current_team()) or self._by_team[NO_TEAM]
+
     def status(self) -> ConfigStatus:
+        if team := current_team():
+            # The server's errors and warnings may quote another team's part of the file.
+            warnings = self.settings.warnings if team in self._by_team else ()
+            return ConfigStatus(self._engine.policy.hash, None, [], warnings)
         return ConfigStatus(self._engine.policy.hash, self._error, self._restart_needed, self.settings.warnings)
 
     def log_warnings(self) -> None:
@@ -81,13 +92,14 @@ class LiveConfig:
         async with self._turn:
             self._loaded = self._stamps()
             try:
-                read, settings, policy = await asyncio.to_thread(self._read)
+                read, settings, policies = await asyncio.to_thread(self._read)
             except InvalidInput as error:
                 self._error = error.detail
                 log.error("the config was not reloaded: %s", error.detail)
                 await self._record(actor, "deny", self._engine.mask(error.detail))
                 raise
-            self._error, self.settings, self._engine.policy = None, settings, policy
+            self._error, self._loaded_settings = None, settings
+            self._by_team, self._engine.policies = settings.by_team(), policies
             self._restart_needed = [
                 key for key in read.__struct_fields__ if getattr(read, key) != getattr(settings, key)
             ]
@@ -96,7 +108,7 @@ class LiveConfig:
             self.log_warnings()
             await self._record(actor, "allow", None)
 
-    def _read(self) -> tuple[LoadedSettings, LoadedSettings, Policy]:
+    def _read(self) -> tuple[LoadedSettings, LoadedSettings, dict[str, Policy]]:
         path = self._home.config
         if path is not None and self._had_file and not path.exists():
             raise InvalidInput(f"{path} is gone. To go back to the defaults, write `{{}}` into it.")
@@ -104,16 +116,16 @@ class LiveConfig:
         refuse_if_partial(self._texts, texts, config=path)
         read = self._home.settings()
         settings = replace(
-            self.settings, **{key: getattr(read, key) for key in (*RELOADED_KEYS, "warnings", "own_tools")}
+            self._loaded_settings, **{key: getattr(read, key) for key in (*RELOADED_KEYS, "warnings", "own_tools")}
         )
         settings = replace(settings, approvals=replace(settings.approvals, user_decides=read.approvals.user_decides))
         texts |= texts_of(settings.constitution)
-        policy = self._build(settings)
+        policies = build_policies(settings.by_team(), self._build)
         refuse_if_partial(self._texts, texts)
         if self._stamps() != self._loaded:
             raise InvalidInput("The config or the constitution changed while it was being read. It is read again soon.")
         self._had_file, self._texts = self._home.present_config is not None, texts
-        return read, settings, policy
+        return read, settings, policies
 
     def _any_shortened(self) -> bool:
         return any(is_shortened(self._texts[path], text) for path, text in texts_of(*self._texts).items())

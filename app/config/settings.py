@@ -19,9 +19,11 @@ from genie_mesh.app.config.environment import overrides
 from genie_mesh.app.config.mcp_servers import McpServerSettings
 from genie_mesh.app.config.presets import preset_tools, require_known
 from genie_mesh.app.config.proxy import ProxySettings
+from genie_mesh.app.config.teams import TeamSettings, stricter_tools
 from genie_mesh.core.files.yaml_file import convert_config, load_yaml
 from genie_mesh.core.llm.settings import LlmSettings, ProviderSettings
 from genie_mesh.core.section import HttpUrl, Name, Seconds, Section
+from genie_mesh.core.teams import NO_TEAM, TeamName
 from genie_mesh.eval.blame.settings import BlameSettings
 from genie_mesh.eval.history.settings import HistorySettings
 from genie_mesh.eval.judge.settings import JudgeSettings
@@ -128,6 +130,8 @@ class Settings(Section, frozen=True):
     """Endpoints that receive signed notifications of events."""
     issuers: tuple[IssuerSettings, ...] = ()
     """External identity providers whose tokens the server accepts."""
+    teams: dict[TeamName, TeamSettings] = {}
+    """The teams that share the server, by name, with what each adds to the settings for its own runs."""
     judge: JudgeSettings = JudgeSettings()
     """The judge, which scores a sample of answers against the constitution."""
     blame: BlameSettings = BlameSettings()
@@ -161,6 +165,34 @@ class LoadedSettings(Settings, frozen=True):
     warnings: tuple[str, ...] = ()
     own_tools: frozenset[str] = frozenset()
     """The tools whose labels do not come from a preset."""
+    team: TeamSettings = TeamSettings()
+    """In the settings of a team, that team's own part."""
+
+    def by_team(self) -> dict[str, "LoadedSettings"]:
+        """Return the settings to enforce for each team, and for `NO_TEAM`."""
+        of_teams = {name: self._with_team(name, team) for name, team in self.teams.items()}
+        warnings = (*self.warnings, *(warning for each in of_teams.values() for warning in each.warnings))
+        return {NO_TEAM: replace(self, warnings=warnings), **of_teams}
+
+    def _with_team(self, name: str, team: TeamSettings) -> "LoadedSettings":
+        workspace = (*self.workspace, *team.workspace)
+        own, warnings = strict_tools(team.labels(), has_workspace=bool(workspace))
+        own, ignored = stricter_tools(self.tools, own)
+        tools = preset_tools(team.presets, self.mcp_servers) | self.tools | own
+        warnings += [*ignored, *grant_warnings(team.grants, tools, bool(workspace)), *access_warnings(team.access)]
+        if team.groups and not self.issuers:
+            warnings.append("groups: it has no effect, because no identity provider is set.")
+        return replace(
+            self,
+            tools=tools,
+            known_targets=(*self.known_targets, *team.known_targets),
+            workspace=workspace,
+            grants=(*self.grants, *team.grants),
+            rules=(*self.rules, *team.rules),
+            warnings=tuple(f"teams.{name}.{warning}" for warning in warnings),
+            own_tools=self.own_tools | set(own),
+            team=team,
+        )
 
 
 def load_settings(path: Path | None, model: str | None = None) -> LoadedSettings:

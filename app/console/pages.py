@@ -61,7 +61,7 @@ def overview_routes(
     @get("/console", opt=PUBLIC, include_in_schema=False)
     async def overview(request: Call) -> Response[str]:
         try:
-            caller = await guard.identify(request)
+            caller = await guard.identify(request, ANYONE)
         except Unauthenticated:
             return pages.render(request, "sign_in", 200, problem=None)
         if not caller.reads_all:

@@ -10,6 +10,8 @@ from weakref import WeakValueDictionary
 
 from sqlalchemy import URL, ColumnElement, Connection, Executable, MetaData, Row, Select, Table, select, tuple_
 
+from genie_mesh.core.teams import current_team
+
 T = TypeVar("T")
 Rows = Sequence[Row[*tuple[Any, ...]]]
 Finder = Callable[..., Awaitable[Sequence[Sequence[Any]]]]
@@ -67,8 +69,8 @@ class Database(ABC):
 
     @asynccontextmanager
     async def lock(self, name: str) -> AsyncIterator[None]:
-        """One holder at a time, of all servers."""
-        async with self._locks.setdefault(name, asyncio.Lock()):
+        """One holder at a time, of all servers. Each team has its own lock of a name."""
+        async with self._locks.setdefault(lock_name(name), asyncio.Lock()):
             yield
 
     async def leads(self) -> bool:
@@ -81,6 +83,10 @@ class Database(ABC):
 
     @abstractmethod
     async def close(self) -> None: ...
+
+
+def lock_name(name: str) -> str:
+    return f"\0{team}\0{name}" if (team := current_team()) else name
 
 
 def is_past_a_limit(error: Exception) -> bool:

@@ -14,7 +14,8 @@ from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 from genie_mesh.core.errors import Unavailable
 from genie_mesh.core.storage import json_rows
 from genie_mesh.core.storage.batches import Batches
-from genie_mesh.core.storage.database import Database, Finder, Rows, is_past_a_limit
+from genie_mesh.core.storage.database import Database, Finder, Rows, is_past_a_limit, lock_name
+from genie_mesh.core.storage.team_tables import VISIBLE, visible_teams
 
 T = TypeVar("T")
 
@@ -130,7 +131,7 @@ class Postgres(Database):
             return found
 
         batches = Batches(find_all)
-        return lambda **values: batches.ask([values[name] for name in types])
+        return lambda **values: batches.ask([visible_teams() if name == VISIBLE else values[name] for name in types])
 
     @asynccontextmanager
     async def _reading(self) -> AsyncIterator[AsyncConnection]:
@@ -147,7 +148,7 @@ class Postgres(Database):
 
     @asynccontextmanager
     async def lock(self, name: str) -> AsyncIterator[None]:
-        key, (pause_s, longest_s) = lock_key(name), _LOCK_POLL_S
+        key, (pause_s, longest_s) = lock_key(lock_name(name)), _LOCK_POLL_S
         async with super().lock(name):
             try:
                 with _as_unavailable():

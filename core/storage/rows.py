@@ -16,4 +16,6 @@ def shown(row: Mapping[Any, Any], struct: type[T], **more: Any) -> T:
         str(name): moment(value) if isinstance(value, float) and name.endswith(("_at", "timestamp")) else value
         for name, value in row.items()
     }
+    if "team" in values:
+        values["team"] = values["team"] or None
     return msgspec.convert(values | more, struct)

@@ -15,6 +15,7 @@ from sqlalchemy.ext.asyncio import create_async_engine
 
 from genie_mesh.core.errors import Unavailable
 from genie_mesh.core.storage.database import Database, Finder, Rows
+from genie_mesh.core.storage.team_tables import VISIBLE, visible_teams
 from genie_mesh.core.storage.vacuum import shrink_a_little
 
 log = logging.getLogger(__name__)
@@ -59,7 +60,7 @@ class Sqlite(Database):
 
         async def find(**values: object) -> Sequence[Sequence[Any]]:
             cursor = self._reading().connection.cursor()
-            cursor.execute(statement, values)
+            cursor.execute(statement, {VISIBLE: visible_teams(), **values})
             return cursor.fetchall()
 
         return find

@@ -7,12 +7,13 @@ from sqlalchemy import Connection, Table
 
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.writes import Writes
+from genie_mesh.core.teams import current_team
 
 ADDS = {"adds": "amount"}
 
 
 class Tally:
-    """For a table with `info=ADDS`: adds to its `amount`, under its primary key, once `flush` is called."""
+    """For a table of teams with `info=ADDS`: adds to its `amount`, under its primary key, once `flush` is called."""
 
     def __init__(self, table: Table, journal: Journal) -> None:
         self._table = table
@@ -24,6 +25,8 @@ class Tally:
         journal.join(self)
 
     def add(self, key: tuple[Any, ...], amount: int = 1) -> None:
+        """`key` leaves out the team, which is the current one."""
+        key = (*key, current_team())
         self._pending[key] = self._pending.get(key, 0) + amount
 
     def flush(self) -> None:

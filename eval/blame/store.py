@@ -6,10 +6,12 @@ from typing import Any, Literal
 
 import msgspec
 from msgspec import Struct
-from sqlalchemy import Column, Double, LargeBinary, Row, Select, String, Table, func, select
+from sqlalchemy import Column, ColumnElement, Double, LargeBinary, Row, Select, String, Table, func, select
 
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database, metadata
+from genie_mesh.core.storage.team_tables import team_column
+from genie_mesh.core.teams import current_team
 from genie_mesh.eval.blame.analysis import Blame
 from genie_mesh.eval.blame.rule import UNREPORTED_ACCURACY, Source
 from genie_mesh.eval.blame.settings import GateMode
@@ -30,6 +32,7 @@ blames = Table(
     Column("accuracy", Double),
     Column("confirmed_agent", String),
     Column("sealed", LargeBinary),
+    team_column(primary_key=True),
 )
 
 FAILED = ("failed", "denied")
@@ -52,6 +55,7 @@ class Job(Struct):
     accuracy: float | None = None
     confirmed_agent: str | None = None
     sealed: bytes | None = None
+    team: str = msgspec.field(default_factory=current_team)
 
     def result(self, keys: Keys) -> Blame | None:
         if self.due_at is not None or self.sealed is None:
@@ -97,14 +101,18 @@ def as_job(row: Row[*tuple[Any, ...]] | None) -> Job | None:
 async def workflow_health(database: Database) -> list[Health]:
     """Return the health of each workflow over its latest runs that succeeded or failed, worst first."""
     latest = (
-        select(runs.c.run_id, runs.c.workflow, runs.c.status)
+        select(runs.c.run_id, runs.c.workflow, runs.c.status, runs.c.team)
         .order_by(runs.c.place.desc())
         .limit(_HEALTH_OVER_RUNS)
         .subquery()
     )
+
+    def of_run(table: Table) -> ColumnElement[bool]:
+        return (table.c.run_id == latest.c.run_id) & (table.c.team == latest.c.team)
+
     ended = latest.c.status.in_(["success", "failed"])
     groups = (latest.c.workflow, latest.c.status, blames.c.accuracy)
-    query = select(*groups, func.count()).outerjoin_from(latest, blames, blames.c.run_id == latest.c.run_id)
+    query = select(*groups, func.count()).outerjoin_from(latest, blames, of_run(blames))
     totals: dict[str | None, list[float]] = defaultdict(lambda: [0, 0, 0, 0])
     for workflow, status, accuracy, count in await database.fetch(query.where(ended).group_by(*groups)):
         failed = status == "failed"
@@ -114,7 +122,7 @@ async def workflow_health(database: Database) -> list[Health]:
     weight = 1 / evals.c.sampling_probability
     verdicts = (
         select(latest.c.workflow, func.sum(weight * evals.c.score) / func.sum(weight), func.count())
-        .join_from(latest, evals, evals.c.run_id == latest.c.run_id)
+        .join_from(latest, evals, of_run(evals))
         .where(ended, evals.c.score.is_not(None), evals.c.sampling_probability > 0)
         .group_by(latest.c.workflow)
     )

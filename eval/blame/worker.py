@@ -17,6 +17,7 @@ from genie_mesh.core.llm.embeddings import embed
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.teams import in_team
 from genie_mesh.eval.blame import graph, models, rule
 from genie_mesh.eval.blame.analysis import Analysis, Blame
 from genie_mesh.eval.blame.ranker import load_weights
@@ -112,14 +113,18 @@ class Blamer:
                 return
             await self._journal.durable()
             for row in await self._database.fetch(due):
-                try:
-                    await self._finish(Job(*row))
-                except Unavailable:
-                    raise
-                except Exception:
-                    log.exception("the blame of run %s could not be worked out", row.run_id)
-                    self._journal.remove(blames, (row.run_id,))
+                with in_team(row.team):
+                    await self._try(Job(*row))
             await self._journal.durable()
+
+    async def _try(self, job: Job) -> None:
+        try:
+            await self._finish(job)
+        except Unavailable:
+            raise
+        except Exception:
+            log.exception("the blame of run %s could not be worked out", job.run_id)
+            self._journal.remove(blames, (job.run_id,))
 
     async def _finish(self, job: Job) -> None:
         run = await self._history.read(job.run_id, SYSTEM)

@@ -7,6 +7,7 @@ from genie_mesh.core.llm.types import Attempt
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.tally import ADDS, Tally
+from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.governance.model.step import Decision
 
 activity = Table(
@@ -15,6 +16,7 @@ activity = Table(
     Column("minute", BigInteger, primary_key=True),
     Column("series", String, primary_key=True),
     Column("amount", BigInteger, nullable=False),
+    team_column(primary_key=True),
     info=ADDS,
 )
 

@@ -14,6 +14,7 @@ from genie_mesh.core.json_value import as_text
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.run import RunHeader
 from genie_mesh.governance.model.scan import Scan
@@ -30,6 +31,7 @@ run_edges = Table(
     Column("first", Integer, primary_key=True),
     Column("at", Double, nullable=False, index=True),
     Column("sealed", LargeBinary, nullable=False),
+    team_column(primary_key=True),
 )
 
 

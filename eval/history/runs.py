@@ -16,6 +16,7 @@ from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal, Values
 from genie_mesh.core.storage.page import Order, Page, page_of, paged
 from genie_mesh.core.storage.rows import shown
+from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.eval.history.edges import Edge, Edges
 from genie_mesh.governance.controls.models import Charge
 from genie_mesh.governance.model.caller import Caller
@@ -47,6 +48,7 @@ runs = Table(
     Column("error", String),
     Column("config_hash", String),
     Column("last_edge_hash", String, nullable=False),
+    team_column(primary_key=True),
     *(Index(None, name, "place") for name in ("owner", "status", "trace_id")),
 )
 
@@ -77,6 +79,7 @@ class Run(Struct):
     error: str | None
     config_hash: str | None
     last_edge_hash: str
+    team: str | None
 
 
 class RunFilter(Struct, kw_only=True):

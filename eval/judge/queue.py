@@ -10,6 +10,7 @@ from genie_mesh.core.shares import Shares
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.teams import NO_TEAM
 
 judge_queue = Table(
     "judge_queue",
@@ -33,6 +34,11 @@ class Case(msgspec.Struct):
     probability: float | None
     blameless: bool
     """True if a bad verdict should cost the agent no trust."""
+    team: str = NO_TEAM
+
+    @property
+    def author(self) -> str:
+        return f"{self.team}/{self.agent_id}"
 
 
 class JudgeQueue:
@@ -56,7 +62,7 @@ class JudgeQueue:
             self._put(msgspec.json.decode(self._keys.unseal(row.sealed, row.id), type=Case))
 
     def offer(self, case: Case) -> None:
-        if not self._shares.admits(case.agent_id, self._size):
+        if not self._shares.admits(case.author, self._size):
             self.dropped.emit(case)
             return
         self._put(case)
@@ -66,12 +72,12 @@ class JudgeQueue:
     async def take(self) -> Case:
         """Return the next case. It stays in the database until `done` is called."""
         case = await self._waiting.get()
-        self._shares.give_back(case.agent_id)
+        self._shares.give_back(case.author)
         return case
 
     def done(self, case: Case) -> None:
         self._journal.remove(judge_queue, (case.message_id,))
 
     def _put(self, case: Case) -> None:
-        self._shares.take(case.agent_id)
+        self._shares.take(case.author)
         self._waiting.put_nowait(case)

@@ -15,6 +15,8 @@ from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
 from genie_mesh.core.storage.rows import shown
+from genie_mesh.core.storage.team_tables import team_column
+from genie_mesh.core.teams import current_team
 from genie_mesh.eval.intervals import wilson
 from genie_mesh.governance.audit.log import AuditLog
 
@@ -44,6 +46,7 @@ evals = Table(
     Column("review", String),
     Column("reviewer", String),
     Column("sealed", LargeBinary),
+    team_column(),
     Index(None, "review", "id"),
 )
 
@@ -77,6 +80,7 @@ class Eval(Struct, kw_only=True):
     input: str | None = None
     """The question and the answer, masked. Kept only for low scores, and shown only in the review queue."""
     output: str | None = None
+    team: str | None = None
 
 
 class Quality(Struct):
@@ -106,12 +110,14 @@ class EvalStore:
     def add(self, **fields: Any) -> Eval:
         """Store and audit a result, given as fields of `Eval`. Texts must be masked already."""
         now = self._clock()
-        result = Eval(id=new_id(), timestamp=moment(now), **fields)
+        result = Eval(id=new_id(), timestamp=moment(now), team=current_team() or None, **fields)
         row = msgspec.structs.asdict(result)
         texts = {"input": row.pop("input"), "output": row.pop("output")}
         sealed = self._keys.seal(msgspec.json.encode(texts), result.id) if result.output is not None else None
         violations = msgspec.json.encode(result.violations).decode()
-        self._journal.put(evals, row | {"timestamp": now, "violations": violations, "sealed": sealed})
+        self._journal.put(
+            evals, row | {"timestamp": now, "violations": violations, "sealed": sealed, "team": current_team()}
+        )
         outcome = "error" if result.score is None else "bad" if result.review else "good"
         if result.target is None:
             self._record(result, "system", "judge.verdict", outcome)

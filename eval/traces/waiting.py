@@ -22,6 +22,7 @@ from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import OverLimit
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database, metadata
+from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.eval.traces.conversation import drop_repeats
 from genie_mesh.eval.traces.spans import Batch, Span
 from genie_mesh.governance.model.caller import Caller
@@ -35,6 +36,7 @@ otlp_traces = Table(
     Column("due_at", Double, index=True),
     Column("size", Integer, nullable=False),
     Column("sealed", LargeBinary, nullable=False),
+    team_column(primary_key=True),
     Index(None, "owner", "last_seen", "size"),
 )
 
@@ -85,11 +87,13 @@ class Waiting:
         row = await self._database.fetch_one(select(otlp_traces.c.size).where(_named(owner, trace_id)))
         return None if row is None else int(row.size)
 
-    async def due(self) -> list[tuple[str, str]]:
-        """Return pairs of an owner and a trace id."""
-        column = otlp_traces.c
-        query = select(column.owner, column.trace_id).where(column.due_at <= self._clock()).order_by(column.due_at)
-        return [(row.owner, row.trace_id) for row in await self._database.fetch(query.limit(_SWEEP_BATCH))]
+    async def due(self) -> dict[str, list[tuple[str, str]]]:
+        """Return, for each team, pairs of an owner and a trace id."""
+        column, due = otlp_traces.c, dict[str, list[tuple[str, str]]]()
+        query = select(column.team, column.owner, column.trace_id).where(column.due_at <= self._clock())
+        for row in await self._database.fetch(query.order_by(column.due_at).limit(_SWEEP_BATCH)):
+            due.setdefault(row.team, []).append((row.owner, row.trace_id))
+        return due
 
     async def settle(self, sizes: Mapping[tuple[str, str], int]) -> None:
         """Mark these traces as recorded, unless they have grown since they were read."""

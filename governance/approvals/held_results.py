@@ -11,6 +11,7 @@ from genie_mesh.core.json_value import canonical
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.governance.model.step import Step
 
 held_results = Table(
@@ -19,6 +20,7 @@ held_results = Table(
     Column("key", String, primary_key=True),
     Column("forget_at", Double, nullable=False, index=True),
     Column("sealed", LargeBinary, nullable=False),
+    team_column(primary_key=True),
 )
 _HELD = select(held_results.c.sealed).where(
     held_results.c.key == bindparam("key"), held_results.c.forget_at > bindparam("now")

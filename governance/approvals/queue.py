@@ -24,6 +24,7 @@ from genie_mesh.core.slices import in_slices
 from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
+from genie_mesh.core.teams import in_team
 from genie_mesh.governance.approvals.records import (
     OPEN,
     Approval,
@@ -122,13 +123,17 @@ class ApprovalQueue:
         program: bool = False,
     ) -> Approval:
         record = _found(await self.find(approval_id))
-        if caller.subject in (record.requested_by, record.owner, *await self._runs.members(record.run_id)):
-            raise Denied(
-                "Someone else must decide a step of a run that you own or are a member of.", rule="approval.own"
-            )
-        if program and record.status == "pending" and (scope == "once" or not self._shown(record).programs):
-            raise InvalidInput("`program` needs the scope `run` or `always`, and an approval that lists `programs`.")
-        return await self._decide(record, caller, status, reason, scope, {"program": True} if program else {})
+        # The caller may oversee several teams.
+        with in_team(record.team):
+            if caller.subject in (record.requested_by, record.owner, *await self._runs.members(record.run_id)):
+                raise Denied(
+                    "Someone else must decide a step of a run that you own or are a member of.", rule="approval.own"
+                )
+            if program and record.status == "pending" and (scope == "once" or not self._shown(record).programs):
+                raise InvalidInput(
+                    "`program` needs the scope `run` or `always`, and an approval that lists `programs`."
+                )
+            return await self._decide(record, caller, status, reason, scope, {"program": True} if program else {})
 
     async def confirm(
         self, approval_id: str, caller: Caller, *, approve: bool, user: str, scope: UserScope = "once", via: str
@@ -274,12 +279,13 @@ class ApprovalQueue:
         return record.status if record else "expired"
 
     async def expire(self) -> None:
-        overdue = select(_column.id, _column.run_id).where(
+        overdue = select(_column.id, _column.run_id, _column.team).where(
             _column.status.in_(OPEN), _column.expires_at <= self._clock()
         )
         for row in await self._database.fetch(overdue):
-            async with self._database.lock(f"approvals {row.run_id}"):
-                await self._current(_column.id == row.id)
+            with in_team(row.team):
+                async with self._database.lock(f"approvals {row.run_id}"):
+                    await self._current(_column.id == row.id)
 
     async def forget_content(self) -> None:
         over = _column.sealed.is_not(None) & (_column.expires_at < self._clock())

@@ -5,12 +5,14 @@ from datetime import datetime
 from typing import Any, Literal
 
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, field
 from sqlalchemy import Boolean, Column, Double, Index, LargeBinary, String, Table
 
 from genie_mesh.core.clock import moment
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import metadata
+from genie_mesh.core.storage.team_tables import team_column
+from genie_mesh.core.teams import current_team
 from genie_mesh.governance.model.step import Evidence
 
 Status = Literal["pending", "approved", "rejected", "used", "expired"]
@@ -43,6 +45,7 @@ approvals = Table(
     Column("scope", String),
     Column("blameless", Boolean, nullable=False),
     Column("sealed", LargeBinary),
+    team_column(),
     Index(None, "status", "id"),
 )
 
@@ -125,6 +128,7 @@ class Approval(Struct, kw_only=True):
     decision_reason: str | None
     scope: Scope | None
     """How far an approval reaches. It is `once` if nothing about the step can be remembered."""
+    team: str | None = None
 
 
 class Record(Struct, kw_only=True):
@@ -151,6 +155,7 @@ class Record(Struct, kw_only=True):
     decided_at: float | None = None
     decision_reason: str | None = None
     scope: Scope | None = None
+    team: str = field(default_factory=current_team)
 
     @property
     def self_confirmed(self) -> bool:
@@ -160,7 +165,10 @@ class Record(Struct, kw_only=True):
     def summary(self) -> dict[str, Any]:
         """Return the fields that may be sent to third parties. They have the masked reason but no content."""
         told = ("id", "status", "run_id", "trace_id", "agent_id", "kind", "tool", "rule", "reason", "decided_by")
-        return {name: getattr(self, name) for name in told} | {"expires_at": moment(self.expires_at)}
+        return {name: getattr(self, name) for name in told} | {
+            "expires_at": moment(self.expires_at),
+            "team": self.team or None,
+        }
 
     def held_step(self, keys: Keys) -> HeldStep:
         if self.sealed is None:
@@ -199,4 +207,5 @@ class Record(Struct, kw_only=True):
             decided_at=moment(self.decided_at) if self.decided_at else None,
             decision_reason=self.decision_reason,
             scope=self.scope,
+            team=self.team or None,
         )

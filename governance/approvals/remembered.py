@@ -17,6 +17,7 @@ from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
 from genie_mesh.core.storage.rows import shown
+from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.governance.approvals.records import Grant, Record, UserDecides
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.model.provenance import State
@@ -37,6 +38,7 @@ remembered_approvals = Table(
     Column("approved_by", String, nullable=False),
     Column("approved_at", Double, nullable=False),
     Column("sealed", LargeBinary, nullable=False),
+    team_column(),
 )
 _column = remembered_approvals.c
 _OF_HOLDERS = select(_column.id, _column.sealed).where(_column.holder.in_(bindparam("holders", expanding=True)))
@@ -56,6 +58,7 @@ class RememberedApproval(Struct):
     """The targets or the command that were approved, redacted."""
     approved_by: str
     approved_at: datetime
+    team: str | None
 
 
 class RememberedApprovals:
@@ -154,7 +157,8 @@ class RememberedApprovals:
 
     async def forget_ended(self) -> None:
         """Drop those whose run has ended. A run of the bus is not in the run store, and cannot last two days."""
-        is_open = select(gate_runs.c.id).where(gate_runs.c.id == _column.run_id, gate_runs.c.ended.is_(False)).exists()
+        its_run = (gate_runs.c.id == _column.run_id) & (gate_runs.c.team == _column.team)
+        is_open = select(gate_runs.c.id).where(its_run, gate_runs.c.ended.is_(False)).exists()
         is_recent_on_bus = _column.run_id.startswith("ask-") & (_column.approved_at > self._clock() - 2 * DAY_S)
         await self._database.purge(remembered_approvals, (_column.scope == "run") & ~is_open & ~is_recent_on_bus)
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from msgspec import Struct
-from sqlalchemy import FromClause, Select, select
+from sqlalchemy import FromClause, Select, select, tuple_
 
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database
@@ -52,8 +52,8 @@ class ApprovalSearch:
         columns = {name: getattr(wanted, name) for name in ("status", "rule", "tool", "agent_id", "run_id")}
         query = select(approvals).filter_by(**{name: value for name, value in columns.items() if value is not None})
         if wanted.workflow is not None:
-            of_workflow = select(self._runs.c.run_id).where(self._runs.c.workflow == wanted.workflow)
-            query = query.where(approvals.c.run_id.in_(of_workflow))
+            of_workflow = select(self._runs.c.run_id, self._runs.c.team).where(self._runs.c.workflow == wanted.workflow)
+            query = query.where(tuple_(approvals.c.run_id, approvals.c.team).in_(of_workflow))
         if wanted.end_user is not None:
             query = query.where(approvals.c.sealed.is_not(None))
         return query

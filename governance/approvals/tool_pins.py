@@ -10,6 +10,7 @@ from genie_mesh.core.errors import GenieError
 from genie_mesh.core.json_value import canonical
 from genie_mesh.core.storage.database import Rows, metadata
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.teams import NO_TEAM, in_team
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.approvals.queue import ApprovalQueue
 from genie_mesh.governance.audit.log import AuditLog
@@ -44,6 +45,11 @@ class ToolPins:
 
     async def vet(self, tool: str, server: str, definition: Any, trace: TraceContext) -> str | None:
         """Return the reason to withhold the tool, or None. A clean description is pinned when first seen."""
+        # All teams share the MCP servers, so no team decides about a description.
+        with in_team(NO_TEAM):
+            return await self._vet(tool, server, definition, trace)
+
+    async def _vet(self, tool: str, server: str, definition: Any, trace: TraceContext) -> str | None:
         digest = hashlib.sha256(canonical([server, definition])).hexdigest()
         pin = self._pins.get(tool) or {"tool": tool, "pinned": None, "doubted": None, "approval_id": None}
         if pin["pinned"] == digest:

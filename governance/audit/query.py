@@ -11,7 +11,7 @@ from genie_mesh.core.clock import moment, seconds_of
 from genie_mesh.core.errors import Conflict, InvalidInput
 from genie_mesh.core.storage.database import Rows
 from genie_mesh.core.storage.page import Page, page_of
-from genie_mesh.governance.audit.tables import audit_log
+from genie_mesh.governance.audit.tables import ENTRY_COLUMNS, audit_log
 
 _column = audit_log.c
 _PROBE = 1000
@@ -72,7 +72,7 @@ async def search(
         lows.append(_cursor(after) + 1)
 
     order = _column.seq.desc() if newest_first else _column.seq.asc()
-    query = select(audit_log).where(_column.seq >= max(lows), _column.seq < min(highs)).order_by(order)
+    query = select(*ENTRY_COLUMNS).where(_column.seq >= max(lows), _column.seq < min(highs)).order_by(order)
 
     given = {
         "trace_id": trace_id,

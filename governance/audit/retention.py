@@ -5,7 +5,7 @@ from sqlalchemy import Connection, select
 from genie_mesh.governance.audit.chain import Broken, require_next
 from genie_mesh.governance.audit.format import GENESIS, Damaged, Signer
 from genie_mesh.governance.audit.rows import newest_seal, records_of, store_seal
-from genie_mesh.governance.audit.tables import audit_log, audit_seal
+from genie_mesh.governance.audit.tables import ENTRY_COLUMNS, audit_log, audit_seal
 
 _BATCH = 250
 
@@ -15,7 +15,7 @@ def remove_batch(connection: Connection, signer: Signer, before: float, now: flo
     marker = newest_seal(connection, "retention", signer.key)
     start, digest = (marker.seq, marker.hash) if marker else (0, GENESIS)
     seq = start
-    rows = [tuple(row) for row in connection.execute(select(audit_log).order_by("seq").limit(_BATCH))]
+    rows = [tuple(row) for row in connection.execute(select(*ENTRY_COLUMNS).order_by("seq").limit(_BATCH))]
     for row, record in zip(rows, records_of(rows), strict=True):
         if isinstance(record, Damaged) or row[1] >= before:
             break

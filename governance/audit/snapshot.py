@@ -15,12 +15,12 @@ from genie_mesh.governance.audit.chain import Verification, lineage, verify_chai
 from genie_mesh.governance.audit.files import AuditFiles
 from genie_mesh.governance.audit.format import Damaged, Item, Seal
 from genie_mesh.governance.audit.rows import records_of, seal_of
-from genie_mesh.governance.audit.tables import audit_log, audit_seal
+from genie_mesh.governance.audit.tables import ENTRY_COLUMNS, audit_seal
 
 _Fetch = Callable[..., list[Any]]
 
 _BATCH = 1000
-_ENTRIES = f"SELECT {', '.join(audit_log.c.keys())} FROM audit_log"
+_ENTRIES = f"SELECT {', '.join(column.name for column in ENTRY_COLUMNS)} FROM audit_log"
 _SEALS = f"SELECT {', '.join(f's.{column.name}' for column in audit_seal.c)} FROM audit_seal s"
 
 

@@ -3,6 +3,7 @@
 from sqlalchemy import BigInteger, Column, Double, Index, Integer, Table, Text, text
 
 from genie_mesh.core.storage.database import metadata
+from genie_mesh.core.storage.team_tables import team_column
 
 # In SQLite only an INTEGER key is the row id, which keeps the table in order of `seq`.
 _SEQ = BigInteger().with_variant(Integer(), "sqlite")
@@ -26,9 +27,13 @@ audit_log = Table(
     Column("details", Text),
     Column("previous_hash", Text, nullable=False),
     Column("hash", Text, nullable=False),
+    team_column(),
     *(Index(None, name, "seq") for name in ("trace_id", "run_id", "agent_id", "action", "decision", "actor")),
     Index(None, "rule", "seq", sqlite_where=_HAS_RULE, postgresql_where=_HAS_RULE),
 )
+
+ENTRY_COLUMNS = [column for column in audit_log.c if column.name != "team"]
+"""What an entry is made of. `team` only repeats `details.team` for searches, and earlier schemas lack it."""
 
 audit_seal = Table(
     "audit_seal",

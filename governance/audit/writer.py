@@ -14,6 +14,7 @@ from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.storage.installation import agreed
 from genie_mesh.core.storage.writes import Writes
+from genie_mesh.core.teams import current_team
 from genie_mesh.governance.audit.chain import lineage
 from genie_mesh.governance.audit.files import AuditFiles
 from genie_mesh.governance.audit.format import BREAK, GENESIS, Seal, Signer, entry_hash, stamp, to_microsecond
@@ -36,7 +37,7 @@ class Writer:
         self._shared = shared
         self._clock = clock
         self._on_commit = on_commit
-        self._pending: list[tuple[float, tuple[str | None, ...]]] = []
+        self._pending: list[tuple[float, tuple[str | None, ...], str]] = []
         self._written: tuple[int, Seal, Signer] | None = None
         self._latest = 0.0
         self.successor: Signer | None = None
@@ -92,13 +93,15 @@ class Writer:
 
     def queue(self, texts: tuple[str | None, ...], details: Mapping[str, Any] | None) -> None:
         """`texts` are the fields from `actor` to `policy_hash`."""
+        if team := current_team():
+            details = {**(details or {}), "team": team}
         fields = (*texts, _json_text(details) if details else None)
         joined = "".join(filter(None, fields))
         if "\0" in joined or not joined.isascii():
             fields = tuple([text and _storable(text) for text in fields])
         # Times never go back, so a range of time is a range of entries.
         self._latest = max(self._latest, self._clock())
-        self._pending.append((to_microsecond(self._latest), fields))
+        self._pending.append((to_microsecond(self._latest), fields, team))
 
     def write(self, connection: Connection, writes: Writes) -> None:
         retry, self._written = self._written, None
@@ -116,10 +119,10 @@ class Writer:
         seq, digest, rows = max(head.seq, last), head.hash, []
         # Another server's entries may be a moment ahead of ours, and times never go back.
         floor = latest if self._shared else 0.0
-        for at, fields in self._pending:
+        for at, fields, team in self._pending:
             seq, previous, seconds = seq + 1, digest, max(at, floor)
             digest = entry_hash((seq, stamp(seconds), *fields, previous))
-            rows.append((seq, seconds, *fields, previous, digest))
+            rows.append((seq, seconds, *fields, previous, digest, team))
         writes.insert(audit_log, rows)
         if self.successor:
             self._hand_over(connection, self.successor, seq, digest)

@@ -14,7 +14,9 @@ from genie_mesh.core.signal import Signal
 from genie_mesh.core.storage.database import Database, Rows, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.tally import ADDS, Tally
+from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.core.storage.writes import Writes
+from genie_mesh.core.teams import current_team
 from genie_mesh.governance.model.run import RunHeader
 
 spending = Table(
@@ -25,6 +27,7 @@ spending = Table(
     Column("day", BigInteger, primary_key=True),
     Column("unit", String, primary_key=True),
     Column("amount", BigInteger, nullable=False),
+    team_column(primary_key=True),
     info=ADDS,
 )
 
@@ -96,7 +99,7 @@ class Budgets:
                 for unit, left in self._balance(payer, connection.execute(_spent_by(payer)).all()).remaining.items():
                     if most[unit] > left or not self._limits[payer.kind][unit]:
                         return payer, unit, left
-            rows = [dict(zip(spending.c.keys(), (*key, most[key[3]]), strict=True)) for key in keys]
+            rows = [dict(zip(spending.c.keys(), (*key, most[key[3]], current_team()), strict=True)) for key in keys]
             with Writes(connection) as writes:
                 writes.put(spending, rows)
             return None

@@ -5,7 +5,7 @@ from datetime import datetime
 from types import TracebackType
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import asdict
 from sqlalchemy import Column, Double, Integer, String, Table, select
 
@@ -15,6 +15,8 @@ from genie_mesh.core.ids import new_id
 from genie_mesh.core.storage.database import Database, Rows, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
+from genie_mesh.core.storage.team_tables import team_column
+from genie_mesh.core.teams import NO_TEAM, current_team, in_team, is_visible, of_team
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.controls import scopes
 from genie_mesh.governance.model.run import RunState
@@ -34,6 +36,7 @@ def _columns(key: str) -> list[Column[str] | Column[float] | Column[int]]:
         Column("at", Double, nullable=False),
         Column("expires_at", Double),
         Column("cancelled", Integer, nullable=False),
+        team_column(primary_key=key == "scope"),
     ]
 
 
@@ -58,6 +61,8 @@ class Switch(Struct):
     expires_at: datetime | None
     cancelled: int
     """How many pieces of work in flight it cancelled, on the server that received the request."""
+    team: str | None
+    """The team that it stops. Null for a switch of the whole server."""
 
 
 class _Row(Struct):
@@ -70,23 +75,28 @@ class _Row(Struct):
     at: float
     expires_at: float | None = None
     cancelled: int = 0
+    team: str = field(default_factory=current_team)
 
     def shown(self) -> Switch:
         expires_at = moment(self.expires_at) if self.expires_at else None
-        return Switch(**asdict(self) | {"at": moment(self.at), "expires_at": expires_at})
+        return Switch(**asdict(self) | {"at": moment(self.at), "expires_at": expires_at, "team": self.team or None})
 
     @property
     def notice(self) -> str:
-        return f"The kill switch {self.scope} is on ({self.reason}){f': {self.message}' if self.message else '.'}"
+        whose = f" of the team {self.team}" if self.team else ""
+        return (
+            f"The kill switch {self.scope}{whose} is on ({self.reason}){f': {self.message}' if self.message else '.'}"
+        )
 
 
 class Guard:
     """Use with `async with`: raises `SwitchedOff` before the block, or cancels the block and raises it then."""
 
-    __slots__ = ("_switches", "_timeout", "scopes", "stopped_by")
+    __slots__ = ("_switches", "_timeout", "scopes", "stopped_by", "team")
 
     def __init__(self, switches: "KillSwitches", guarded: tuple[str, ...]) -> None:
         self.scopes = guarded
+        self.team = current_team()
         self.stopped_by: str | None = None
         self._switches = switches
         self._timeout = asyncio.timeout(None)
@@ -111,29 +121,41 @@ class Guard:
 
 
 class KillSwitches:
+    """A team's switch stops that team. A switch with no team stops the whole server, and no team can release it."""
+
     def __init__(self, database: Database, journal: Journal, audit: AuditLog, clock: Clock) -> None:
         self.in_flight: set[Guard] = set()
         self._database = database
         self._journal = journal
         self._audit = audit
         self._clock = clock
-        self._active: dict[str, _Row] = {}
+        self._active: dict[tuple[str, str], _Row] = {}
         journal.mirror(active_switches, select(active_switches), self._adopt)
 
     def _adopt(self, rows: Rows) -> None:
-        self._active = {row.scope: _Row(*row) for row in rows}
-        for scope in self._active:
-            self._stop_work(scope)
+        self._active = {(row.team, row.scope): _Row(*row) for row in rows}
+        for key in self._active:
+            if row := self._in_force(key):
+                self._stop_work(row)
 
-    def _stop_work(self, scope: str) -> int:
-        notice = self.notice(scope)
-        running = [guard for guard in self.in_flight if notice and scope in guard.scopes and guard.stopped_by is None]
+    def _stop_work(self, row: _Row) -> int:
+        running = [
+            guard
+            for guard in self.in_flight
+            if row.scope in guard.scopes and row.team in (NO_TEAM, guard.team) and guard.stopped_by is None
+        ]
         for guard in running:
-            guard.stop(notice or "")
+            guard.stop(row.notice)
         return len(running)
 
     def active(self) -> list[Switch]:
-        return [row.shown() for scope in list(self._active) if (row := self._in_force(scope))]
+        """A team also sees those of the server's switches that stop everybody."""
+        return [
+            row.shown()
+            for team, scope in self._active
+            if is_visible(team) or (team == NO_TEAM and scope in (scopes.GLOBAL, scopes.LLM))
+            if (row := self._in_force((team, scope)))
+        ]
 
     async def history(self, limit: int, after: str | None, order: Order = "desc") -> Page[Switch]:
         rows = await self._database.fetch(page_query(switch_history, limit, after, order))
@@ -143,7 +165,7 @@ class KillSwitches:
         """Return the refusal if a kill switch is active for one of these scopes, or None."""
         if self._active:
             for scope in guarded:
-                if row := self._in_force(scope):
+                if row := self._in_force((NO_TEAM, scope)) or self._in_force(of_team(scope)):
                     return row.notice
         return None
 
@@ -158,15 +180,16 @@ class KillSwitches:
         self, scope: str, actor: str, reason: str, message: str | None, expires_at: float | None = None
     ) -> Switch:
         """Activate a kill switch at once, even if the audit log cannot be written, since stopping is always safe."""
-        row = self._active[scope] = _Row(new_id(), scope, "throw", actor, reason, message, self._clock(), expires_at)
-        row.cancelled = self._stop_work(scope)
+        row = _Row(new_id(), scope, "throw", actor, reason, message, self._clock(), expires_at)
+        self._active[of_team(scope)] = row
+        row.cancelled = self._stop_work(row)
         self._journal.put(active_switches, asdict(row))
         return self._record(row)
 
     def release(self, scope: str, actor: str, reason: str, message: str | None) -> Switch:
         self._journal.require_writable()
-        if self._in_force(scope) is None:
-            raise NotFound(f"The kill switch {scope} is not on.")
+        if self._in_force(of_team(scope)) is None:
+            raise NotFound(f"The kill switch {scope} is not on{' for this team' if current_team() else ''}.")
         return self._lift(_Row(new_id(), scope, "release", actor, reason, message, self._clock()))
 
     async def saved(self, switch: Switch) -> Switch:
@@ -183,8 +206,9 @@ class KillSwitches:
         return switch
 
     async def expire(self) -> None:
-        for row in [row for row in self._active.values() if not self._in_force(row.scope)]:
-            self._lift(_Row(new_id(), row.scope, "expire", "system", row.reason, None, row.expires_at or 0))
+        for row in [row for key, row in self._active.items() if not self._in_force(key)]:
+            with in_team(row.team):
+                self._lift(_Row(new_id(), row.scope, "expire", "system", row.reason, None, row.expires_at or 0))
 
     def check(self, step: Step, run: RunState) -> Verdict | None:
         """Return a denial if a kill switch stops this step. The gate asks this before any other check."""
@@ -201,12 +225,12 @@ class KillSwitches:
         notice = self.notice(*guarded)
         return Verdict("deny", RULE, notice, error=SwitchedOff, blameless=True) if notice else None
 
-    def _in_force(self, scope: str) -> _Row | None:
-        row = self._active.get(scope)
+    def _in_force(self, key: tuple[str, str]) -> _Row | None:
+        row = self._active.get(key)
         return row if row and (row.expires_at is None or row.expires_at > self._clock()) else None
 
     def _lift(self, row: _Row) -> Switch:
-        del self._active[row.scope]
+        del self._active[row.team, row.scope]
         self._journal.remove(active_switches, (row.scope,))
         return self._record(row)
 

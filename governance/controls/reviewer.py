@@ -83,7 +83,7 @@ class Reviewer:
 
     async def ask(self, data: str, question: Question) -> tuple[Outcome, str]:
         """Return the outcome and its reason. Equal questions share one request, also while it is under way."""
-        key, step = hashlib.sha256(data.encode()).digest(), question.step
+        key, step = hashlib.sha256(f"{question.run.team} {data}".encode()).digest(), question.step
         callers = scopes.of_caller(step.caller.subject, step.agent, *step.claimed_agents)
         with self._tracer.span(SpanName.REVIEWER, {Attr.RUN_ID: question.run.id, Attr.TOOL_NAME: step.tool}) as span:
             was_remembered = key in self._replies

@@ -13,6 +13,8 @@ from genie_mesh.core.signal import Signal
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.tally import ADDS, Tally
+from genie_mesh.core.storage.team_tables import team_column
+from genie_mesh.core.teams import in_team, of_team
 from genie_mesh.governance.controls.outcomes import AgentOutcome
 from genie_mesh.governance.controls.scopes import Scope
 
@@ -24,6 +26,7 @@ slo_buckets = Table(
     Column("start", BigInteger, primary_key=True),
     Column("series", String, primary_key=True),
     Column("amount", BigInteger, nullable=False),
+    team_column(primary_key=True),
     info=ADDS,
 )
 
@@ -81,7 +84,7 @@ class Objectives:
         self._database = database
         self._clock = clock
         self._thresholds = {each.slow_series: each.threshold_s for each in self.objectives if each.slow_series}
-        self._at_risk: set[Objective] = set()
+        self._at_risk: set[tuple[str, Objective]] = set()
 
     def record(self, outcome: AgentOutcome) -> None:
         if outcome.kind == "bad_verdict":
@@ -97,7 +100,7 @@ class Objectives:
                 self.tally.add((agent_id, _HOUR, now - now % _HOUR, series))
         if missed:
             self._at_risk.update(
-                each
+                of_team(each)
                 for each in self.objectives
                 if each.agent_id in (None, outcome.agent_id) and ("failed" in missed or each.slow_series in missed)
             )
@@ -106,10 +109,11 @@ class Objectives:
         """Announce each objective that has just counted a bad event and has no error budget left."""
         self.tally.flush()
         while self._at_risk:
-            objective = self._at_risk.pop()
-            report = await self.report(objective)
-            if report.total_events >= objective.min_events and report.error_budget_remaining == 0:
-                self.spent.emit(objective)
+            team, objective = self._at_risk.pop()
+            with in_team(team):
+                report = await self.report(objective)
+                if report.total_events >= objective.min_events and report.error_budget_remaining == 0:
+                    self.spent.emit(objective)
 
     async def report(self, objective: Objective, agent_id: str | None = None) -> Report:
         await self.tally.settled()

@@ -1,7 +1,8 @@
 """How far each agent is trusted, from how it has behaved."""
 
 import heapq
-from collections.abc import Iterable
+import operator
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 from itertools import islice
 from typing import Annotated, Literal
@@ -17,7 +18,9 @@ from genie_mesh.core.signal import Signal
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of
+from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.core.storage.writes import Writes
+from genie_mesh.core.teams import NO_TEAM, in_team, is_visible, of_team
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.controls.outcomes import AgentOutcome
 
@@ -32,6 +35,7 @@ agent_trust = Table(
     Column("last_seen", Double),
     Column("trend", LargeBinary, nullable=False),
     Column("changed_at", Double, nullable=False, index=True),
+    team_column(primary_key=True),
 )
 
 MAX_AGENTS = 100_000
@@ -40,6 +44,8 @@ _TREND_EVENTS = 40
 _CLOCK_SKEW_S = 5
 _LIVE_S = 15 * 60
 _IDLE_S = 7 * DAY_S
+_Key = tuple[str, str]
+"""A team and an agent."""
 
 
 class TrustSettings(Section, frozen=True):
@@ -84,6 +90,7 @@ class Standing(Struct):
     status: Literal["live", "idle", "offline"]
     trend: list[float]
     """The score after each of the last events, to two digits."""
+    team: str | None
 
 
 class _Score(Struct):
@@ -93,6 +100,16 @@ class _Score(Struct):
     last_seen: float | None = None
     trend: bytes = b""
     changed_at: float = 0.0
+    team: str = NO_TEAM
+
+    @property
+    def key(self) -> _Key:
+        return self.team, self.agent_id
+
+    @property
+    def place(self) -> str:
+        """Its place in a list by name."""
+        return f"{self.agent_id}\t{self.team}" if self.team else self.agent_id
 
 
 _Event = tuple[float | None, float]
@@ -111,11 +128,11 @@ class Trust:
         self._journal = journal
         self._audit = audit
         self._clock = clock
-        self._scores: dict[str, _Score] = {}
-        self._unsaved: dict[str, list[_Event]] = {}
+        self._scores: dict[_Key, _Score] = {}
+        self._unsaved: dict[_Key, list[_Event]] = {}
         self._written: list[tuple[_Score, int, bool]] = []
         self._followed_at = 0.0
-        self._probation: dict[str, float] = {}
+        self._probation: dict[_Key, float] = {}
         self._changes = {
             "success": settings.success,
             "denial": -settings.penalty_weight * settings.denial,
@@ -125,7 +142,7 @@ class Trust:
         journal.join(self)
 
     async def load(self, known: Iterable[str]) -> None:
-        self._scores = {name: _Score(name, self._settings.start) for name in known}
+        self._scores = {(NO_TEAM, name): self._new((NO_TEAM, name)) for name in known}
         for row in await self._database.fetch(select(agent_trust).order_by(agent_trust.c.changed_at)):
             self._keep(_Score(*row))
         self._followed_at = self._clock()
@@ -139,7 +156,8 @@ class Trust:
             self._followed_at = since + _CLOCK_SKEW_S
             raise
         for row in rows:
-            if row.agent_id not in self._unsaved and row.changed_at > self._score(row.agent_id).changed_at:
+            key = row.team, row.agent_id
+            if key not in self._unsaved and row.changed_at > self._score_of(key).changed_at:
                 self._keep(_Score(*row))
 
     def tier(self, agent_id: str) -> Tier:
@@ -156,9 +174,9 @@ class Trust:
         """True if this turn goes to the fallback. A low-trust agent keeps a share of turns, so that it can recover."""
         if self.tier(agent_id) != "low":
             return False
-        credit = self._probation.get(agent_id, 0.0) + self._settings.probation_share
+        credit = self._probation.get(of_team(agent_id), 0.0) + self._settings.probation_share
         due = credit >= 1 - 1e-9
-        self._probation[agent_id] = credit - due
+        self._probation[of_team(agent_id)] = credit - due
         return not due
 
     def record(self, outcome: AgentOutcome) -> None:
@@ -171,16 +189,17 @@ class Trust:
 
     def write(self, connection: Connection, writes: Writes) -> None:
         self._written = []
-        unsaved = {agent_id: events[:] for agent_id, events in self._unsaved.items()}
+        unsaved = {key: events[:] for key, events in self._unsaved.items()}
         if not unsaved:
             return
         if self._database.shared:
-            rows = connection.execute(select(agent_trust).where(agent_trust.c.agent_id.in_(unsaved)))
-            stored = {row.agent_id: _Score(*row) for row in rows}
-        for agent_id, events in unsaved.items():
-            score, fell = self._score(agent_id), False
+            names = [agent_id for _, agent_id in unsaved]
+            rows = connection.execute(select(agent_trust).where(agent_trust.c.agent_id.in_(names)))
+            stored = {(row.team, row.agent_id): _Score(*row) for row in rows}
+        for key, events in unsaved.items():
+            score, fell = self._score_of(key), False
             if self._database.shared:
-                score = stored.get(agent_id) or _Score(agent_id, self._settings.start)
+                score = stored.get(key) or self._new(key)
                 fell = self._replay(score, events)
             self._written.append((score, len(events), fell))
         writes.put(agent_trust, [asdict(score) for score, _, _ in self._written])
@@ -188,13 +207,14 @@ class Trust:
     def committed(self) -> None:
         written, self._written = self._written, []
         for score, count, fell in written:
-            if later := self._unsaved.pop(score.agent_id)[count:]:
-                self._unsaved[score.agent_id] = later
+            if later := self._unsaved.pop(score.key)[count:]:
+                self._unsaved[score.key] = later
             if self._database.shared:
                 self._replay(score, later)
                 self._keep(score)
             if fell:
-                self.fell.emit(self.standing(score.agent_id))
+                with in_team(score.team):
+                    self.fell.emit(self.standing(score.agent_id))
 
     async def reset(self, agent_id: str, actor: str, reason: str | None) -> Standing:
         self._journal.require_writable()
@@ -207,37 +227,47 @@ class Trust:
         return self.standing(agent_id)
 
     def standing(self, agent_id: str) -> Standing:
-        score = self._score(agent_id)
+        return self._standing(self._score(agent_id))
+
+    def _standing(self, score: _Score) -> Standing:
         quiet_s = float("inf") if score.last_seen is None else self._clock() - score.last_seen
         return Standing(
-            agent_id,
+            score.agent_id,
             score.score,
-            self.tier(agent_id),
+            self._tier(score),
             score.events,
             None if score.last_seen is None else moment(score.last_seen),
             "live" if quiet_s <= _LIVE_S else "idle" if quiet_s <= _IDLE_S else "offline",
             [percent / 100 for percent in score.trend],
+            score.team or None,
         )
 
     def page(self, limit: int, after: str | None, order: Order = "asc") -> Page[Standing]:
-        if order == "asc":
-            names = heapq.nsmallest(limit + 1, (name for name in self._scores if after is None or name > after))
-        else:
-            names = heapq.nlargest(limit + 1, (name for name in self._scores if after is None or name < after))
-        return page_of([self.standing(name) for name in names], limit, lambda standing: standing.agent_id)
+        first, follows = (heapq.nsmallest, operator.gt) if order == "asc" else (heapq.nlargest, operator.lt)
+        rest = (score for score in self._visible() if after is None or follows(score.place, after))
+        page = page_of(first(limit + 1, rest, key=lambda score: score.place), limit, lambda score: score.place)
+        return Page([*map(self._standing, page.items)], page.next)
 
     def lowest(self, count: int) -> list[Standing]:
-        scores = heapq.nsmallest(count, self._scores.values(), key=lambda score: score.score)
-        return [self.standing(score.agent_id) for score in scores]
+        return [*map(self._standing, heapq.nsmallest(count, self._visible(), key=lambda score: score.score))]
+
+    def _visible(self) -> Iterator[_Score]:
+        return (score for score in self._scores.values() if is_visible(score.team))
 
     def _score(self, agent_id: str) -> _Score:
-        return self._scores.get(agent_id) or _Score(agent_id, self._settings.start)
+        return self._score_of(of_team(agent_id))
+
+    def _score_of(self, key: _Key) -> _Score:
+        return self._scores.get(key) or self._new(key)
+
+    def _new(self, key: _Key) -> _Score:
+        return _Score(key[1], self._settings.start, team=key[0])
 
     def _happen(self, agent_id: str, event: _Event) -> None:
         score = self._score(agent_id)
         fell = self._replay(score, [event])
         self._keep(score)
-        self._unsaved.setdefault(agent_id, []).append(event)
+        self._unsaved.setdefault(score.key, []).append(event)
         self._journal.commit_soon()
         # With shared scores, only the commit that makes the agent low-trust announces that.
         if fell and not self._database.shared:
@@ -258,10 +288,12 @@ class Trust:
 
     def _keep(self, score: _Score) -> None:
         # Reinsert at the end, so that the first entry is the agent that has been inactive longest.
-        self._scores.pop(score.agent_id, None)
-        self._scores[score.agent_id] = score
+        self._scores.pop(score.key, None)
+        self._scores[score.key] = score
         if len(self._scores) > MAX_AGENTS:
             # A flood of made-up names must not erase the scores of real agents, so a new one goes first.
             oldest = islice(self._scores.values(), _EVICTION_CANDIDATES)
-            new = (each.agent_id for each in oldest if each.events < self._settings.grace_events)
-            self._journal.remove(agent_trust, (self._scores.pop(next(new, next(iter(self._scores)))).agent_id,))
+            new = (each.key for each in oldest if each.events < self._settings.grace_events)
+            dropped = self._scores.pop(next(new, next(iter(self._scores))))
+            with in_team(dropped.team):
+                self._journal.remove(agent_trust, (dropped.agent_id,))

@@ -14,6 +14,8 @@ from genie_mesh.core.storage.database import Database, Rows, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
 from genie_mesh.core.storage.rows import shown
+from genie_mesh.core.storage.team_tables import team_column
+from genie_mesh.core.teams import current_team, is_visible, of_team
 from genie_mesh.governance.audit.log import AuditLog
 
 Kind = Literal["audit_broken", "trust_low", "error_budget_spent", "budget_spent", "webhook_disabled"]
@@ -31,6 +33,7 @@ incidents = Table(
     Column("resolved_at", Double),
     Column("resolved_by", String),
     Column("resolution", String),
+    team_column(),
     Index(None, "status", "id"),
 )
 
@@ -48,6 +51,7 @@ class Incident(Struct):
     resolved_at: datetime | None
     resolved_by: str | None
     resolution: str | None
+    team: str | None
 
 
 class Incidents:
@@ -57,26 +61,27 @@ class Incidents:
         self._journal = journal
         self._audit = audit
         self._clock = clock
-        self._open: dict[str, dict[str, dict[str, Any]]] = {}
+        self._open: dict[tuple[str, str], dict[str, dict[str, Any]]] = {}
+        """By team and kind, and then by subject."""
         journal.mirror(incidents, select(incidents).where(incidents.c.status == "open"), self._adopt)
 
     def _adopt(self, rows: Rows) -> None:
         self._open = {}
         for row in rows:
-            self._open.setdefault(row.kind, {})[row.subject] = dict(row._mapping)
+            self._open.setdefault((row.team, row.kind), {})[row.subject] = dict(row._mapping)
 
     @property
     def open_count(self) -> int:
-        return sum(map(len, self._open.values()))
+        return sum(len(of_kind) for (team, _), of_kind in self._open.items() if is_visible(team))
 
     def is_open(self, kind: Kind, subject: str) -> bool:
-        return subject in self._open.get(kind, ())
+        return subject in self._open.get(of_team(kind), ())
 
     def report(self, kind: Kind, subject: str, summary: str) -> None:
-        of_kind = self._open.setdefault(kind, {})
+        of_kind = self._open.setdefault(of_team(kind), {})
         if subject not in of_kind and len(of_kind) < _MAX_OPEN_OF_A_KIND:
             opened = {"id": new_id(), "kind": kind, "subject": subject, "summary": summary, "opened_at": self._clock()}
-            of_kind[subject] = dict.fromkeys(incidents.c.keys()) | opened | {"status": "open"}
+            of_kind[subject] = dict.fromkeys(incidents.c.keys()) | opened | {"status": "open", "team": current_team()}
             self._save(of_kind[subject], "system", "incident.open", summary)
 
     async def resolve(self, incident_id: str, actor: str, resolution: str | None) -> Incident:
@@ -84,7 +89,7 @@ class Incidents:
         self._journal.require_writable()
         if row["status"] != "open":
             raise Conflict("The incident is already resolved.")
-        self._open.get(row["kind"], {}).pop(row["subject"], None)
+        self._open.get((row["team"], row["kind"]), {}).pop(row["subject"], None)
         row |= {"status": "resolved", "resolved_at": self._clock(), "resolved_by": actor, "resolution": resolution}
         incident = self._save(row, actor, "incident.resolve", resolution)
         await self._journal.durable()

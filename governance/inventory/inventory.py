@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Any, Literal
 
 import msgspec
-from sqlalchemy import BigInteger, Column, Double, String, Table, select
+from sqlalchemy import BigInteger, Column, Double, String, Table, func, select, tuple_
 
 from genie_mesh.core.clock import Clock, moment
 from genie_mesh.core.json_value import as_text
@@ -15,6 +15,8 @@ from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, paged
 from genie_mesh.core.storage.tally import ADDS, Tally
+from genie_mesh.core.storage.team_tables import team_column
+from genie_mesh.core.teams import current_team, of_team
 from genie_mesh.governance.inventory.shapes import MAX_DESCRIPTION_CHARS, argument_types, field_names, schema_shape
 from genie_mesh.governance.model.labels import ToolLabels
 from genie_mesh.governance.model.step import Decision
@@ -25,6 +27,7 @@ seen_tools = Table(
     Column("name", String, primary_key=True),
     Column("first_seen_by", String, nullable=False),
     Column("seen_at", Double, nullable=False),
+    team_column(primary_key=True),
 )
 tool_definitions = Table(
     "tool_definitions",
@@ -32,6 +35,7 @@ tool_definitions = Table(
     Column("name", String, primary_key=True),
     Column("description", String, nullable=False),
     Column("parameters", String, nullable=False),
+    team_column(primary_key=True),
 )
 tool_counts = Table(
     "tool_counts",
@@ -40,6 +44,7 @@ tool_counts = Table(
     Column("kind", String, primary_key=True),
     Column("name", String, primary_key=True),
     Column("amount", BigInteger, nullable=False),
+    team_column(primary_key=True),
     info=ADDS,
 )
 
@@ -98,19 +103,22 @@ class Inventory:
         self._mask = mask
         self._labels_of = labels_of
         self._origin_of = origin_of
-        self._known: dict[str, _Known] = {}
-        self._added_by: Counter[str] = Counter()
+        self._known: defaultdict[str, dict[str, _Known]] = defaultdict(dict)
+        """By team and name. Each team has the limits to itself."""
+        self._added_by: Counter[tuple[str, str]] = Counter()
 
     async def load(self) -> None:
         rows = await self._database.fetch(select(seen_tools))
-        self._known = {row.name: _Known(row.first_seen_by, row.seen_at) for row in rows}
-        self._added_by = Counter(row.first_seen_by for row in rows)
+        self._known.clear()
+        for row in rows:
+            self._known[row.team][row.name] = _Known(row.first_seen_by, row.seen_at)
+        self._added_by = Counter((row.team, row.first_seen_by) for row in rows)
         for row in await self._database.fetch(select(tool_counts)):
-            if known := self._known.get(row.tool):
+            if known := self._known[row.team].get(row.tool):
                 known.names[row.kind].add(row.name)
 
     def has(self, tool: str) -> bool:
-        return tool in self._known
+        return tool in self._known[current_team()]
 
     def define(self, subject: str, tools: Iterable[ToolSpec]) -> None:
         now = self._clock()
@@ -139,18 +147,20 @@ class Inventory:
             self._count(step.tool, known, "container", keys.containers)
 
     async def search(self, limit: int, after: str | None, order: Order = "asc") -> Page[SeenTool]:
-        """By name."""
+        """By name. If several teams are visible, their tools of the same name are added together."""
         self.tally.flush()
         await self._journal.caught_up()
         defined = seen_tools.outerjoin(tool_definitions, seen_tools.c.name == tool_definitions.c.name)
-        query = select(seen_tools, tool_definitions.c.description, tool_definitions.c.parameters).select_from(defined)
+        merged = (seen_tools.c.seen_at, tool_definitions.c.description, tool_definitions.c.parameters)
+        query = select(seen_tools.c.name, *(func.max(column).label(column.name) for column in merged))
+        query = query.select_from(defined).group_by(seen_tools.c.name)
         rows = await self._database.fetch(paged(query, seen_tools.c.name, limit, after, order))
         counts: defaultdict[tuple[str, str], Counter[str]] = defaultdict(Counter)
         for row in await self._database.fetch(
             # In order, so that ties between counts fall the same way each time.
             select(tool_counts).where(tool_counts.c.tool.in_([row.name for row in rows])).order_by(tool_counts.c.name)
         ):
-            counts[row.tool, row.kind][row.name] = row.amount
+            counts[row.tool, row.kind][row.name] += row.amount
         tools = [
             SeenTool(
                 name=row.name,
@@ -177,17 +187,19 @@ class Inventory:
 
     async def forget_unseen(self, since: float) -> None:
         if await self._database.purge(seen_tools, seen_tools.c.seen_at < since):
-            await self._database.purge(tool_definitions, tool_definitions.c.name.not_in(select(seen_tools.c.name)))
-            await self._database.purge(tool_counts, tool_counts.c.tool.not_in(select(seen_tools.c.name)))
+            kept = select(seen_tools.c.name, seen_tools.c.team)
+            for name in (tool_definitions.c.name, tool_counts.c.tool):
+                await self._database.purge(name.table, tuple_(name, name.table.c.team).not_in(kept))
             await self.load()
 
     def _see(self, tool: str, subject: str) -> _Known | None:
-        if (known := self._known.get(tool)) is None:
-            has_room = len(self._known) < MAX_TOOLS and self._added_by[subject] < MAX_TOOLS_OF_A_SUBJECT
+        own = self._known[current_team()]
+        if (known := own.get(tool)) is None:
+            has_room = len(own) < MAX_TOOLS and self._added_by[of_team(subject)] < MAX_TOOLS_OF_A_SUBJECT
             if not (has_room and 0 < len(tool) <= 200 and tool.isprintable()):
                 return None
-            known = self._known[tool] = _Known(subject)
-            self._added_by[subject] += 1
+            known = own[tool] = _Known(subject)
+            self._added_by[of_team(subject)] += 1
         if (now := self._clock()) - known.seen_at > _REFRESH_S:
             known.seen_at = now
             self._journal.put(seen_tools, {"name": tool, "first_seen_by": known.first_seen_by, "seen_at": now})

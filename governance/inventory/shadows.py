@@ -10,6 +10,7 @@ from genie_mesh.core.clock import DAY_S, Clock, moment
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.tally import ADDS, Tally
+from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.governance.model.step import Decision
 
 shadow_counts = Table(
@@ -20,6 +21,7 @@ shadow_counts = Table(
     Column("tool", String, primary_key=True),
     Column("action", String, primary_key=True),
     Column("amount", BigInteger, nullable=False),
+    team_column(primary_key=True),
     info=ADDS,
 )
 shadow_examples = Table(
@@ -30,6 +32,7 @@ shadow_examples = Table(
     Column("run_id", String, nullable=False),
     Column("reason", String, nullable=False),
     Column("at", Double, nullable=False),
+    team_column(primary_key=True),
 )
 
 DAYS = 7
@@ -77,7 +80,7 @@ class Shadows:
         counts, latest, steps = shadow_counts.c, shadow_examples.c, func.sum(shadow_counts.c.amount)
         columns = (counts.rule, counts.tool, counts.action, latest.run_id, latest.reason, latest.at)
         query = select(steps, *columns).join(
-            shadow_examples, (counts.rule == latest.rule) & (counts.tool == latest.tool)
+            shadow_examples, (counts.rule == latest.rule) & (counts.tool == latest.tool) & (counts.team == latest.team)
         )
         rows = await self._database.fetch(
             query.where(counts.day > self._first_day())

@@ -5,6 +5,7 @@ from typing import Literal, get_args
 from msgspec import Struct, field
 
 from genie_mesh.core.errors import Denied
+from genie_mesh.core.teams import NO_TEAM
 
 Role = Literal["user", "agent", "auditor", "operator", "admin"]
 ROLES: tuple[Role, ...] = get_args(Role)
@@ -19,6 +20,16 @@ class Caller(Struct, frozen=True):
     """Agents that it may speak for, besides the one named like its subject."""
     elevated: frozenset[Role] = field(default=frozenset(), name="lent")
     """Those of the roles that come from an elevation. Stored callers have it under the name `lent`."""
+
+    team: str = NO_TEAM
+    """The team that it acts in."""
+    teams: frozenset[str] = frozenset()
+    """The teams that the token belongs to. A token with none has its roles on the whole server."""
+
+    @property
+    def key(self) -> str:
+        """Tells apart the subjects of the same name in different teams, for limits that are kept in memory."""
+        return f"{self.team}\0{self.subject}" if self.team else self.subject
 
     def has_any(self, roles: frozenset[Role]) -> bool:
         return "admin" in self.roles or not self.roles.isdisjoint(roles)

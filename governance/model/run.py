@@ -5,6 +5,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from genie_mesh.core.teams import NO_TEAM
 from genie_mesh.governance.model.calls import Calls
 from genie_mesh.governance.model.provenance import Provenance, Source, State
 
@@ -77,6 +78,12 @@ class RunHeader(Struct, kw_only=True, eq=False):
     asked: dict[str, str] = {}
     """The approvals that a hook's client is asking its user about, by a hash of the call."""
     calls: Calls = field(default_factory=Calls)
+    team: str = NO_TEAM
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """The id alone is unique only within a team."""
+        return self.team, self.id
 
 
 class RunState(RunHeader, kw_only=True, eq=False, weakref=True):

@@ -10,6 +10,7 @@ from genie_mesh.core.clock import Clock
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import metadata
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.run import Adapter
 from genie_mesh.governance.model.step import Decision, Outcome, StepKind
@@ -21,6 +22,7 @@ captured_steps = Table(
     Column("number", Integer, primary_key=True),
     Column("at", Double, nullable=False, index=True),
     Column("sealed", LargeBinary, nullable=False),
+    team_column(primary_key=True),
 )
 
 

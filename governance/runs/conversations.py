@@ -14,6 +14,7 @@ from genie_mesh.core.keys import Keys
 from genie_mesh.core.llm.types import StoredHistory
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.governance.model.conversation import Conversation, Turn
 from genie_mesh.governance.model.session_request import SessionRequest
 
@@ -25,6 +26,7 @@ proxy_threads = Table(
     Column("key", String, primary_key=True),
     Column("forget_at", Double, nullable=False, index=True),
     Column("sealed", LargeBinary, nullable=False),
+    team_column(primary_key=True),
 )
 
 _ANY_PROMPT = b"any system turn"

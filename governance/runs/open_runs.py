@@ -13,6 +13,7 @@ from genie_mesh.core.keys import Keys
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.teams import current_team, of_team
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.provenance import Ancestor, Learned, Provenance
 from genie_mesh.governance.model.run import RunHeader, RunState, is_on_bus
@@ -25,6 +26,7 @@ _MAX_FACTS_OF_AN_OWNER = 3_000_000
 _MAX_DEPTH = 8
 _MAC_BYTES = 5
 _OTHERS_MAY_BE_WRITING_S = 60
+_Key = tuple[str, str]
 
 
 class OpenRuns:
@@ -47,17 +49,17 @@ class OpenRuns:
         self._recorded_owner = recorded_owner
         self._id_key = keys.derive("run ids")
         self._store = RunStore(database, journal, keys)
-        self._cache: OrderedDict[str, Stored] = OrderedDict()
+        self._cache: OrderedDict[_Key, Stored] = OrderedDict()
         self._cached_facts = 0
         self._in_use: Counter[Stored] = Counter()
-        self._turns: dict[str, AsyncExitStack] = {}
-        self._on_bus: WeakValueDictionary[str, RunState] = WeakValueDictionary()
+        self._turns: dict[_Key, AsyncExitStack] = {}
+        self._on_bus: WeakValueDictionary[_Key, RunState] = WeakValueDictionary()
 
     async def begin(self, request: SessionRequest) -> RunState:
         """Make a run for the bus, which is not stored here."""
         run = await self._fresh(self._bus_id(f"ask-{new_id()[: -2 * _MAC_BYTES]}", request.caller.subject), request)
         await self._inherit(run, {})
-        self._on_bus[run.id] = run
+        self._on_bus[run.key] = run
         return run
 
     async def members(self, run_id: str) -> frozenset[str]:
@@ -72,7 +74,7 @@ class OpenRuns:
         """Return the ancestors of a sub-run of `parent_id`. Only its owner and members may spend a run's budget."""
         if parent_id is None:
             return ()
-        parent: RunHeader | None = self._on_bus.get(parent_id)
+        parent: RunHeader | None = self._on_bus.get(of_team(parent_id))
         if parent is None and is_on_bus(parent_id) and await self._owns_on_bus(parent_id, caller):
             return (parent_id,)
         parent = parent or await self._store.header(parent_id)
@@ -86,7 +88,7 @@ class OpenRuns:
         """Attach the provenance of the run's ancestors, as it is now."""
         ancestors, granted = [], []
         for ancestor_id in run.ancestors:
-            ancestor = self._on_bus.get(ancestor_id) or await self._ancestor(ancestor_id, copies)
+            ancestor = self._on_bus.get(of_team(ancestor_id)) or await self._ancestor(ancestor_id, copies)
             if ancestor is None:
                 ancestors.append(self._unknown_ancestor())
             else:
@@ -101,7 +103,7 @@ class OpenRuns:
 
     async def _ancestor(self, run_id: str, copies: dict[str, Stored]) -> RunState | None:
         if not self._database.shared:
-            stored = self._cache.get(run_id) or await self._store.load(run_id, None)
+            stored = self._cache.get(of_team(run_id)) or await self._store.load(run_id, None)
             return self._keep(stored).run if stored and not stored.ended else None
         # A copy is brought up to date in place, so only one request at a time may have it.
         if (stored := await self._store.load(run_id, copies.pop(run_id, None))) is None:
@@ -117,7 +119,9 @@ class OpenRuns:
 
     def _bus_id(self, start: str, owner: str) -> str:
         """The id ends in a MAC of the owner, since other servers cannot see a run of the bus until it has ended."""
-        return start + hmac.digest(self._id_key, f"{start}{owner}".encode(), "sha256")[:_MAC_BYTES].hex()
+        return (
+            start + hmac.digest(self._id_key, f"{current_team()}{start}{owner}".encode(), "sha256")[:_MAC_BYTES].hex()
+        )
 
     async def _owns_on_bus(self, run_id: str, caller: Caller) -> bool:
         if hmac.compare_digest(run_id, self._bus_id(run_id[: -2 * _MAC_BYTES], caller.subject)):
@@ -159,8 +163,8 @@ class OpenRuns:
         if not self._database.shared:
             yield
             return
-        turn = self._turns.pop(run.id)
-        self._save(self._cache[run.id])
+        turn = self._turns.pop(run.key)
+        self._save(self._cache[run.key])
         await self._journal.durable()
         await turn.aclose()
         try:
@@ -182,20 +186,20 @@ class OpenRuns:
         await self._store.end_idle(before, self._drop_if_idle, self.idled.emit)
 
     async def _take(self, run_id: str, turn: AsyncExitStack) -> Stored | None:
-        known = self._cache.get(run_id)
+        known = self._cache.get(of_team(run_id))
         if not self._database.shared:
             return known or await self._store.load(run_id, None)
         await turn.enter_async_context(self._database.lock(f"run {run_id}"))
         self._journal.require_writable()
-        stored = await self._store.load(run_id, self._cache.get(run_id))
-        self._turns[run_id] = turn
-        turn.callback(self._turns.pop, run_id, None)
+        stored = await self._store.load(run_id, self._cache.get(of_team(run_id)))
+        self._turns[of_team(run_id)] = turn
+        turn.callback(self._turns.pop, of_team(run_id), None)
         return stored
 
     async def _leave(self, stored: Stored, turn: AsyncExitStack) -> None:
         try:
             # After an `away` that could not take the run back, it is another server's to write.
-            if not self._database.shared or self._turns.get(stored.run.id) is turn:
+            if not self._database.shared or self._turns.get(stored.run.key) is turn:
                 self._save(stored)
             await self._journal.durable()
         finally:
@@ -204,10 +208,10 @@ class OpenRuns:
                 del self._in_use[stored]
 
     def _drop_if_idle(self, run_id: str) -> bool:
-        if stored := self._cache.get(run_id):
+        if stored := self._cache.get(of_team(run_id)):
             if stored in self._in_use or self._clock() - stored.last_seen <= self._idle_s():
                 return False
-            self._forget(run_id)
+            self._forget(stored.run.key)
         return True
 
     async def _fresh(self, run_id: str, request: SessionRequest) -> RunState:
@@ -220,6 +224,8 @@ class OpenRuns:
             started_at=self._clock(),
             workflow=request.workflow,
             end_user=request.end_user,
+            team=current_team(),
+            placeholder_salt=f"{current_team()}\0{run_id}" if current_team() else "",
             ancestors=await self._lineage(request.parent_run_id, request.caller),
             facts=Provenance(self._store.hasher),
         )
@@ -227,22 +233,23 @@ class OpenRuns:
     def _keep(self, stored: Stored) -> Stored:
         """Another request may have loaded the run meanwhile; the first copy is the run."""
         self._journal.require_writable()
-        if stored.run.id not in self._cache:
-            self._make_room(stored.run.owner)
-        kept = self._cache.setdefault(stored.run.id, stored)
-        self._cache.move_to_end(stored.run.id)
+        if stored.run.key not in self._cache:
+            self._make_room(stored.run)
+        kept = self._cache.setdefault(stored.run.key, stored)
+        self._cache.move_to_end(stored.run.key)
         return kept
 
-    def _make_room(self, owner: str) -> None:
+    def _make_room(self, run: RunHeader) -> None:
         """Runs in use stay, whatever their size. `limits.max_in_flight` bounds their number."""
         if self._cached_facts > _MAX_CACHED_FACTS:
-            if sum(each.counted_facts for each in self._in_use if each.run.owner == owner) > _MAX_FACTS_OF_AN_OWNER:
+            own = (each for each in self._in_use if (each.run.team, each.run.owner) == (run.team, run.owner))
+            if sum(each.counted_facts for each in own) > _MAX_FACTS_OF_AN_OWNER:
                 problem = f"Your runs with a request in flight hold over {_MAX_FACTS_OF_AN_OWNER:,} facts."
                 raise Unavailable(f"{problem} Wait for one of those requests.", rule="limits.open_runs")
             if self._cached_facts - sum(each.counted_facts for each in self._in_use) > _MAX_CACHED_FACTS:
                 self._forget_the_largest()
         if len(self._cache) >= _MAX_CACHED_RUNS and (oldest := next(self._unused(), None)):
-            self._forget(oldest.run.id)
+            self._forget(oldest.run.key)
 
     def _forget_the_largest(self) -> None:
         """They are read from the database again when needed, and many small runs are spared that."""
@@ -250,13 +257,13 @@ class OpenRuns:
         facts = sum(stored.counted_facts for stored in unused)
         while facts > _MAX_CACHED_FACTS * 0.8:
             facts -= unused[-1].counted_facts
-            self._forget(unused.pop().run.id)
+            self._forget(unused.pop().run.key)
 
     def _unused(self) -> Iterator[Stored]:
         return (stored for stored in self._cache.values() if stored not in self._in_use)
 
-    def _forget(self, run_id: str) -> None:
-        self._cached_facts -= self._cache.pop(run_id).counted_facts
+    def _forget(self, key: _Key) -> None:
+        self._cached_facts -= self._cache.pop(key).counted_facts
 
     def _touch(self, stored: Stored) -> None:
         run, now = stored.run, self._clock()

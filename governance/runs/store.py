@@ -24,6 +24,8 @@ from genie_mesh.core.ids import new_id
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal, Values
+from genie_mesh.core.storage.team_tables import team_column
+from genie_mesh.core.teams import in_team
 from genie_mesh.governance.model.provenance import Hasher, Learned, Provenance
 from genie_mesh.governance.model.run import RunHeader, RunState
 
@@ -38,6 +40,7 @@ gate_runs = Table(
     Column("last_seen", Double, nullable=False),
     Column("ended", Boolean, nullable=False),
     Column("sealed", LargeBinary, nullable=False),
+    team_column(primary_key=True),
     Index(None, "ended", "last_seen"),
     info={"newer_by": "version"},
 )
@@ -48,6 +51,7 @@ gate_facts = Table(
     Column("version", Integer, primary_key=True),
     Column("writer", String, primary_key=True),
     Column("sealed", LargeBinary, nullable=False),
+    team_column(primary_key=True),
 )
 
 _HEADER = select(*gate_runs.c["version", "writer", "last_seen", "ended", "sealed"]).where(
@@ -119,23 +123,24 @@ class RunStore:
         idle = gate_runs.c.ended.is_(False) & (gate_runs.c.last_seen < before)
 
         def end_some(connection: Connection) -> int:
-            rows = [
-                row
-                for row in connection.execute(select(gate_runs).where(idle).limit(_SWEEP_BATCH)).all()
-                if may_end(row.id)
-            ]
-            connection.execute(gate_facts.delete().where(gate_facts.c.run_id.in_([row.id for row in rows])))
-            for row in rows:
-                header = self._header(row.id, row.sealed)
-                header.question, header.end_user, header.calls.recent = "", None, []
-                on_end(header)
-                ended = {"ended": True, "writer": "", "sealed": self._keys.seal(msgspec.msgpack.encode(header), row.id)}
-                connection.execute(gate_runs.update().where(gate_runs.c.id == row.id).values(ended))
-            return len(rows)
+            ended = 0
+            for row in connection.execute(select(gate_runs).where(idle).limit(_SWEEP_BATCH)).all():
+                with in_team(row.team):
+                    if may_end(row.id):
+                        self._end(connection, self._header(row.id, row.sealed), on_end)
+                        ended += 1
+            return ended
 
         if await self._database.fetch_one(select(gate_runs.c.id).where(idle).limit(1)):
             while await self._database.transact(end_some) == _SWEEP_BATCH:
                 pass
+
+    def _end(self, connection: Connection, header: RunHeader, on_end: Callable[[RunHeader], None]) -> None:
+        connection.execute(gate_facts.delete().where(gate_facts.c.run_id == header.id))
+        header.question, header.end_user, header.calls.recent = "", None, []
+        on_end(header)
+        ended = {"ended": True, "writer": "", "sealed": self._keys.seal(msgspec.msgpack.encode(header), header.id)}
+        connection.execute(gate_runs.update().where(gate_runs.c.id == header.id).values(ended))
 
     def _header(self, run_id: str, sealed: bytes) -> RunHeader:
         return msgspec.msgpack.decode(self._keys.unseal(sealed, run_id), type=RunHeader)

@@ -158,7 +158,7 @@ class Sessions:
         so that equal texts have equal embeddings."""
         async with self.open(run_id or f"texts-{new_id()}", request) as session:
             if run_id is None:
-                session.run.placeholder_salt = f"texts of {request.caller.subject}"
+                session.run.placeholder_salt = f"texts of {request.caller.key}"
             yield session
 
     def offers(self, session: Session, request: SessionRequest) -> Offers:

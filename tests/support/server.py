@@ -1,6 +1,7 @@
 """The assembled server, in the test's own event loop."""
 
 import asyncio
+import copy
 import time
 from contextlib import AsyncExitStack, closing
 from pathlib import Path
@@ -49,6 +50,7 @@ class Server:
             self.write_config(config or {})
         self._nats_url, self._with_worker = nats_url, with_worker
         self.clock = Clock()
+        self.teams = ()
         self.exporter = InMemorySpanExporter()
         self._stack = AsyncExitStack()
 
@@ -77,8 +79,14 @@ class Server:
         await self.stop()
         await self.start()
 
-    def token(self, role="admin", subject=None, agents=()):
-        return self.services.tokens.issue(subject or f"{role}-1", [role], 3600, agents)
+    def token(self, role="admin", subject=None, agents=(), teams=()):
+        return self.services.tokens.issue(subject or f"{role}-1", [role], 3600, agents, teams or self.teams)
+
+    def of_team(self, *teams):
+        """The same server, as the tokens of these teams call it."""
+        view = copy.copy(self)
+        view.teams = teams
+        return view
 
     def headers(self, role="admin", subject=None, agents=()):
         return {"Authorization": f"Bearer {self.token(role, subject, agents)}"}

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 from genie_mesh.core.errors import Unavailable
 from genie_mesh.core.signal import Signal
+from genie_mesh.core.teams import in_team
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.eval.history.edges import Edge
 from genie_mesh.eval.history.runs import History
@@ -71,7 +72,9 @@ class Ingest:
     async def record_due(self) -> None:
         """Record the traces that have gone quiet, and forget old spans."""
         while due := await self._waiting.due():
-            await self._record_all(due)
+            for team, keys in due.items():
+                with in_team(team):
+                    await self._record_all(keys)
         await self._waiting.forget_old()
 
     async def _record_all(self, keys: list[tuple[str, str]]) -> None:

@@ -9,6 +9,7 @@ from msgspec import Meta, Struct
 from genie_mesh.app.api.call import After, Call, Limit, Reasoned, Routes
 from genie_mesh.app.api.lists import Ordered
 from genie_mesh.app.api.roles import OPERATORS, READERS, for_roles
+from genie_mesh.app.api.team_choice import ACROSS_TEAMS
 from genie_mesh.core.errors import GenieError, NotFound
 from genie_mesh.core.section import Name
 from genie_mesh.core.storage.page import Page
@@ -82,12 +83,12 @@ def routes(approvals: ApprovalQueue, search: ApprovalSearch, remembered: Remembe
         )
         return await search.page(wanted, limit, after, order)
 
-    @post(f"{_PATH}/approve", opt=OPERATORS, status_code=200)
+    @post(f"{_PATH}/approve", opt=OPERATORS | ACROSS_TEAMS, status_code=200)
     async def approve_several(request: Call, data: JSONBody[Several]) -> Decisions:
         """Approve up to 100 held steps, once each. One that cannot be decided does not stop the others."""
         return await _decide_each(approvals, request, data, "approved")
 
-    @post(f"{_PATH}/reject", opt=OPERATORS, status_code=200)
+    @post(f"{_PATH}/reject", opt=OPERATORS | ACROSS_TEAMS, status_code=200)
     async def reject_several(request: Call, data: JSONBody[Several]) -> Decisions:
         """Reject up to 100 held steps. One that cannot be decided does not stop the others."""
         return await _decide_each(approvals, request, data, "rejected")

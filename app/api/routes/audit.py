@@ -7,6 +7,7 @@ from litestar.response import Stream
 from genie_mesh.app.api.call import After, Call, Limit, Routes
 from genie_mesh.app.api.lists import LIST, Ordered, Since, Until
 from genie_mesh.app.api.roles import READERS
+from genie_mesh.app.api.team_choice import SERVER_WIDE
 from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Page
@@ -51,7 +52,7 @@ def routes(database: Database, audit: AuditLog, journal: Journal) -> Routes:
             newest_first=order == "desc",
         )
 
-    @post("/v1/governance/audit/verify", opt=READERS, status_code=200)
+    @post("/v1/governance/audit/verify", opt=READERS | SERVER_WIDE, status_code=200)
     async def verify_audit(request: Call) -> Verification:
         """Verify the whole audit log now. A failure opens an incident."""
         result = await audit.verify()
@@ -63,7 +64,7 @@ def routes(database: Database, audit: AuditLog, journal: Journal) -> Routes:
         """Get the signed head of the audit log. Store it elsewhere to check later versions of the log."""
         return await audit.checkpoint()
 
-    @get("/v1/governance/audit/export", opt=READERS | LIST, media_type="application/x-ndjson")
+    @get("/v1/governance/audit/export", opt=READERS | SERVER_WIDE | LIST, media_type="application/x-ndjson")
     async def export_audit(request: Call) -> Stream:
         """Export the whole audit log as JSON Lines. The public key is enough to verify the export."""
         await _audited(request, "audit.export")

@@ -67,7 +67,7 @@ async def test_a_chain_recomputed_without_the_key_is_named_where_it_changed(site
 
 
 async def test_a_row_appended_without_the_key_is_never_signed(site):
-    site.sql("INSERT INTO audit_log VALUES (11, 1, 'x', NULL, 'x', 'x', '', '', '', '', '', '', '', '')")
+    site.sql("INSERT INTO audit_log VALUES (11, 1, 'x', NULL, 'x', 'x', '', '', '', '', '', '', '', '', '')")
     rehash(site, 11)
     assert await first_bad(site) == 11
     await site.write(1)

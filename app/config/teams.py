@@ -1,0 +1,84 @@
+"""What a team adds to the config. It applies to that team's runs alone."""
+
+from collections.abc import Mapping
+
+from msgspec.structs import asdict, replace
+
+from genie_mesh.agents.settings import ToolSettings
+from genie_mesh.app.config.presets import require_known
+from genie_mesh.core.section import Name, Section
+from genie_mesh.governance.checks.access import AgentAccess
+from genie_mesh.governance.checks.flow.grants import Grant
+from genie_mesh.governance.checks.rules import Rule
+from genie_mesh.governance.checks.workspace.paths import Workspace
+from genie_mesh.governance.controls.budgets import BudgetSettings
+from genie_mesh.governance.model.labels import ToolLabels
+
+
+class TeamSettings(Section, frozen=True):
+    groups: tuple[Name, ...] = ()
+    """The identity provider's groups whose members belong to the team. `issuers[].groups_claim` names the claim."""
+    tools: dict[Name, ToolLabels] = {}
+    """Labels for the team's tools. A tool that is labelled for the whole server can only become stricter."""
+    presets: tuple[Name, ...] = ()
+    """Presets for the tools that are not labelled for the whole server."""
+    known_targets: tuple[Name, ...] = ()
+    """Further targets that are always accepted."""
+    workspace: tuple[str, ...] = ()
+    """Further folders in which agents may read and write files without approval."""
+    grants: tuple[Grant, ...] = ()
+    """Further actions that belong to an agent's job."""
+    rules: tuple[Rule, ...] = ()
+    """Further conditions that deny or hold steps."""
+    access: dict[Name, AgentAccess] = {}
+    """Further restrictions for the team's agents."""
+    budgets: BudgetSettings = BudgetSettings()
+    """The team's limits on tokens and money."""
+
+    def __post_init__(self) -> None:
+        Workspace(self.workspace)
+        require_known(self.presets)
+
+    def labels(self) -> dict[str, ToolSettings]:
+        return {name: ToolSettings(**asdict(labels)) for name, labels in self.tools.items()}
+
+
+def stricter_tools(
+    server: Mapping[str, ToolSettings], team: Mapping[str, ToolSettings]
+) -> tuple[dict[str, ToolSettings], list[str]]:
+    """Return the labels to enforce for the team's entries, and a warning for each entry that has no full effect."""
+    tools, warnings = dict(team), []
+    for name in [name for name in team if name in server]:
+        tools[name] = _stricter(server[name], team[name])
+        ignored = [
+            f"`{label}`"
+            for label in ("effect", "links", "origin", "command", "sandboxed", "output", "reveal")
+            if getattr(team[name], label) and getattr(team[name], label) != getattr(tools[name], label)
+        ]
+        if ignored or tools[name] == server[name]:
+            what = f"{' and '.join(ignored)} cannot change" if ignored else "this entry changes nothing"
+            warnings.append(f"tools.{name}: {what}, because a team can only make the server's labels stricter.")
+    return tools, warnings
+
+
+def _stricter(server: ToolSettings, team: ToolSettings) -> ToolSettings:
+    untrusted = team.untrusted or server.untrusted
+    if server.untrusted is True:
+        untrusted = True
+    elif isinstance(server.untrusted, tuple) and isinstance(team.untrusted, tuple):
+        untrusted = _union(server.untrusted, team.untrusted)
+    return replace(
+        server,
+        untrusted=untrusted,
+        sensitive=server.sensitive or team.sensitive,
+        # `outbound` and `destructive` each have checks that the other lacks, so neither replaces the other.
+        effect=(team.effect or server.effect) if server.effect in (None, "write") else server.effect,
+        targets=_union(server.targets, team.targets),
+        links=server.links and team.links,
+        sandboxed=server.sandboxed and team.sandboxed,
+        reveal=tuple(name for name in server.reveal if name in team.reveal),
+    )
+
+
+def _union(first: tuple[str, ...], second: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys((*first, *second)))
