@@ -1,11 +1,13 @@
 """Turns a bearer token into a caller."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jwt
 import msgspec
+from msgspec.structs import replace
 
+from genie_mesh.app.auth.groups import TeamGroups
 from genie_mesh.app.auth.issuers import KEYS_LAST_S, Issuer, IssuerSettings
 from genie_mesh.app.auth.revocations import Revocations
 from genie_mesh.app.auth.tokens import Credential, Tokens
@@ -23,11 +25,13 @@ class Authenticator:
         tokens: Tokens,
         issuers: Sequence[IssuerSettings],
         revocations: Revocations,
+        team_groups: Callable[[], TeamGroups],
         clock: Clock,
     ) -> None:
         self._tokens = tokens
         self._issuers = [Issuer(issuer, clock) for issuer in issuers]
         self._revocations = revocations
+        self._team_groups = team_groups
         self._clock = clock
         # Checking a signature costs more than a whole gate decision on a short step.
         self._remembered: dict[str, tuple[Credential, float]] = {}
@@ -41,7 +45,19 @@ class Authenticator:
             raise Unauthenticated("The token is not valid yet.")
         if self._revocations.covers(credential):
             raise Unauthenticated("The token was revoked.")
-        return credential.caller
+        return self._in_teams(credential)
+
+    def caller_of(self, issuer: IssuerSettings, claims: dict[str, Any]) -> Caller:
+        """Map a provider's verified claims to a caller. Raise `Denied` if `teams` leaves it no place."""
+        try:
+            return self._in_teams(issuer.credential_of(claims))
+        except msgspec.ValidationError as error:
+            raise Unauthenticated(f"The token is malformed: {error}.") from None
+
+    def _in_teams(self, credential: Credential) -> Caller:
+        if credential.membership is None:
+            return credential.caller
+        return replace(credential.caller, teams=credential.membership.teams(self._team_groups()))
 
     async def credential(self, token: str) -> Credential:
         known = self._remembered.get(token)

@@ -7,6 +7,7 @@ from typing import Any
 import jwt
 import msgspec
 
+from genie_mesh.app.auth.groups import Membership
 from genie_mesh.app.auth.tokens import Claims, Credential, verified
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import Unauthenticated, Unavailable
@@ -38,6 +39,11 @@ class IssuerSettings(Section, frozen=True):
     """The claim that lists the roles. It can be a dotted path, such as `realm_access.roles`."""
     roles: dict[str, Role] | None = None
     """A map from the provider's role names to Genie Mesh roles. If unset, the names must be the same."""
+    groups_claim: Name = "groups"
+    """The claim that lists the groups, which `teams.*.groups` maps to teams. It can be a dotted path."""
+    global_groups: tuple[Name, ...] = ()
+    """When `teams` is set, the members of these groups have their roles on the whole server. `*` stands for
+    everyone who is in no team."""
 
     def __post_init__(self) -> None:
         if self.audience is None and self.client_id is None:
@@ -50,6 +56,29 @@ class IssuerSettings(Section, frozen=True):
             return self.audience is not None and self.audience in named
         is_access_token = claims.get("token_use", "access") == "access"
         return self.client_id is not None and claims.get("client_id") == self.client_id and is_access_token
+
+    def credential_of(self, claims: dict[str, Any]) -> Credential:
+        """Read the verified claims of one of this provider's tokens."""
+        roles, groups = _claim(claims, self.roles_claim), _claim(claims, self.groups_claim)
+        named = _names(roles.split() if isinstance(roles, str) else roles)
+        ours: dict[str, Role] = {role: role for role in ROLES} if self.roles is None else self.roles
+        credential = msgspec.convert(claims, Claims).credential(ours[name] for name in named if name in ours)
+        # A group's name may hold blanks, so a text is one group.
+        membership = Membership(_names([groups] if isinstance(groups, str) else groups), self.global_groups)
+        return credential._replace(membership=membership)
+
+
+def _claim(claims: dict[str, Any], path: str) -> Any:
+    claim: Any = claims.get(path)
+    if claim is None:
+        claim = claims
+        for part in path.split("."):
+            claim = claim.get(part) if isinstance(claim, dict) else None
+    return claim
+
+
+def _names(claim: Any) -> frozenset[str]:
+    return frozenset(name for name in claim if isinstance(name, str)) if isinstance(claim, list) else frozenset()
 
 
 class Issuer:
@@ -66,17 +95,7 @@ class Issuer:
         payload = verified(token, key.key, key.algorithm_name, self.settings.issuer)
         if not self.settings.addressed_by(payload):
             raise Unauthenticated(_OTHER_SERVICE)
-        return msgspec.convert(payload, Claims).credential(self._roles(payload))
-
-    def _roles(self, payload: dict[str, Any]) -> list[Role]:
-        claim: Any = payload.get(self.settings.roles_claim)
-        if claim is None:
-            claim = payload
-            for part in self.settings.roles_claim.split("."):
-                claim = claim.get(part) if isinstance(claim, dict) else None
-        named = claim.split() if isinstance(claim, str) else claim if isinstance(claim, list) else []
-        ours: dict[str, Role] = {role: role for role in ROLES} if self.settings.roles is None else self.settings.roles
-        return [ours[name] for name in named if isinstance(name, str) and name in ours]
+        return self.settings.credential_of(payload)
 
     async def _key(self, key_id: str | None) -> jwt.PyJWK:
         if key_id not in self._keys or self._clock() - self._fetched_at > KEYS_LAST_S:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jwt
 import msgspec
 
+from genie_mesh.app.auth.groups import Membership
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import Unauthenticated
 from genie_mesh.core.ids import new_id
@@ -27,6 +28,8 @@ class Credential(NamedTuple):
     expires_at: float
     after_revocation: float | None = None
     """The subject's cut-off when the token was issued, or 0 if it had none. None if its issuer could not know."""
+    membership: Membership | None = None
+    """The groups of an identity provider's token. They are mapped to teams at every use, because teams reload."""
 
 
 class Claims(msgspec.Struct):

@@ -98,7 +98,9 @@ class Services:
         self.elevations = Elevations(database, journal, audit, clock)
         self.revocations = Revocations(journal, audit, self.elevations, clock)
         self.tokens = Tokens(keys, clock, self.revocations.cut_off)
-        self.authenticator = Authenticator(self.tokens, settings.issuers, self.revocations, clock)
+        self.authenticator = Authenticator(
+            self.tokens, settings.issuers, self.revocations, lambda: self.settings.team_groups(), clock
+        )
         self.browser_sessions = BrowserSessions(keys, self.tokens, clock)
         self.rate_limit = RateLimit(clock)
 

@@ -174,6 +174,9 @@ class LoadedSettings(Settings, frozen=True):
         warnings = (*self.warnings, *(warning for each in of_teams.values() for warning in each.warnings))
         return {NO_TEAM: replace(self, warnings=warnings), **of_teams}
 
+    def team_groups(self) -> dict[str, tuple[str, ...]]:
+        return {name: team.groups for name, team in self.teams.items()}
+
     def _with_team(self, name: str, team: TeamSettings) -> "LoadedSettings":
         workspace = (*self.workspace, *team.workspace)
         own, warnings = strict_tools(team.labels(), has_workspace=bool(workspace))
@@ -203,9 +206,22 @@ def load_settings(path: Path | None, model: str | None = None) -> LoadedSettings
     warnings += grant_warnings(settings.grants, tools, has_workspace=bool(settings.workspace))
     return LoadedSettings(
         **asdict(settings) | {"tools": tools},
-        warnings=(*warnings, *access_warnings(settings.access), *_link_warnings(settings)),
+        warnings=(*warnings, *access_warnings(settings.access), *_link_warnings(settings), *_group_warnings(settings)),
         own_tools=frozenset(own),
     )
+
+
+def _group_warnings(settings: Settings) -> list[str]:
+    if not settings.teams:
+        idle = any(issuer.global_groups for issuer in settings.issuers)
+        return ["issuers[].global_groups: it has no effect, because `teams` is not set."] if idle else []
+    if any(team.groups for team in settings.teams.values()):
+        return []
+    return [
+        f"Every token of {issuer.issuer} is refused, because no team has `groups` and it has no `global_groups`."
+        for issuer in settings.issuers
+        if not issuer.global_groups
+    ]
 
 
 def _link_warnings(settings: Settings) -> list[str]:
