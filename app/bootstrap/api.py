@@ -15,6 +15,7 @@ from genie_mesh.app.adapters.mcp import routes as mcp_routes
 from genie_mesh.app.adapters.otlp import routes as otlp_routes
 from genie_mesh.app.api import openapi
 from genie_mesh.app.api.call import Call, Routes
+from genie_mesh.app.api.known_names import KnownNames
 from genie_mesh.app.api.lists import require_known_query
 from genie_mesh.app.api.middleware import Middleware
 from genie_mesh.app.api.problems import respond
@@ -77,6 +78,7 @@ def create_api(services: Services) -> Middleware:
 def all_routes(services: Services) -> Routes:
     guard, pages = _guard(services), _pages(services)
     details = RunDetails(services.history, services.held_runs, services.evals)
+    names = KnownNames(services.database, services.journal, services.config, services.toolbox)
     search = ApprovalSearch(services.database, services.keys, services.approvals.user_decides, run_table)
     causes = Causes(services.database, services.keys, search, services.labels_of)
     policy_report = policy_page.PolicyReport(
@@ -98,9 +100,9 @@ def all_routes(services: Services) -> Routes:
         *controls.routes(services.trust, services.slo, services.budgets),
         *evals.routes(services.evals, services.clock, services.directory),
         *health.routes(services.journal),
-        *access.routes(services.elevations, services.revocations, services.authenticator),
+        *access.routes(services.elevations, services.revocations, services.authenticator, names),
         *incidents.routes(services.incidents),
-        *kill_switches.routes(services.clock, services.switches, services.journal),
+        *kill_switches.routes(services.clock, services.switches, services.journal, names),
         *runs.routes(services.history, details, services.tracer, services.evals, services.journal),
         *tools.routes(services.inventory, causes, services.clock),
         *gate.routes(services.sessions, services.approvals),

@@ -96,6 +96,11 @@ def with_data_directory(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
+def print_warning(reply: dict[str, Any]) -> None:
+    if warning := reply.get("warning"):
+        click.secho(printable(f"Warning: {warning}"), fg="yellow", err=True)
+
+
 def print_json(value: object) -> None:
     click.echo(escaped_json(msgspec.json.format(msgspec.json.encode(value))).decode())
 

@@ -4,7 +4,7 @@ from typing import get_args
 
 import click
 
-from genie_mesh.app.cli.options import json_option, print_json, print_table, printable
+from genie_mesh.app.cli.options import json_option, print_json, print_table, print_warning, printable
 from genie_mesh.app.cli.remote import Remote, with_remote
 from genie_mesh.governance.controls.scopes import Reason
 
@@ -52,6 +52,7 @@ def on(remote: Remote, scope: str, reason: str, message: str | None, expires_in:
         print_json(reply)
     else:
         click.echo(printable(f"{reply['scope']} is stopped. Work in flight that was cancelled: {reply['cancelled']}."))
+    print_warning(reply)
 
 
 @switch.command()

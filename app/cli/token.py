@@ -5,7 +5,7 @@ import re
 import click
 
 from genie_mesh.app.cli.minting import mint
-from genie_mesh.app.cli.options import json_option, print_json, with_data_directory
+from genie_mesh.app.cli.options import json_option, print_json, print_warning, with_data_directory
 from genie_mesh.app.cli.remote import Remote, with_remote
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.core.clock import DAY_S
@@ -67,3 +67,4 @@ def revoke(
         print_json(reply)
     else:
         click.echo("Revoked.")
+    print_warning(reply)

@@ -7,6 +7,7 @@ from litestar.params import FromPath, FromQuery, JSONBody
 from msgspec import Meta, Struct
 
 from genie_mesh.app.api.call import After, Call, Limit, Note, Routes
+from genie_mesh.app.api.known_names import KnownNames
 from genie_mesh.app.api.lists import Ordered
 from genie_mesh.app.api.roles import ANYONE, OPERATORS, READERS
 from genie_mesh.app.auth.authenticator import Authenticator
@@ -34,7 +35,13 @@ class Revocation(Struct, forbid_unknown_fields=True):
     reason: Note | None = None
 
 
-def routes(elevations: Elevations, revocations: Revocations, authenticator: Authenticator) -> Routes:
+class Revoked(Struct, omit_defaults=True):
+    revoked: bool
+    warning: str | None = None
+    """Present if the subject was never seen. It is revoked all the same."""
+
+
+def routes(elevations: Elevations, revocations: Revocations, authenticator: Authenticator, names: KnownNames) -> Routes:
     @get("/v1/governance/elevations", opt=READERS)
     async def list_elevations(
         status: FromQuery[Status | None] = None, limit: Limit = 100, after: After = None, order: Ordered = "desc"
@@ -64,14 +71,14 @@ def routes(elevations: Elevations, revocations: Revocations, authenticator: Auth
         return await elevations.revoke(elevation_id, request.caller)
 
     @post("/v1/governance/tokens/revoke", status_code=200)
-    async def revoke_token(request: Call, data: JSONBody[Revocation]) -> dict[str, bool]:
+    async def revoke_token(request: Call, data: JSONBody[Revocation]) -> Revoked:
         """Revoke one token, or all tokens of a subject."""
         if sum(given is not None for given in (data.token, data.jti, data.subject)) != 1:
             raise InvalidInput("Name exactly one of `token`, `jti` and `subject`.")
         name = data.subject or data.jti or await _id_of(data.token or "")
         kind: Literal["subject", "jti"] = "subject" if data.subject else "jti"
         await revocations.revoke(kind, name, request.caller.subject, request.masked(data.reason))
-        return {"revoked": True}
+        return Revoked(True, await names.subject_warning(data.subject) if data.subject else None)
 
     async def _id_of(token: str) -> str:
         try:

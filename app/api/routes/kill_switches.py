@@ -3,8 +3,10 @@
 from litestar import delete, get, post
 from litestar.params import JSONBody
 from msgspec import Struct
+from msgspec.structs import asdict
 
 from genie_mesh.app.api.call import After, Call, Limit, Note, Routes
+from genie_mesh.app.api.known_names import KnownNames
 from genie_mesh.app.api.lists import LIST, Ordered
 from genie_mesh.app.api.roles import OPERATORS, READERS, UNLIMITED
 from genie_mesh.core.clock import Clock, seconds_of
@@ -25,6 +27,11 @@ class SwitchOrder(Struct, forbid_unknown_fields=True):
     """An RFC 3339 time, or a date, which means the start of that day in UTC."""
 
 
+class Activation(Switch, kw_only=True):
+    warning: str | None = None
+    """Set if the scope names an agent or a tool that was never seen. The switch is on all the same."""
+
+
 class Switches(Struct):
     active: list[Switch]
     history: list[Switch]
@@ -32,7 +39,7 @@ class Switches(Struct):
     next: str | None
 
 
-def routes(clock: Clock, switches: KillSwitches, journal: Journal) -> Routes:
+def routes(clock: Clock, switches: KillSwitches, journal: Journal, names: KnownNames) -> Routes:
     # Generated clients are named after the released operation id.
     @post(
         "/v1/governance/killswitch",
@@ -40,7 +47,7 @@ def routes(clock: Clock, switches: KillSwitches, journal: Journal) -> Routes:
         status_code=200,
         operation_id="V1GovernanceKillswitchThrowSwitch",
     )
-    async def activate_switch(request: Call, data: JSONBody[SwitchOrder]) -> Switch:
+    async def activate_switch(request: Call, data: JSONBody[SwitchOrder]) -> Activation:
         """Activate a kill switch, which refuses new work in its scope. `cancelled` counts the work it stopped."""
         now = clock()
         expires_at = data.expires_in_s and now + data.expires_in_s
@@ -50,7 +57,8 @@ def routes(clock: Clock, switches: KillSwitches, journal: Journal) -> Routes:
             raise InvalidInput("expires_at: expected a time in the future, within 30 years.")
         message = request.masked(data.message)
         switch = switches.activate(data.scope, request.caller.subject, data.reason, message, expires_at)
-        return await switches.saved(switch)
+        saved = await switches.saved(switch)
+        return Activation(**asdict(saved), warning=await names.scope_warning(data.scope))
 
     @delete("/v1/governance/killswitch", opt=OPERATORS | UNLIMITED, status_code=200)
     async def release_switch(request: Call, data: JSONBody[SwitchOrder | None] = None) -> Switch:

@@ -41,6 +41,7 @@ async function submit(form, button) {
   const [method, path] = api.split(" ");
   const answer = await (await callApi(method, path, fields)).json();
   if (done) sessionStorage.setItem("toast", filledIn(done, answer));
+  if (answer.warning) sessionStorage.setItem("warning", answer.warning);
   if (form.dataset.then) location.assign(form.dataset.then);
   else location.reload();
 }
@@ -140,7 +141,9 @@ async function refresh() {
 if (document.querySelector("main [data-live]")) {
   setInterval(() => refresh().catch(() => document.body.classList.add("stale")), REFRESH_MS);
 }
-tell(sessionStorage.getItem("toast") ?? "", "good");
+const warning = sessionStorage.getItem("warning");
+tell([sessionStorage.getItem("toast"), warning].filter(Boolean).join(" "), warning ? "warn" : "good");
 showUndecided(JSON.parse(sessionStorage.getItem("undecided") ?? "[]"));
 sessionStorage.removeItem("toast");
+sessionStorage.removeItem("warning");
 sessionStorage.removeItem("undecided");
