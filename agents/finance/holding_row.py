@@ -69,7 +69,8 @@ def read_row(where: str, entry: Any) -> Row:
         raise InvalidInput(f"{where} needs a value, a quantity and a price, or a weight.")
     duration = _amount(cells["duration"][0], _MAX_DURATION_YEARS).number if cells["duration"] else None
     priced = bool(cells["price"])
-    return Row(where, name, values, weight, asset_class and asset_class.lower(), duration, currency, priced)
+    asset_class = asset_class and unicodedata.normalize("NFKC", asset_class).lower().rstrip(".")
+    return Row(where, name, values, weight, asset_class, duration, currency, priced)
 
 
 def unexpected(where: str, expected: str, got: Any) -> InvalidInput:

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from genie_mesh.app.cli.options import json_option, print_json, printable, with_data_directory
+from genie_mesh.app.cli.options import WrongUse, json_option, print_json, printable, with_data_directory
 from genie_mesh.app.cli.remote import Remote, token_option, url_option
 from genie_mesh.app.config.data_directory import DataDirectory
 
@@ -47,5 +47,7 @@ def _read_context(path: Path) -> dict[str, Any]:
     from genie_mesh.core.files.yaml_file import load_yaml
 
     if path.suffix.lower() in (".csv", ".tsv"):
-        return {"holdings": read_csv_text(path)}
+        if not (text := read_csv_text(path)).strip():
+            raise WrongUse(f"{path} is empty. Export the holdings again.")
+        return {"holdings": text}
     return load_yaml(path, dict[str, Any])

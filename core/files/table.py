@@ -45,7 +45,7 @@ def _rows(text: str, source: str, delimiter: str) -> Iterator[tuple[int, list[st
 
     def lines() -> Iterator[str]:
         nonlocal ended
-        yield from io.StringIO(text.lstrip("\ufeff"), newline=None)
+        yield from io.StringIO(_unfenced(text.lstrip("\ufeff")), newline=None)
         ended = True
 
     reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
@@ -56,6 +56,11 @@ def _rows(text: str, source: str, delimiter: str) -> Iterator[tuple[int, list[st
             raise InvalidInput(f"{source}, line {start}: a quote opens in this row and is never closed.")
         yield reader.line_num, row
         start = reader.line_num + 1
+
+
+def _unfenced(text: str) -> str:
+    """Text that is copied from a chat ends in a Markdown fence. The opening one is skipped like a title."""
+    return text.rstrip().removesuffix("```") if text.lstrip().startswith("```") else text
 
 
 def _body(

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 import reprlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -26,6 +27,7 @@ from genie_mesh.core.files.yaml_document import MAX_DEPTH, KeyPath, Node, parse_
 T = TypeVar("T")
 _Problem = tuple[KeyPath, str]
 
+_NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
 _SWITCH_WORDS = {"yes": True, "on": True, "no": False, "off": False}
 
 
@@ -76,6 +78,9 @@ def _as_meant(value: Any, type_: Any, node: Node | None) -> Any:
         return {} if dict in wanted else []
     if node is not None and node.spelling is not None and value is not None:
         value = _scalar_as_meant(value, node.spelling, wanted)
+    elif isinstance(value, str) and str not in wanted and wanted & {int, float} and _NUMBER.fullmatch(value):
+        # Templates and JSON exports quote their numbers.
+        value = float(value) if "." in value else int(value)
     return as_listed(value, type_)
 
 

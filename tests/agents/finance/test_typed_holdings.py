@@ -36,6 +36,7 @@ def test_an_amount_is_read_as_typed(typed, total, currency):
         {"A": {"value_usd": 9000, "value_inr": 750_000}, "B": {"valueINR": 250_000}},
         '\ufeffName,Value,Duration\r\nA,"7,50,000",n/a\r\n\r\nB,250000\r\nTotal,1000000,\r\n',
         "My funds\nScheme Name;Market Value (Rs. in Lakhs)\nA;7.5\nB;2.5",
+        "```csv\nname,value\nA,750000\nB,250000\n```\n",
         "Instrument\tQty.\tLTP\nA\t750\t₹1,000\nB\t250\t₹1,000",
         "| name | value |\n|---|--:|\n| A | 7,50,000 |\n| B | 2.5 lakh |\n| **Total** | 10 lakh |",
     ],

@@ -39,3 +39,8 @@ def test_an_enumerated_value_may_be_in_any_case(genie, tmp_path):
     assert genie("validate").exit_code == 0
     settings = load_settings(tmp_path / "genie.yaml")
     assert (settings.gate.mode, settings.llm.providers[0].model) == ("enforce", "Big")
+
+
+def test_a_number_may_be_quoted(tmp_path):
+    (tmp_path / "genie.yaml").write_text('limits: {max_depth: "32"}')
+    assert load_settings(tmp_path / "genie.yaml").limits.max_depth == 32
