@@ -4,6 +4,7 @@ import asyncio
 import functools
 import inspect
 from collections.abc import Awaitable, Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ParamSpec, Self, TypeVar
 
 import httpx
@@ -29,6 +30,10 @@ class AsyncClient(Protocol):
     ) -> None:
         super().__init__(url, token, agent, timeout_s, user, on_hold)
         self._http = httpx.AsyncClient(**self._http_options)
+        self._reporter = ThreadPoolExecutor(1, "genie-client")
+        self._reporter_http: httpx.Client | None = None
+        self._reports: dict[str, Future[None]] = {}
+        """The completions on their way, by run."""
 
     async def ask(self, query: str, context: Mapping[str, Any] | None = None, *, wait_s: float = 0) -> Answer:
         return await self._drive(self._ask(query, context, wait_s))
@@ -68,7 +73,11 @@ class AsyncClient(Protocol):
         return decorate
 
     async def close(self) -> None:
+        for run_id in [*self._reports]:
+            await self._reported(run_id)
         await self._http.aclose()
+        if self._reporter_http is not None:
+            self._reporter_http.close()
 
     async def __aenter__(self) -> Self:
         return self
@@ -77,6 +86,9 @@ class AsyncClient(Protocol):
         await self.close()
 
     async def _drive(self, talk: Talk[T]) -> T:
+        if block := self._run.get():
+            # The completion of an earlier block must not overtake this block's steps.
+            await self._reported(block.fields["run_id"])
         reply: Any = None
         while True:
             try:
@@ -92,6 +104,22 @@ class AsyncClient(Protocol):
                     reply = await reply
             else:
                 await asyncio.sleep(wanted)
+
+    def _report(self, run_id: str, completion: Request) -> None:
+        """A `with` block cannot await. A thread does not block the event loop, and finishes even if the loop ends."""
+
+        def send() -> None:
+            with self._reporting() as timeout_s:
+                self._reporter_http = self._reporter_http or httpx.Client(**self._http_options)
+                self._reporter_http.post(completion.path, content=completion.body, timeout=timeout_s).raise_for_status()
+
+        with self._reporting():
+            self._reports = {name: report for name, report in self._reports.items() if not report.done()}
+            self._reports[run_id] = self._reporter.submit(send)
+
+    async def _reported(self, run_id: str | None) -> None:
+        if report := self._reports.get(run_id or ""):
+            await asyncio.shield(asyncio.wrap_future(report))
 
     async def _send(self, request: Request) -> tuple[int, bytes]:
         try:

@@ -96,6 +96,10 @@ class Client(Protocol):
             else:
                 time.sleep(wanted)
 
+    def _report(self, run_id: str, completion: Request) -> None:
+        with self._reporting() as timeout_s:
+            self._http.post(completion.path, content=completion.body, timeout=timeout_s).raise_for_status()
+
     def _send(self, request: Request) -> tuple[int, bytes]:
         try:
             response = self._http.request(request.method, request.path, content=request.body)

@@ -1,9 +1,11 @@
 """The protocol logic that both clients share. Each client adds only blocking or async I/O."""
 
 import inspect
+import logging
 import os
 import time
 import uuid
+from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -20,6 +22,9 @@ Kind = Literal["input", "context", "message", "tool_call", "tool_result", "outpu
 
 _POLL_S = 0.5
 _UNNAMED_USER = "unnamed"
+_COMPLETION_TIMEOUT_S = 5
+
+logger = logging.getLogger(__name__)
 
 
 class ClientError(Exception):
@@ -89,7 +94,15 @@ Talk = Generator[Request | Callable[[], Any] | float, Any, T]
 """Yields a request for its status and body, a callback for its awaited result, or a number of seconds to sleep."""
 
 
-class Protocol:
+class _Block(msgspec.Struct):
+    """One `with client.run():`."""
+
+    fields: dict[str, str | None]
+    """What each step says about its run."""
+    has_steps: bool = False
+
+
+class Protocol(ABC):
     def __init__(
         self,
         url: str | None,
@@ -115,7 +128,7 @@ class Protocol:
         self._agent = agent
         self._user = user
         self._on_hold = on_hold
-        self._run: ContextVar[dict[str, str | None] | None] = ContextVar("run", default=None)
+        self._run: ContextVar[_Block | None] = ContextVar("run", default=None)
 
     @contextmanager
     def run(
@@ -126,13 +139,38 @@ class Protocol:
         owner: str | None = None,
         user: str | None = None,
     ) -> Iterator[str]:
-        """Steps inside the block belong to this run, and share its provenance. A member names the run's `owner`."""
-        run_id = run_id or uuid.uuid4().hex
-        token = self._run.set({"run_id": run_id, "workflow": workflow, "owner": owner, "user": user or self._user})
+        """Steps inside the block belong to this run, and share its provenance. A member names the run's `owner`.
+
+        The end of the block completes a run of your own as `success`, or as `failed` after an exception.
+        """
+        run_id, outer = run_id or uuid.uuid4().hex, self._run.get()
+        block = _Block({"run_id": run_id, "workflow": workflow, "owner": owner, "user": user or self._user})
+        token, failure = self._run.set(block), None
         try:
             yield run_id
+        except BaseException as error:
+            failure = _failure_of(error)
+            raise
         finally:
             self._run.reset(token)
+            if outer is not None and outer.fields["run_id"] == run_id:
+                outer.has_steps |= block.has_steps
+            elif block.has_steps:
+                outcome = {"status": "failed" if failure else "success", "error_summary": failure, "provisional": True}
+                path = f"/v1/runs/{quote(run_id, safe='')}/complete"
+                self._report(run_id, Request("POST", path, msgspec.json.encode(outcome)))
+
+    @abstractmethod
+    def _report(self, run_id: str, completion: Request) -> None:
+        """Send the request inside `_reporting`."""
+
+    @contextmanager
+    def _reporting(self) -> Iterator[float]:
+        """Yield the time limit. The work is already done, so no error here may fail it or hide its own exception."""
+        try:
+            yield min(self._http_options["timeout"] or _COMPLETION_TIMEOUT_S, _COMPLETION_TIMEOUT_S)
+        except Exception as error:
+            logger.warning("The end of a run could not be reported: %s", error)
 
     def _ask(self, query: str, context: Mapping[str, Any] | None, wait_s: float) -> Talk[Answer]:
         deadline = time.monotonic() + wait_s
@@ -143,17 +181,18 @@ class Protocol:
         return _read(status, reply, Answer)
 
     def _check(self, kind: Kind, content: Any, tool: str | None, to: str | None, wait_s: float) -> Talk[Verdict]:
-        if (run := self._run.get()) is None:
+        if (block := self._run.get()) is None:
             # A run of its own for each step would forget what the others had read.
             raise ClientError("A step needs a run: use `with client.run():`.")
-        step: dict[str, Any] = {**run, "kind": kind, "agent": self._agent, "tool": tool, "to": to}
+        step: dict[str, Any] = {**block.fields, "kind": kind, "agent": self._agent, "tool": tool, "to": to}
         step["args" if kind == "tool_call" else "content"] = content
         deadline = time.monotonic() + wait_s
         verdict = _read(*(yield from _exchange("POST", "/v1/gate", step)), Verdict)
+        block.has_steps = True
         if verdict.user_decides and self._on_hold is not None:
             args, other = step.get("args"), step.get("content")
             hold = Hold(kind, tool, args, other, verdict.rule or "", verdict.reason or "", verdict.approval_id or "")
-            if not (yield from _ask_user(self._on_hold, hold, run["user"] or _UNNAMED_USER)):
+            if not (yield from _ask_user(self._on_hold, hold, block.fields["user"] or _UNNAMED_USER)):
                 return verdict
         while verdict.decision == "hold":
             _, approval = yield from _exchange("GET", f"/v1/gate/approvals/{verdict.approval_id}")
@@ -197,6 +236,14 @@ class Protocol:
         if rest is not None:
             bound.arguments[rest] = allowed
         return bound
+
+
+def _failure_of(error: BaseException) -> str | None:
+    """Name only the exception's type, since its text may hold content."""
+    if isinstance(error, GeneratorExit) or (isinstance(error, SystemExit) and not error.code):
+        return None
+    rule = f" ({error.rule})" if isinstance(error, Refused) and error.rule else ""
+    return f"The run ended with {type(error).__name__}{rule}."
 
 
 def _ask_user(on_hold: OnHold, hold: Hold, user: str) -> Talk[bool]:

@@ -17,8 +17,9 @@ from genie_mesh.core.storage.journal import Journal
 from genie_mesh.eval.blame.settings import GateMode
 from genie_mesh.eval.blame.worker import Blamer
 from genie_mesh.eval.history.edges import MAX_HOPS, Edge
-from genie_mesh.eval.history.runs import History
+from genie_mesh.eval.history.runs import History, Run
 from genie_mesh.governance.audit.log import AuditLog
+from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.run import is_on_bus
 from genie_mesh.governance.session.session import Session
 from genie_mesh.governance.session.sessions import Sessions
@@ -64,6 +65,8 @@ class Completion(Struct):
     error_summary: str | None = None
     confidence_accept_level: Fraction | None = None
     confidence_gate_mode: GateMode | None = None
+    provisional: bool = False
+    """Counts only from the run's owner, replaces no other outcome, and lasts until the run's next step."""
 
 
 def routes(sessions: Sessions, history: History, blamer: Blamer, audit: AuditLog, journal: Journal) -> Routes:
@@ -98,26 +101,41 @@ def routes(sessions: Sessions, history: History, blamer: Blamer, audit: AuditLog
             else None
         )
 
-        def hand_in() -> None:
-            blamer.schedule(run_id, data.status, error, data.confidence_accept_level, data.confidence_gate_mode)
+        def hand_in(*, blame: bool = True) -> None:
+            if blame:
+                blamer.schedule(run_id, data.status, error, data.confidence_accept_level, data.confidence_gate_mode)
             audit.record(actor=caller.subject, action="run.complete", decision=data.status, run_id=run_id)
 
         if caller.has_any(frozenset(["agent"])) and not is_on_bus(run_id) and len(run_id) <= 500:
             async with sessions.open(run_id, request.session_request("edges")) as session:
-                history.end(session.run, data.status, error)
-                hand_in()
+                # A provisional success needs no blame, unless that of an earlier block must be replaced.
+                needs_blame = not data.provisional or session.run.summary.provisional
+                if await _end(history, session, data, error):
+                    hand_in(blame=needs_blame)
         else:
-            record = await history.read(run_id, caller)
-            if not caller.is_or_admin(record.owner):
-                raise Denied("Only a run's owner completes it.", rule="access.run")
-            if record.status not in ("success", "failed"):
-                raise Conflict(f"The run is {record.status}, so there is no answer to judge.")
+            _require_restatable(await history.read(run_id, caller), caller)
             await history.restate(run_id, data.status, error)
             hand_in()
             await journal.durable()
         return {"run_id": run_id, "status": "pending"}
 
     return [post_edges, complete_run]
+
+
+def _require_restatable(run: Run, caller: Caller) -> None:
+    if not caller.is_or_admin(run.owner):
+        raise Denied("Only a run's owner completes it.", rule="access.run")
+    if run.status not in ("success", "failed"):
+        raise Conflict(f"The run is {run.status}, so there is no answer to judge.")
+
+
+async def _end(history: History, session: Session, given: Completion, error: str | None) -> bool:
+    """Return whether the outcome was recorded."""
+    run = session.run
+    if given.provisional:
+        return run.owner == session.caller.subject and await history.end_provisionally(run, given.status, error)
+    history.end(run, given.status, error)
+    return True
 
 
 def _add(history: History, session: Session, posted: list[PostedEdge]) -> int:

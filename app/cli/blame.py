@@ -1,5 +1,6 @@
 """`genie blame` and `genie ranker`."""
 
+import time
 from typing import TYPE_CHECKING
 
 import click
@@ -30,10 +31,10 @@ def blame(directory: DataDirectory, run_id: str, as_json: bool) -> None:
 
     from genie_mesh.eval.blame.ranker import load_weights
     from genie_mesh.eval.blame.store import FAILED, as_job, job_of, scores_of
-    from genie_mesh.eval.history.runs import runs
+    from genie_mesh.eval.history.runs import runs, shown_runs
 
     with directory.reading() as connection:
-        run = connection.execute(runs.select().where(runs.c.run_id == run_id)).first()
+        run = connection.execute(shown_runs(time.time()).where(runs.c.run_id == run_id)).first()
         if run is None:
             raise WrongUse("There is no run of that id. `genie history` lists them.")
         job = as_job(connection.execute(job_of(run_id)).first())
@@ -103,7 +104,7 @@ def _tree(result: "Blame", scores: list[float]) -> "Tree":
         style = "bold red" if agent.agent == result.root_cause_agent else ""
         agents.add(line(f"{agent.blame_pct:5.1f}%  {agent.agent} (rule {agent.rule_pct:g}%): {agent.reason}", style))
     if opinion := result.second_opinion:
-        named = f"{opinion.agent} at hop {opinion.hop_index}"
+        named = f"{opinion.agent} at {result.place_of(opinion.hop_index)}"
         tree.add(line(f"second opinion of the judge model {opinion.model}: {named}. {opinion.reason}"))
     top = tree.add(
         line(f"hops, each under its last cause ({min(len(result.hops), _MAX_SHOWN_HOPS)} of {len(result.hops)})")
@@ -114,7 +115,7 @@ def _tree(result: "Blame", scores: list[float]) -> "Tree":
         root = hop.hop_index == result.root_cause_hop
         notes = "".join(f", {note}" for note in (hop.drift, "root cause" * root) if note)
         nodes[hop.hop_index] = (
-            parent.add(line(f"{hop.hop_index} {hop.agent}: {hop.blame_pct:.1f}%{notes}", "bold red" * root)),
+            parent.add(line(f"{hop.place} {hop.agent}: {hop.blame_pct:.1f}%{notes}", "bold red" * root)),
             depth + 1,
         )
     return tree

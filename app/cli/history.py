@@ -1,5 +1,6 @@
 """`genie history`."""
 
+import time
 from datetime import datetime
 from typing import Any, Literal
 
@@ -20,6 +21,8 @@ _MONEY = click.FloatRange(0, 1e9)
 
 
 @click.command()
+@click.option("--run", "run_id", help="List only runs whose id starts with this.")
+@click.option("--owner", help="List only runs of this subject.")
 @click.option("--agent", "agent_id", help="List only runs in which this agent took part.")
 @click.option("--provider", help="List only runs that called this model provider.")
 @click.option("--workflow", help="List only runs of this workflow.")
@@ -65,7 +68,7 @@ def history(
     costs = {"min_cost_micros": min_cost, "max_cost_micros": max_cost}
     filters |= {name: round(cost * 1e6) for name, cost in costs.items() if cost is not None}
     given = {name: value.isoformat() if isinstance(value, datetime) else value for name, value in filters.items()}
-    query = convert_config(given, RunFilter, "the options").query(limit, after, order)
+    query = convert_config(given, RunFilter, "the options").query(time.time(), limit, after, order)
     with directory.reading() as connection:
         page = page_of_runs(connection.execute(query).all(), limit)
     if as_json:

@@ -1,5 +1,7 @@
 """The console's pages."""
 
+from typing import Any
+
 from litestar import Response, get
 from litestar.params import FromPath
 from msgspec import Struct
@@ -18,6 +20,7 @@ from genie_mesh.core.clock import DAY_S, Clock
 from genie_mesh.core.errors import Unauthenticated
 from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.times import parse_period
 from genie_mesh.eval.blame.analysis import Analysis
 from genie_mesh.eval.blame.store import workflow_health
 from genie_mesh.eval.blame.worker import Blamer
@@ -35,6 +38,13 @@ from genie_mesh.governance.incidents.incidents import Incidents
 
 _PAGE = 50
 _TREND_DAYS = 14
+
+
+class _RunSearch(RunFilter, kw_only=True):
+    """The form sends dates as text, and the last day is part of the period."""
+
+    since: Any = None
+    until: Any = None
 
 
 class _AuditFilter(Struct):
@@ -90,9 +100,11 @@ def overview_routes(
 def run_routes(pages: Pages, history: History, details: RunDetails, blamer: Blamer) -> Routes:
     @get("/console/runs", opt=ANYONE, include_in_schema=False)
     async def runs(request: Call, after: After = None) -> Response[str]:
-        wanted = request.query_as(RunFilter)
-        wanted.owner = None if request.caller.reads_all else request.caller.subject
-        return await pages.page(request, "runs", runs=await history.search(wanted, _PAGE, after))
+        given = asdict(request.query_as(_RunSearch))
+        given["since"], given["until"] = parse_period(given["since"], given["until"])
+        given["run_id"] = given["run_id"] and given["run_id"].strip()
+        wanted = RunFilter(**given)
+        return await pages.page(request, "runs", runs=await history.search(wanted, request.caller, _PAGE, after))
 
     @get("/console/runs/{run_id:str}", opt=ANYONE, include_in_schema=False)
     async def run(request: Call, run_id: FromPath[str]) -> Response[str]:

@@ -12,7 +12,7 @@ from genie_mesh.eval.blame import graph, provenance, reasons, rule
 from genie_mesh.eval.blame.ranker import Example, Weights, rank
 from genie_mesh.eval.blame.reading import is_long
 from genie_mesh.eval.blame.signals import Drift, Reading, planted_origin, read_hops
-from genie_mesh.eval.history.edges import Edge, Origin
+from genie_mesh.eval.history.edges import Edge, Origin, cite
 
 _CLOSE_POINTS = 10
 
@@ -39,6 +39,12 @@ class HopBlame(Struct):
     drift: Drift | None
     confidence_source: Literal["reported", "derived"] | None = None
     """How `confidence_out` was obtained. Null if there is none."""
+    step: int | None = None
+    """The number by which reasons cite the hop, if it is a single step."""
+
+    @property
+    def place(self) -> str:
+        return cite(self.hop_index, self.step)
 
     def __post_init__(self) -> None:
         # Set here so that results stored without this field have it too.
@@ -80,6 +86,9 @@ class Blame(Struct, kw_only=True):
         reported = bool(self.hops) and self.hops[-1].confidence_source == "reported"
         if reported or self.accuracy_score not in rule.UNREPORTED_ACCURACY.values():
             self.accuracy_source = "reported"
+
+    def place_of(self, hop_index: int) -> str:
+        return cite(hop_index, next((hop.step for hop in self.hops if hop.hop_index == hop_index), None))
 
 
 class Analysis:
@@ -180,6 +189,7 @@ class Analysis:
                     influence,
                     derived,
                     label,
+                    step=hop.step,
                 )
             )
         return shown
@@ -239,19 +249,19 @@ class Analysis:
     def _reason(self, place: int, failed: bool) -> str:
         edge, signals = self.hops[place], self._readings[place].signals
         if not failed:
-            return f"Its influence was greatest at hop {edge.hop_index}."
+            return f"Its influence was greatest at {edge.place}."
         if not self._fed[place]:
             return "Nothing that it did fed the failure."
         if (author := self._authors[place]) != place:
-            return f"At hop {edge.hop_index} it only ran the code of hop {self.hops[author].hop_index}."
+            return f"At {edge.place} it only ran the code of {self.hops[author].place}."
         told = [
             reasons.faults_of(edge, signals, self._planted, self._drifts.get(edge.hop_index, 0)),
-            reasons.values_of(edge.hop_index, self._introduced[place]),
+            reasons.values_of(edge, self._introduced[place]),
         ]
         if any(told):
             return " ".join(filter(None, told))
         if signals.after_a_fault:
-            return f"At hop {edge.hop_index} it passed on a fault that it was given."
+            return f"At {edge.place} it passed on a fault that it was given."
         return "No fault of its own was seen."
 
 

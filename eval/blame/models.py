@@ -60,7 +60,7 @@ async def worded(
     near = [hop for hop in graph.hops_of(without_private(edges)) if abs(hop.hop_index - root) <= 3]
     hops = [{"hop": hop.hop_index, "agent": hop.agent, "output": hop.output_preview} for hop in near]
     data = msgspec.json.encode(
-        {"finding": f"{blame.root_cause_agent}: {blame.agents[0].reason}", "hops": hops}
+        {"finding": f"{blame.root_cause_agent}, at hop {root}: {blame.agents[0].reason}", "hops": hops}
     ).decode()
     try:
         reply = await complete(
@@ -71,7 +71,10 @@ async def worded(
         return None
     text = reply.text.rpartition("</think>")[2].strip()[:_MAX_REASON_CHARS]
     cited = {int(number) for number in _CITED.findall(text)}
-    return text if root in cited and cited <= {hop.hop_index for hop in blame.hops} else None
+    if root not in cited or not cited <= {hop.hop_index for hop in blame.hops}:
+        return None
+    steps = {hop.hop_index: hop.place for hop in blame.hops if hop.step}
+    return _CITED.sub(lambda found: steps.get(int(found[1]), found[0]), text)
 
 
 def without_private(edges: Sequence[Edge]) -> list[Edge]:

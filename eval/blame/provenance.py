@@ -26,6 +26,7 @@ class Value(Struct):
     """None if that hop's preview is private, because everyone who may read the run may read its blame."""
     hop_index: int
     from_tool: bool
+    step: int | None = None
 
 
 class Introduced(Struct):
@@ -55,7 +56,7 @@ def trace_values(
         for text, from_tool in _texts_of(hop):
             for key, spelling in _values_of(text).items():
                 if key not in known:
-                    value = Value(None if hop.private_to else spelling, hop.hop_index, from_tool)
+                    value = Value(None if hop.private_to else spelling, hop.hop_index, from_tool, hop.step)
                     origins[key] = authors[place], value
                     if not from_tool:
                         introduced[authors[place]].new.append(value)

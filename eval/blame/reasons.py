@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from genie_mesh.eval.blame import rule
 from genie_mesh.eval.blame.provenance import Introduced, Value
 from genie_mesh.eval.blame.signals import Signals
-from genie_mesh.eval.history.edges import Edge, Origin
+from genie_mesh.eval.history.edges import Edge, Origin, cite
 
 _MAX_QUOTED_CHARS = 80
 _TOLD = {
@@ -36,22 +36,22 @@ def faults_of(edge: Edge, signals: Signals, planted: Origin | None, drift: float
     if drift >= 0.3:
         told.append("drifted in meaning from what it was given")
     late = ", after a fault before it" if signals.after_a_fault else ""
-    return f"At hop {edge.hop_index} it {', and '.join(told)}{late}." if told else None
+    return f"At {edge.place} it {', and '.join(told)}{late}." if told else None
 
 
-def values_of(hop_index: int, introduced: Introduced) -> str | None:
+def values_of(edge: Edge, introduced: Introduced) -> str | None:
     """Cite one value that the hop is responsible for, preferably one that the final answer repeats."""
     if not (values := introduced.in_answer or introduced.new):
         return None
     value = _most_telling(values)
     named = f'"{value.text[:_MAX_QUOTED_CHARS]}"' if value.text else "a value from a private step"
-    if value.hop_index != hop_index:
-        how = f"wrote code whose output (hop {value.hop_index}) introduced {named}"
+    if value.hop_index != edge.hop_index:
+        how = f"wrote code whose output ({cite(value.hop_index, value.step)}) introduced {named}"
     else:
         how = f"brought in {named} from a tool result" if value.from_tool else f"introduced {named}"
     why = "the final answer repeats" if introduced.in_answer else "is in no earlier hop, input or tool result"
     more = f" It is the source of {len(values)} such values." if len(values) > 1 else ""
-    return f"At hop {hop_index} it {how}, which {why}.{more}"
+    return f"At {edge.place} it {how}, which {why}.{more}"
 
 
 def _most_telling(values: Sequence[Value]) -> Value:

@@ -56,7 +56,7 @@ def short_of_confidence(edges: Sequence[Edge], gate: ConfidenceGate) -> str | No
     for edge in edges if gate.mode == "min" else edges[-1:]:
         if edge.confidence_out is not None and edge.confidence_out < gate.level:
             return (
-                f"Hop {edge.hop_index} ({edge.agent}) reported confidence {edge.confidence_out:g}, "
+                f"{edge.place.capitalize()} ({edge.agent}) reported confidence {edge.confidence_out:g}, "
                 f"under the {gate.level:g} that the `{gate.mode}` confidence gate asks for."
             )
     return None

@@ -69,6 +69,11 @@ class Check(Struct, omit_defaults=True):
     reviewer_reason: str | None = None
 
 
+def cite(hop_index: int, step: int | None) -> str:
+    """Name a hop for people. The gate's reasons cite step numbers, so a hop that is one step goes by that number."""
+    return f"hop {hop_index}" if step is None else f"step {step}"
+
+
 class Edge(Struct, kw_only=True, omit_defaults=True):
     """One hop. A signal that is absent was not reported."""
 
@@ -102,6 +107,15 @@ class Edge(Struct, kw_only=True, omit_defaults=True):
     """The member who sent it without naming the run's owner. The owner may not read its previews."""
     hash: str = ""
     """SHA-256 over the hash of the edge recorded before it, and all other fields."""
+
+    @property
+    def step(self) -> int | None:
+        """The step's number, if the hop is a single step."""
+        return self.checks[0].step if [check.kind for check in self.checks] == [self.kind] else None
+
+    @property
+    def place(self) -> str:
+        return cite(self.hop_index, self.step)
 
     def hidden_from(self, caller: Caller) -> bool:
         return self.private_to is not None and not caller.may_read(self.private_to)

@@ -7,7 +7,22 @@ from typing import Any
 
 import msgspec
 from msgspec import Struct
-from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, Row, Select, String, Table, false, select
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    Index,
+    Integer,
+    Row,
+    Select,
+    String,
+    Table,
+    case,
+    false,
+    func,
+    select,
+)
 
 from genie_mesh.core.clock import Clock, seconds_of
 from genie_mesh.core.errors import NotFound
@@ -18,6 +33,7 @@ from genie_mesh.core.storage.page import Order, Page, page_of, paged
 from genie_mesh.core.storage.rows import shown
 from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.eval.history.edges import Edge, Edges
+from genie_mesh.governance.approvals.records import approvals
 from genie_mesh.governance.controls.models import Charge
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.run import RunHeader, RunStatus, is_on_bus
@@ -53,6 +69,7 @@ runs = Table(
 )
 
 _MAX_NAMES = 100
+_OPEN = ("running", "idle", "held")
 
 
 class Run(Struct):
@@ -64,6 +81,8 @@ class Run(Struct):
     trace_id: str
     span_id: str
     status: RunStatus
+    waiting: bool
+    """True if a step waits for a person's approval, even if the run was completed meanwhile."""
     started_at: datetime
     duration_s: float
     hop_count: int
@@ -82,24 +101,60 @@ class Run(Struct):
     team: str | None
 
 
+def _pending(now: float) -> Select[*tuple[Any, ...]]:
+    return select(approvals.c.run_id).where(approvals.c.status == "pending", approvals.c.expires_at > now)
+
+
+def shown_runs(now: float) -> Select[*tuple[Any, ...]]:
+    """Select runs for `run_of`.
+
+    Off the bus, `held` is read from the approvals, so that it is right after any decision, expiry or restart. There a
+    stored `held` means that the client's block ended while a step waited, and `error` says how it ended.
+    """
+    column = runs.c
+    waiting = _pending(now).where(approvals.c.run_id == column.run_id).correlate(runs).exists()
+    status = case(
+        (column.door == "bus", column.status),
+        (column.status.in_(_OPEN) & waiting, "held"),
+        (column.status != "held", column.status),
+        (column.error.is_(None), "success"),
+        else_="failed",
+    )
+    others = [each for each in column if each.name != "status"]
+    return select(*others, status.label("status"), waiting.label("waiting"))
+
+
 class RunFilter(Struct, kw_only=True):
+    run_id: str | None = None
+    """The start of the id."""
     owner: str | None = None
     agent_id: str | None = None
     provider: str | None = None
     workflow: str | None = None
     status: RunStatus | None = None
+    waiting: bool | None = None
     trace_id: str | None = None
     since: datetime | None = None
     until: datetime | None = None
     min_cost_micros: int | None = None
     max_cost_micros: int | None = None
 
-    def query(self, limit: int, after: str | None, order: Order = "desc") -> Select[*tuple[Any, ...]]:
-        column = runs.c
+    def query(self, now: float, limit: int, after: str | None, order: Order = "desc") -> Select[*tuple[Any, ...]]:
+        column, query = runs.c, shown_runs(now)
+        may_wait = column.run_id.in_(_pending(now))
+
+        def has_status(status: RunStatus) -> Any:
+            # The first half repeats the second in a form that the indexes serve.
+            stored = (column.status == "held") | may_wait if status == "held" else column.status.in_([status, "held"])
+            return stored & (query.selected_columns.status == status)
+
+        waits = query.selected_columns.waiting
         conditions: list[tuple[Any, Callable[[Any], Any]]] = [
+            (self.run_id, lambda start: func.substr(column.run_id, 1, len(start)) == start),
+            (self.waiting, lambda waiting: may_wait & waits if waiting else ~waits),
             (self.owner, column.owner.__eq__),
             (self.workflow, column.workflow.__eq__),
-            (self.status, column.status.__eq__),
+            (self.status, has_status),
             (self.trace_id, column.trace_id.__eq__),
             (self.agent_id, partial(_lists, column.agents)),
             (self.provider, partial(_lists, column.providers)),
@@ -109,7 +164,7 @@ class RunFilter(Struct, kw_only=True):
             (self.max_cost_micros, lambda most: column.cost_micros.is_(None) | (column.cost_micros <= most)),
         ]
         wanted = [condition(value) for value, condition in conditions if value is not None]
-        return paged(select(runs).where(*wanted), column.place, limit, after, order)
+        return paged(query.where(*wanted), column.place, limit, after, order)
 
 
 def place_of(started_at: float, run_id: str = "") -> str:
@@ -187,23 +242,32 @@ class History:
         for edge in edges:
             _note(run.summary.agents, edge.agent)
         self.edges.append(run, edges)
-        if run.summary.status == "idle":
-            run.summary.status = "running"
+        if run.summary.status == "idle" or run.summary.provisional:
+            run.summary.status, run.summary.error = "running", None
         if run.summary.status in ("running", "held"):
             run.summary.duration_s = max(run.summary.duration_s, self._clock() - run.started_at)
         self.save(run)
 
     def end(self, run: RunHeader, status: RunStatus, error: str | None = None) -> None:
         """`error` must be masked already."""
-        run.summary.status, run.summary.error = status, error
+        run.summary.status, run.summary.error, run.summary.provisional = status, error, False
         self.save(run)
         self.ended.emit(run)
+
+    async def end_provisionally(self, run: RunHeader, status: RunStatus, error: str | None) -> bool:
+        """Record the end of a client's block, unless the run has a firm outcome. Return whether it was recorded."""
+        waits = await self._database.fetch_one(_pending(self._clock()).where(approvals.c.run_id == run.id).limit(1))
+        if run.summary.status not in _OPEN and not run.summary.provisional:
+            return False
+        self.end(run, "held" if waits else status, (error or "The run failed.") if status == "failed" else None)
+        run.summary.provisional = True
+        return True
 
     async def restate(self, run_id: str, status: RunStatus, error: str | None) -> None:
         """Change the recorded outcome of a run that has ended."""
 
         def change(run: RunHeader) -> None:
-            run.summary.status, run.summary.error = status, error
+            run.summary.status, run.summary.error, run.summary.provisional = status, error, False
             self.save(run)
 
         if not is_on_bus(run_id):
@@ -220,14 +284,20 @@ class History:
 
     async def read(self, run_id: str, caller: Caller) -> Run:
         await self._journal.caught_up()
-        row = await self._database.fetch_one(select(runs).where(runs.c.run_id == run_id))
+        row = await self._database.fetch_one(shown_runs(self._clock()).where(runs.c.run_id == run_id))
         if row is None or not caller.may_read(row.owner):
             raise NotFound("You have no run of that id.")
         return run_of(row)
 
-    async def search(self, wanted: RunFilter, limit: int, after: str | None, order: Order = "desc") -> Page[Run]:
+    async def search(
+        self, wanted: RunFilter, caller: Caller, limit: int, after: str | None, order: Order = "desc"
+    ) -> Page[Run]:
+        """A caller who may not read all runs finds only their own."""
+        query = wanted.query(self._clock(), limit, after, order)
+        if not caller.reads_all:
+            query = query.where(runs.c.owner == caller.subject)
         await self._journal.caught_up()
-        return page_of_runs(await self._database.fetch(wanted.query(limit, after, order)), limit)
+        return page_of_runs(await self._database.fetch(query), limit)
 
 
 def _note(names: list[str], name: str) -> None:

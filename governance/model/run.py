@@ -37,6 +37,8 @@ class Summary(Struct):
     usage_estimated: bool = False
     error: str | None = None
     config_hash: str | None = None
+    provisional: bool = False
+    """True if the last outcome came from the end of a client's block. A further step then reopens the run."""
 
 
 class RunHeader(Struct, kw_only=True, eq=False):

@@ -21,6 +21,7 @@ from genie_mesh.eval.history.runs import History, Run, RunFilter
 from genie_mesh.eval.judge.store import Eval, EvalStore
 from genie_mesh.governance.model.run import RunStatus
 
+IdStart = Annotated[str | None, QueryParameter(description="A run's id, or the start of it.")]
 Micros = Annotated[int | None, QueryParameter(ge=0, le=2**53)]
 
 
@@ -36,6 +37,9 @@ def routes(history: History, details: RunDetails, tracer: Tracer, evals: EvalSto
     @get("/v1/runs", opt=ANYONE)
     async def list_runs(
         request: Call,
+        run_id: IdStart = None,
+        owner: FromQuery[str | None] = None,
+        waiting: FromQuery[bool | None] = None,
         agent_id: FromQuery[str | None] = None,
         provider: FromQuery[str | None] = None,
         workflow: FromQuery[str | None] = None,
@@ -52,7 +56,9 @@ def routes(history: History, details: RunDetails, tracer: Tracer, evals: EvalSto
         """List runs, newest first. Auditors and operators see all runs, and other callers only their own."""
         start, end = parse_period(since, until)
         wanted = RunFilter(
-            owner=None if request.caller.reads_all else request.caller.subject,
+            run_id=run_id,
+            owner=owner,
+            waiting=waiting,
             agent_id=agent_id,
             provider=provider,
             workflow=workflow,
@@ -63,7 +69,7 @@ def routes(history: History, details: RunDetails, tracer: Tracer, evals: EvalSto
             min_cost_micros=min_cost_micros,
             max_cost_micros=max_cost_micros,
         )
-        return await history.search(wanted, limit, after, order)
+        return await history.search(wanted, request.caller, limit, after, order)
 
     @get("/v1/runs/{run_id:str}", opt=ANYONE)
     async def read_run(request: Call, run_id: FromPath[str]) -> RunDetail:
