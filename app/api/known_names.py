@@ -33,8 +33,8 @@ class KnownNames:
         if (agent := scope.removeprefix(scopes.of_agent(""))) != scope:
             if agent in (*settings.mesh.agents, *settings.access, JUDGE, reviewer.NAME):
                 return None
-            acted = select(_AGENTS).where(agent == _AGENTS, _NOT_A_SWITCH)
-            return await self._warning("agent", agent, acted, select(_ACTORS).where(agent == _ACTORS))
+            acted = select(audit_log.c.seq).where(audit_log.c.agent_id == agent, _NOT_A_SWITCH)
+            return await self._warning("agent", agent, acted, _entries_by(agent))
         if (tool := scope.removeprefix(scopes.of_tool(""))) != scope:
             if tool in settings.tools or tool in self._toolbox.tools:
                 return None
@@ -42,7 +42,7 @@ class KnownNames:
         return None
 
     async def subject_warning(self, subject: str) -> str | None:
-        return await self._warning("subject", subject, select(_ACTORS).where(subject == _ACTORS))
+        return await self._warning("subject", subject, _entries_by(subject))
 
     async def _warning(self, kind: str, name: str, *sightings: Select[*tuple[Any, ...]]) -> str | None:
         """The control is already in force, so a database that is slow or away only costs the warning."""

@@ -112,7 +112,8 @@ def shown_runs(now: float) -> Select[*tuple[Any, ...]]:
     stored `held` means that the client's block ended while a step waited, and `error` says how it ended.
     """
     column = runs.c
-    waiting = _pending(now).where(approvals.c.run_id == column.run_id).correlate(runs).exists()
+    of_the_run = (approvals.c.run_id == column.run_id) & (approvals.c.team == column.team)
+    waiting = _pending(now).where(of_the_run).correlate(runs).exists()
     status = case(
         (column.door == "bus", column.status),
         (column.status.in_(_OPEN) & waiting, "held"),
