@@ -123,6 +123,10 @@ async def assert_same_answers(server, recorded):
         if path == "/v1/workflows":  # Equally healthy workflows come in no fixed order.
             for page in (given, answer):
                 page["items"].sort(key=lambda item: item["workflow"] or "")
+        if path.startswith("/v1/runs"):  # Earlier releases showed a run that waits as `running`, unless on the bus.
+            for run in given.get("items", [given]):
+                if run.get("waiting") and run["status"] == "held" and run["door"] != "bus":
+                    run["status"] = "running"
         assert recorded_part(given, answer) == answer, path
     entries = {entry["seq"]: entry for entry in await server.audit()}
     for entry in recorded["audit"]:

@@ -182,6 +182,17 @@ async def test_markup_shows_as_text_and_no_page_is_wider_than_a_phone(serve, mod
     await expect(page.locator("#answer")).to_have_text(MARKUP)
 
 
+async def test_a_mistyped_switch_shows_a_warning(server, page):
+    await page.goto(server.url + server.services.browser_sessions.sign_in_path())
+    await page.goto(f"{server.url}/console/controls")
+    await page.get_by_label("Scope").fill("agent:suport-bot")
+    await page.get_by_role("button", name="Activate switch").click()
+    await page.locator("#confirm button[value=yes]").click()
+    await expect(page.locator("#toast.warn")).to_contain_text(
+        "is stopped; 0 cancelled. The agent 'suport-bot' was never"
+    )
+
+
 async def test_a_user_gets_no_further_than_ask_and_their_own_runs(server, page):
     own, other = [(await server.ask(subject=subject)).json()["run_id"] for subject in ("user-1", "eve")]
     await page.goto(f"{server.url}/console")

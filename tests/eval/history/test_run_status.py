@@ -110,3 +110,12 @@ async def test_a_reason_the_timeline_and_blame_number_a_step_alike(serve, genie)
     assert re.search(r"step (\d)</small>[^/]*/b>\s*<span[^>]*>tool result inbox", timeline)[1] == "3"
     tree = genie("blame", "run-1", "--data-dir", "data").stdout
     assert ("step 4 mailer" in tree, "at hop" in tree.lower()) == (True, False)
+
+
+async def test_another_teams_hold_does_not_mark_a_run_of_the_same_id(serve):
+    server = await serve(HOLD | {"teams": {"hr": {}, "pay": {}}})
+    await server.of_team("pay").call("pay")
+    await server.of_team("hr").call("clock")
+    listed = (await server.read("/v1/runs"))["items"]
+    assert {run["team"]: run["status"] for run in listed} == {"pay": "held", "hr": "running"}
+    assert await ids(server.of_team("hr"), waiting="true") == []
