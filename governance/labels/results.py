@@ -57,6 +57,9 @@ def note_untrusted(draft: Draft, tool: ToolDefinition, doing: Doing, *, fetches:
         _note_outsiders(draft, fields, f"Outsiders can write what it returns (`{outside[0]}`).")
     elif told := sorted(_words(described(tool)) & _TOLD_OF_OUTSIDERS):
         _note_outsiders(draft, fields, f"Its description speaks of text that outsiders may write (`{told[0]}`).")
+    elif words & _OWN_RECORDS and not fields:
+        doubt = "Draft it again once a result has been seen, or name the fields that outsiders can write."
+        draft.note("untrusted", True, "A record may have fields that outsiders write, and none has been seen.", doubt)
     elif own := sorted(words & (_OWN_RECORDS | _PUBLIC_FACTS)):
         _note_own(draft, fields, f"It reads what the service itself records (`{own[0]}`).", _CHECK_TRUST)
     else:
