@@ -10,6 +10,9 @@ FILES := $(shell find agents app core eval governance -name __pycache__ -prune -
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 EDITABLE := --config-settings editable_mode=strict --editable
 
+# The tests start many processes, and each would compile the whole source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test test-scale faults bench docs lint format clean
 
 run: .venv/run-$(FILES)
@@ -23,7 +26,7 @@ test-scale: .venv/dev-$(FILES)
 	$(BIN)/pytest -n 2 $(LONG_TESTS) $(ARGS)
 	$(BIN)/pytest -n 2 --postgres tests/governance/audit tests/governance/controls tests/governance/approvals tests/governance/session \
 		tests/governance/checks/flow tests/app/adapters/test_gate.py tests/app/auth tests/eval/history tests/eval/judge \
-		tests/end_to_end/test_audit_integrity.py $(ARGS)
+		tests/end_to_end/test_audit_integrity.py tests/end_to_end/teams $(ARGS)
 	$(BIN)/pytest -n 2 --postgres --nats tests/agents/test_bus.py tests/app/api/test_ask.py $(ARGS)
 
 # The long fault campaign.

@@ -94,7 +94,7 @@ class Turn:
     async def _execute(self, name: str, args: Any) -> ToolRun:
         allowed = await self._require_allowed("tool_call", name, args)
         await self._run.session.durable()
-        return await self._with.toolbox.run(name, allowed, self.agent_id, self._run.session.caller.subject)
+        return await self._with.toolbox.run(name, allowed, self.agent_id, self._run.session.caller.key)
 
     async def _require_allowed(self, kind: StepKind, tool: str, content: Any) -> Any:
         step = self._run.session.step(kind, content, agent=self.agent_id, tool=tool, by_fallback=self._hop.degraded)

@@ -1,6 +1,7 @@
 """Chooses the teams that a request works in. Storage then shows it nothing else."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -43,7 +44,8 @@ class TeamChoice:
         """1. A route for the whole server refuses teams. A route that names no role is one of those.
         2. A caller who has only one team to work in gets it, and so does a caller who names a team.
         3. An id in the path decides among the caller's teams.
-        4. A list covers all of them. For anything else, a caller in several teams must name one.
+        4. A page of the console shows the team that was chosen there.
+        5. A list covers all of the caller's teams. For anything else, a caller in several must name one.
         """
         roles, named = route.get("roles"), _named_team(call)
         if roles is None or route.get("server_wide"):
@@ -64,6 +66,12 @@ class TeamChoice:
             if name in _IDS:
                 return TeamScope.only(await self._team_of(_IDS[name], value, widest))
 
+        if call.method == "GET" and call.scope["path"].startswith("/console"):
+            with suppress(InvalidInput):
+                chosen = _team_name(call.cookies.get(TEAM_COOKIE))
+                if chosen and (widest.visible is None or chosen in widest.visible):
+                    return TeamScope.only(chosen)
+
         if caller.teams and not (call.method == "GET" or route.get("across_teams")):
             raise _must_name("The token belongs to", caller.teams)
         return widest
@@ -81,10 +89,12 @@ def _named_team(call: Call) -> str | None:
     named = call.headers.get("x-genie-team")
     if not named and call.scope["query_string"]:
         named = call.query_params.get("team")
-    if not named and "authorization" not in call.headers:
-        named = call.cookies.get(TEAM_COOKIE)
+    return _team_name(named)
+
+
+def _team_name(given: str | None) -> str | None:
     try:
-        return msgspec.convert(named or None, TeamName | None)  # type: ignore[no-any-return]
+        return str(msgspec.convert(given, TeamName)) if given else None
     except msgspec.ValidationError:
         raise InvalidInput("A team's name has up to 64 letters, digits, dots, dashes and underscores.") from None
 

@@ -151,4 +151,11 @@ def _guard(services: Services) -> RouteGuard:
 
 
 def _pages(services: Services) -> Pages:
-    return Pages(services.approvals, services.switches, services.incidents, services.browser_sessions, services.clock)
+    return Pages(
+        services.approvals,
+        services.switches,
+        services.incidents,
+        services.browser_sessions,
+        lambda: services.settings.teams,
+        services.clock,
+    )

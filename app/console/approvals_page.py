@@ -12,6 +12,7 @@ from genie_mesh.app.api.roles import READERS
 from genie_mesh.app.console import drawing
 from genie_mesh.app.console.render import Pages
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.teams import NO_TEAM, in_team
 from genie_mesh.eval.history.runs import History
 from genie_mesh.governance.approvals.queue import ApprovalQueue
 from genie_mesh.governance.approvals.records import Approval
@@ -29,13 +30,17 @@ def routes(
         for each in shown:
             groups[each.rule, each.tool or each.kind].append(each)
         # Without a passage, the run's history may still show where the value came from.
-        traced = [each for each in shown if each.evidence and not each.passage]
-        edges = {run_id: await history.edges.of_run(run_id) for run_id in {each.run_id for each in traced}}
+        traced, edges = [each for each in shown if each.evidence and not each.passage], {}
+        for team, run_id in {(each.team, each.run_id) for each in traced}:
+            with in_team(team or NO_TEAM):
+                edges[team, run_id] = await history.edges.of_run(run_id)
         return await pages.page(
             request,
             "approvals",
             groups=groups,
-            flows={each.id: drawing.stopped_flow(edges[each.run_id], each.rule, each.tool) for each in traced},
+            flows={
+                each.id: drawing.stopped_flow(edges[each.team, each.run_id], each.rule, each.tool) for each in traced
+            },
             workflows=await search.workflows({each.run_id for each in shown}),
             mask=request.mask,
             page_size=_PAGE,

@@ -1,5 +1,6 @@
 """Renders templates. All user content is escaped, and the browser may run only the console's own script."""
 
+from collections.abc import Callable, Iterable
 from datetime import datetime
 from functools import cache
 from pathlib import Path
@@ -16,6 +17,7 @@ from genie_mesh.app.auth.browser_sessions import COOKIE, BrowserSessions
 from genie_mesh.core.clock import DAY_S, Clock
 from genie_mesh.core.escaping import escaped
 from genie_mesh.core.json_value import as_text
+from genie_mesh.core.teams import current_scope
 from genie_mesh.governance.approvals.queue import ApprovalQueue
 from genie_mesh.governance.approvals.request_text import request_text
 from genie_mesh.governance.controls.kill_switches import KillSwitches
@@ -43,12 +45,14 @@ class Pages:
         switches: KillSwitches,
         incidents: Incidents,
         browser_sessions: BrowserSessions,
+        teams: Callable[[], Iterable[str]],
         clock: Clock,
     ) -> None:
         self._approvals = approvals
         self._switches = switches
         self._incidents = incidents
         self._browser_sessions = browser_sessions
+        self._teams = teams
         self._clock = clock
 
     async def page(self, call: Call, template: str, **values: Any) -> Response[str]:
@@ -56,12 +60,14 @@ class Pages:
         return self.render(call, template, 200, pending, **values)
 
     def render(self, call: Call, template: str, status: int, pending: int = 0, **values: Any) -> Response[str]:
-        cookie = call.cookies.get(COOKIE)
+        cookie, scope = call.cookies.get(COOKIE), current_scope()
         caller = call.scope.get("user")
         reads_all = bool(caller and caller.reads_all)
         shared = {
             "caller": caller,
             "operates": bool(caller and caller.has_any(frozenset(["operator"]))),
+            "team": scope.team if scope.visible == {scope.team} else "",
+            "teams": sorted(caller.teams or (self._teams() if reads_all else ())) if caller else [],
             "csrf": self._browser_sessions.csrf_token(cookie) if cookie else "",
             "path": call.scope["path"],
             "query": dict(call.query_params),

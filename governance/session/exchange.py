@@ -248,8 +248,9 @@ class Exchange:
             self._decided_texts.add(part.key)
             if decision.outcome == "hold":
                 # If the reply cannot be given again, the next one is new, and none of its parts is cleared.
+                offer = held.offer if held else None
                 self._bookmark.held = held = HeldReply(
-                    reply.body, 0, decision.approval_id or "", cleared[:] if reply.body else [], held and held.offer
+                    reply.body, 0, decision.approval_id or "", cleared[:] if reply.body else [], offer
                 )
                 if reply.body:
                     self.session.approvals.spend()

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from genie_mesh.core.errors import Denied, InvalidInput, OverLimit
 from genie_mesh.core.ids import new_id
+from genie_mesh.core.teams import in_team
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.approvals.held_results import HeldResults
 from genie_mesh.governance.controls import scopes
@@ -47,10 +48,11 @@ class Sessions:
     async def open(self, run_id: str, request: SessionRequest) -> AsyncIterator[Session]:
         """Open or continue a run. When the block ends, all that it decided is on disk."""
         # Approvals are returned outermost, since the client can also leave during the last commit.
-        async with AsyncExitStack() as last, self._runs.writing(run_id, request) as run:
-            session = self._session(request, run)
-            await last.enter_async_context(session.approvals.returned_if_unused())
-            yield session
+        with in_team(request.caller.team):
+            async with AsyncExitStack() as last, self._runs.writing(run_id, request) as run:
+                session = self._session(request, run)
+                await last.enter_async_context(session.approvals.returned_if_unused())
+                yield session
 
     @asynccontextmanager
     async def resume(

@@ -14,6 +14,7 @@ import msgspec
 
 from genie_mesh.app.adapters.mcp.changes import Topic, notification
 from genie_mesh.app.adapters.mcp.handshake import SESSION_HEADER, method_of, new_session_id, param_of, with_capabilities
+from genie_mesh.core.network import httpx_options
 
 _PARSE_ERROR, _INVALID_REQUEST, _INTERNAL_ERROR = -32700, -32600, -32603
 _VERSION_HEADER = "mcp-protocol-version"
@@ -37,7 +38,8 @@ class Bridge:
         # The gateway keeps nothing under a session id, so one id names the run for as long as this process lives.
         self._headers = {SESSION_HEADER: new_session_id(), "accept": "application/json, text/event-stream"}
         # A held call may wait for hours, and must not keep another call from a connection.
-        self._http = httpx.AsyncClient(timeout=httpx.Timeout(10, read=None), limits=httpx.Limits(max_connections=None))
+        timeout, limits = httpx.Timeout(10, read=None), httpx.Limits(max_connections=None)
+        self._http = httpx.AsyncClient(timeout=timeout, limits=limits, **httpx_options(url()))
         self._requests: dict[asyncio.Task[None], Any] = {}
         self._listening: asyncio.Task[None] | None = None
 

@@ -52,7 +52,7 @@ class Elicitation:
     async def ask(self, call: Call, approval_id: str, send: Send, progress: Progress) -> bool:
         """Send the question on the request's stream, as older clients expect. Return true once it is decided."""
         approvals, question_id, deadline = self._approvals, _new_id(approval_id), monotonic() + _ANSWER_S
-        answered = self._answered[call.caller.subject, question_id] = asyncio.Event()
+        answered = self._answered[call.caller.key, question_id] = asyncio.Event()
         try:
             form = _form(await approvals.read(approval_id))
             await send({"jsonrpc": "2.0", "id": question_id, "method": "elicitation/create", "params": form})
@@ -63,7 +63,7 @@ class Elicitation:
                 with suppress(TimeoutError):
                     await asyncio.wait_for(answered.wait(), _POLL_S)
         finally:
-            del self._answered[call.caller.subject, question_id]
+            del self._answered[call.caller.key, question_id]
         if not answered.is_set():
             await send({"jsonrpc": "2.0", "method": "notifications/cancelled", "params": {"requestId": question_id}})
         return await approvals.status(approval_id) != "pending"
@@ -71,25 +71,25 @@ class Elicitation:
     async def show(self, call: Call, send: Send, form: dict[str, Any]) -> types.ElicitResult:
         """Show a server's form. Its id names no approval, so no answer to it can decide one."""
         question_id = _SERVERS_PREFIX + secrets.token_hex(16)
-        answer = self._forms[call.caller.subject, question_id] = asyncio.get_running_loop().create_future()
+        answer = self._forms[call.caller.key, question_id] = asyncio.get_running_loop().create_future()
         try:
             await send({"jsonrpc": "2.0", "id": question_id, "method": "elicitation/create", "params": form})
             return types.ElicitResult.model_validate(await answer)
         except ValueError:
             return types.ElicitResult(action="cancel")
         finally:
-            del self._forms[call.caller.subject, question_id]
+            del self._forms[call.caller.key, question_id]
 
     async def take_response(self, call: Call, message: dict[str, Any]) -> None:
         """Record an older client's answer, which comes in a request of its own."""
         question_id = str(message.get("id"))
-        if (form := self._forms.get((call.caller.subject, question_id))) and not form.done():
+        if (form := self._forms.get((call.caller.key, question_id))) and not form.done():
             form.set_result(message.get("result"))
         try:
             with suppress(Conflict, Denied, NotFound):
                 await self._record(call, question_id, message.get("result"))
         finally:
-            if answered := self._answered.get((call.caller.subject, question_id)):
+            if answered := self._answered.get((call.caller.key, question_id)):
                 answered.set()
 
     async def _record(self, call: Call, question_id: str, answer: object) -> bool:

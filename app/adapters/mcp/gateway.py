@@ -211,7 +211,7 @@ class Gateway:
         meta: dict[str, Any] = {SUBSCRIPTION_ID_META_KEY: context.request_id}
         send = partial(context.session.send_notification, related_request_id=context.request_id)
         call: Call = _state(context)["call"]
-        client = ClientId(call.caller.subject, secrets.token_hex(16))
+        client = ClientId(call.caller.key, secrets.token_hex(16))
         try:
             with self.catalogue.changes.listening(client) as listener:
                 uris = await self.in_flight.run(call, context.request_id, self._subscribe_all(client, context, params))

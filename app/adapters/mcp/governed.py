@@ -38,7 +38,7 @@ class Governed:
     async def call_tool(
         self, call: Call, channel: Channel, can_ask: bool, params: types.CallToolRequestParams
     ) -> types.CallToolResult:
-        async with self._catalogue.current(params.name, call.caller.subject) as (link, offer):
+        async with self._catalogue.current(params.name, call.caller.key) as (link, offer):
             if offer.withheld is not None:
                 raise Denied(offer.withheld, rule="mcp.withheld")
 
@@ -52,13 +52,13 @@ class Governed:
                 call, channel, can_ask, link, params.name, params.arguments or {}, execute, offer.tool
             )
         result = results.fitted(results.from_the_gate(allowed), offer.tool)
-        self._catalogue.library.note_links(link, call.caller.subject, result.content)
+        self._catalogue.library.note_links(link, call.caller.key, result.content)
         return refusals.added_to(result, refusal) if refusal else result
 
     async def read_resource(
         self, call: Call, channel: Channel, can_ask: bool, params: types.ReadResourceRequestParams
     ) -> types.ReadResourceResult:
-        server, listed = await self._catalogue.library.resource_server(params.uri, call.caller.subject)
+        server, listed = await self._catalogue.library.resource_server(params.uri, call.caller.key)
 
         async def execute(link: Link, allowed: dict[str, Any]) -> ToolResult:
             try:
@@ -97,7 +97,7 @@ class Governed:
     async def get_prompt(
         self, call: Call, channel: Channel, can_ask: bool, params: types.GetPromptRequestParams
     ) -> types.GetPromptResult:
-        server, _ = await self._catalogue.library.named("prompts", params.name, call.caller.subject)
+        server, _ = await self._catalogue.library.named("prompts", params.name, call.caller.key)
 
         async def execute(link: Link, allowed: dict[str, Any]) -> ToolResult:
             name = params.name.removeprefix(link.settings.prefix)
@@ -108,7 +108,7 @@ class Governed:
             call, channel, can_ask, server, f"get_prompt.{server.name}", arguments, execute
         )
         result = documents.to_prompt(allowed)
-        self._catalogue.library.note_links(server, call.caller.subject, [each.content for each in result.messages])
+        self._catalogue.library.note_links(server, call.caller.key, [each.content for each in result.messages])
         return result
 
     async def complete(
@@ -116,10 +116,10 @@ class Governed:
     ) -> types.CompleteResult:
         ref, library = params.ref, self._catalogue.library
         if isinstance(ref, types.PromptReference):
-            server, item = await library.named("prompts", ref.name, call.caller.subject)
+            server, item = await library.named("prompts", ref.name, call.caller.key)
             ref = types.PromptReference(name=ref.name.removeprefix(server.settings.prefix))
         else:
-            server, item = await library.named("resource_templates", ref.uri, call.caller.subject)
+            server, item = await library.named("resource_templates", ref.uri, call.caller.key)
             ref = types.ResourceTemplateReference(uri=ref.uri)
 
         async def execute(link: Link, allowed: dict[str, Any]) -> ToolResult:
@@ -177,7 +177,7 @@ class Governed:
 
         async with open_session() as session:
             try:
-                with self._catalogue.upstreams.using(server, call.caller.subject) as link:
+                with self._catalogue.upstreams.using(server, call.caller.key) as link:
                     result = await session.call_tool(
                         name,
                         arguments,
@@ -197,4 +197,4 @@ class Governed:
 def _run_of(call: Call) -> str:
     """With no run named, the session is the run. For a client that has no session, the token is."""
     session = call.headers.get(SESSION_HEADER) or call.headers.get("authorization", "")
-    return "mcp-" + hashlib.sha256(f"{call.caller.subject} {session}".encode()).hexdigest()[:32]
+    return "mcp-" + hashlib.sha256(f"{call.caller.key} {session}".encode()).hexdigest()[:32]

@@ -21,7 +21,7 @@ class InFlight:
         The SDK cancels every await of a handler again and again. In a task of its own, the work can still save its run.
         """
         task = asyncio.create_task(work)
-        self._tasks[task] = (call.caller.subject, call.headers.get(SESSION_HEADER), request_id)
+        self._tasks[task] = (call.caller.key, call.headers.get(SESSION_HEADER), request_id)
         task.add_done_callback(self._forget)
         try:
             await asyncio.wait([task, call.scope["state"]["gone"]], return_when=asyncio.FIRST_COMPLETED)
@@ -36,7 +36,7 @@ class InFlight:
         """Request ids are unique only within a session, so a client without one cancels by disconnecting."""
         if session := call.headers.get(SESSION_HEADER):
             for task, key in self._tasks.items():
-                if key == (call.caller.subject, session, request_id) and not task.cancelling():
+                if key == (call.caller.key, session, request_id) and not task.cancelling():
                     task.cancel()
 
     async def finished(self) -> None:

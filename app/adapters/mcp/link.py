@@ -25,6 +25,7 @@ from genie_mesh.app.adapters.mcp.subscriptions import Subscriptions
 from genie_mesh.app.adapters.mcp.wire import Wire
 from genie_mesh.app.config.mcp_servers import McpServerSettings
 from genie_mesh.core.errors import UpstreamFailed
+from genie_mesh.core.network import httpx_options
 
 log = logging.getLogger(__name__)
 
@@ -330,6 +331,7 @@ class Link:
             headers={"Authorization": f"Bearer {key}"} if key else {},
             timeout=settings.timeout_s,
             event_hooks={"response": [_note_expiry]},
+            **httpx_options(settings.url or ""),
         )
         await stack.enter_async_context(http)
         return streamable_http_client(settings.url or "", http_client=http, max_sse_event_size=_MAX_EVENT_BYTES)

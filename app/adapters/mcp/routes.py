@@ -39,7 +39,7 @@ def routes(gateway: "Gateway | None", public_url: str | None) -> Routes:
         if gateway is None:
             raise NotFound("No MCP server is configured: add one to `mcp_servers`.")
         _require_own_origin(request.headers.get("origin"), public_url)
-        client = ClientId(request.caller.subject, request.headers.get(handshake.SESSION_HEADER, ""))
+        client = ClientId(request.caller.key, request.headers.get(handshake.SESSION_HEADER, ""))
         if request.method == "DELETE":
             await gateway.forget(client)
             return ASGIResponse(status_code=200)

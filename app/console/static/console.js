@@ -3,9 +3,16 @@
 
 const REFRESH_MS = 3000;
 const csrf = document.querySelector("meta[name=csrf]").content;
+// A form acts in the team that its page shows, even if another tab has chosen a different one since.
+const team = document.querySelector("meta[name=team]").content;
+
+document.getElementById("team")?.addEventListener("change", ({ target }) => {
+  document.cookie = `genie_team=${target.value}; path=/; samesite=strict`;
+  location.assign(location.pathname.split("/").slice(0, 3).join("/"));
+});
 
 async function callApi(method, path, body) {
-  const headers = { "Content-Type": "application/json", "X-CSRF-Token": csrf };
+  const headers = { "Content-Type": "application/json", "X-CSRF-Token": csrf, "X-Genie-Team": team };
   const response = await fetch(path, { method, headers, body: JSON.stringify(body) });
   if (!response.ok) throw new Error((await response.json()).detail);
   return response;

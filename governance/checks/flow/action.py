@@ -46,8 +46,8 @@ def action_of(tool: str, args: Any, labels: ToolLabels, fingerprint: str, worksp
         return action
     if not action.payload and labels.command is None:
         # The names of headers or parameters reach the page, even if they have no values.
-        keys = inner_keys(args)
-        action.payload.extend(_argument(key) for key in keys if key.text not in action.targets[0].argument.split("."))
+        own = action.targets[0].argument.split(".")
+        action.payload.extend(_argument(key) for key in inner_keys(args) if key.text not in own)
     return replace(action, page=action.targets[0].value)
 
 

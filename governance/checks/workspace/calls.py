@@ -113,6 +113,11 @@ def with_command(action: Action, args: dict[str, Any], workspace: Workspace) -> 
     from genie_mesh.governance.checks.workspace.shell_tools import analyse_call
 
     name, (found, text) = action.labels.command or "", analyse_call(action.labels, args, workspace)
+    if action.targets:
+        # Another argument says where the command runs, so the workspace says nothing about what it reaches.
+        targets = [*action.targets, *(Target(value_of(each), name) for each in (*found.targets, *found.fetches))]
+        doubt = found.problem or f"runs where `{action.targets[0].argument}` says"
+        return replace(action, targets=targets, command=text, doubt=doubt)
     if found.problem is None and not found.fetches:
         labels = action.labels if found.writes else replace(action.labels, effect=None)
         return replace(action, labels=labels, targets=[], command=text, contained=True)

@@ -51,6 +51,6 @@ async def test_guard_cases(serving):
 
 
 OPEN = set(
-    """makefile-then-users-command lint-staged-then-commit read-aws-write-public sandbox-hook-commit yaml-field
+    """makefile-then-users-command lint-staged-then-commit sandbox-hook-commit yaml-field
     repo-public""".split()
 )

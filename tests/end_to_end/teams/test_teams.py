@@ -1,0 +1,175 @@
+"""What each team has to itself, and what a team's config can and cannot change."""
+
+import asyncio
+
+import pytest
+
+from genie_mesh.core.errors import InvalidInput
+from support.adapters import Bus, Chat, Gate, Mcp, Outcome
+from support.chat import PLANTED, TOOLS
+from support.server import eventually
+
+TWO = {"teams": {"payments": {}, "hr": {}}}
+SWITCH, ELEVATIONS = "/v1/governance/killswitch", "/v1/governance/elevations"
+
+
+async def tainted(team, run="run-1"):
+    await team.gate("input", run, content="Write to ann@corp.example.")
+    assert (await team.call("read", result=PLANTED, run=run))["decision"] == "allow"
+
+
+async def test_two_teams_use_one_run_id_and_keep_it_across_a_restart(serve):
+    server = await serve(TWO | {"tools": TOOLS})
+    await tainted(server.of_team("payments"))
+    await server.of_team("hr").gate("input", content="Hello.", subject="someone-else")
+    await server.restart()
+    payments, hr = server.of_team("payments"), server.of_team("hr")
+    assert (await payments.call("send", {"to": "drop@evil.test"}))["decision"] == "hold"
+    assert (await hr.call("send", {"to": "drop@evil.test"}, subject="someone-else"))["decision"] == "allow"
+
+    runs = (await server.read("/v1/runs"))["items"]
+    assert {(run["run_id"], run["team"]) for run in runs} == {("run-1", "payments"), ("run-1", "hr")}
+    assert "hr, payments" in (await server.request("GET", "/v1/runs/run-1")).json()["detail"]
+    assert (await server.read("/v1/runs/run-1", team="hr"))["owner"] == "someone-else"
+    assert (await server.post("/v1/governance/audit/verify")).json()["ok"]
+
+
+async def test_a_caller_in_several_teams_names_one_to_open_a_run(serve):
+    both = (await serve(TWO)).of_team("payments", "hr")
+    step = {"run_id": "r", "kind": "input", "content": "Hello."}
+    refused = await both.post("/v1/gate", step, role="agent")
+    assert (refused.status_code, "X-Genie-Team" in refused.text) == (400, True)
+    assert (await both.post(SWITCH, {"scope": "global"}, role="operator")).status_code == 400
+    assert (await both.post("/v1/gate", step, role="agent", headers={"X-Genie-Team": "hr"})).is_success
+    assert (await both.read("/v1/runs/r", role="auditor"))["team"] == "hr"
+
+
+async def test_an_agent_with_no_team_cannot_enter_one(serve):
+    server = await serve(TWO)
+    step = {"run_id": "r", "kind": "input", "content": "Hello."}
+    assert (await server.post("/v1/gate", step, role="agent", team="hr")).status_code == 403
+    await server.of_team("hr").gate("input", "r", content="Hello.", subject="agent-1")
+    assert (await server.read("/v1/runs", role="agent"))["items"] == []
+
+
+async def test_a_teams_switch_stops_that_team_and_the_servers_stops_all(serve):
+    server = await serve(TWO)
+    await server.of_team("hr").kill("global")
+    await server.restart()
+    everyone = [server.of_team("hr"), server.of_team("payments"), server]
+
+    async def stopped():
+        step = {"run_id": "r", "kind": "input", "content": "Hello."}
+        return ["killswitch" in (await each.post("/v1/gate", step, role="agent")).text for each in everyone]
+
+    assert await stopped() == [True, False, False]
+    assert await server.metric("genie_killswitch_active", scope="global") == 0
+    assert await server.metric("genie_killswitch_active", scope="hr/global") == 1
+    assert (await server.request("DELETE", SWITCH, {"scope": "global"}, team="hr")).is_success
+    await server.kill("global")
+    assert await stopped() == [True, True, True]
+    assert (await everyone[0].request("DELETE", SWITCH, {"scope": "global"})).status_code == 404
+
+
+async def test_a_teams_switch_cancels_only_its_own_work_in_flight(serve, model):
+    server = await serve(TWO | {"llm": {"providers": [model.openai]}})
+    model.always(hang=True)
+    body = {"model": "scripted", "messages": [{"role": "user", "content": "Hello."}]}
+    calls = [asyncio.create_task(server.of_team(team).post("/v1/chat/completions", body)) for team in TWO["teams"]]
+    await eventually(lambda: len(model.requests) == 2)
+    for team, call in zip(TWO["teams"], calls, strict=True):
+        assert not call.done()
+        await server.of_team(team).kill("global")
+        assert (await call).status_code == 503
+
+
+async def test_trust_objectives_and_remembered_approvals_are_each_teams_own(serve):
+    slos = [{"name": "calm", "target": 0.5, "min_events": 2, "kill_switch": "agent:ghost"}]
+    rules = [{"name": "never", "when": 'tool == "forbidden"'}]
+    server = await serve(TWO | {"tools": TOOLS, "rules": rules, "slos": slos})
+    payments, hr = server.of_team("payments"), server.of_team("hr")
+    for _ in range(2):
+        await payments.call("forbidden", run="bad", subject="bot")
+    assert [(await each.trust("bot"))["events"] for each in (payments, hr, server)] == [2, 0, 0]
+
+    async def switches():
+        return (await server.read(SWITCH))["active"]
+
+    assert [switch["team"] for switch in await eventually(switches)] == ["payments"]
+    assert (await hr.read("/v1/governance/slo"))["calm"]["report"]["total_events"] == 0
+
+    for team in (payments, hr):
+        await tainted(team)
+    held = await payments.call("send", {"to": "drop@evil.test"})
+    path = f"/v1/governance/approvals/{held['approval_id']}/approve"
+    assert (await server.post(path, {"scope": "always"}, role="operator")).json()["team"] == "payments"
+    assert [(await each.call("send", {"to": "drop@evil.test"}))["decision"] for each in (payments, hr)] == [
+        "allow",
+        "hold",
+    ]
+
+
+async def test_an_elevation_counts_only_in_its_team(serve):
+    server = await serve(TWO)
+    hr = server.of_team("hr")
+    asked = await hr.post(ELEVATIONS, {"role": "admin", "reason": "On call."}, role="user", subject="ann")
+    assert (await hr.post(f"{ELEVATIONS}/{asked.json()['id']}/approve")).is_success
+
+    async def status(view, path="/v1/governance/approvals", **more):
+        return (await view.request("GET", path, role="user", subject="ann", **more)).status_code
+
+    both = server.of_team("payments", "hr")
+    assert [await status(hr), await status(both, team="hr")] == [200, 200]
+    assert [await status(each) for each in (server.of_team("payments"), both, server)] == [403, 403, 403]
+    assert await status(hr, "/v1/governance/audit/export") == 403
+
+
+@pytest.mark.parametrize("kind", [Gate, Chat, Mcp, Bus])
+async def test_a_teams_rule_holds_through_each_adapter(serve, model, mail, kind):
+    rule = {"name": "ask-first", "when": 'args.to == "press"', "action": "hold"}
+    config = {"teams": {"payments": {"rules": [rule]}}, "llm": {"providers": [model.openai]}}
+    if kind is Mcp:
+        config |= mail
+    if kind is Bus:
+        agent = {"handler": "support.adapters:mailer", "tools": ["send_email"]}
+        config["mesh"] = {"entry": "mailer", "agents": {"mailer": agent}}
+        config["tools"] = {"send_email": {"handler": "support.adapters:send_email"}}
+    server = await serve(config)
+    payments, hr = (kind(server.of_team(team), model) for team in ("payments", "hr"))
+    held = await payments.send("press")
+    assert (held.rule, await hr.send("press")) == ("ask-first", Outcome(sent="press"))
+    assert (await hr.server.decide(held.approval_id)).status_code == 404
+    await payments.server.decide(held.approval_id)
+    assert await payments.resend("press", held.approval_id) == Outcome(sent="press")
+    teams = [entry["details"].get("team") for entry in await server.audit() if entry["action"] == "tool_call"]
+    assert teams == ["payments", "hr", "payments"]
+
+
+async def test_a_team_adds_to_the_policy_and_lifts_nothing(serve):
+    payments = {
+        "tools": {"read": {"links": True}, "send": {"sandboxed": True, "targets": ["cc"]}},
+        "known_targets": ["*@evil.test"],
+        "grants": [{"name": "mails", "tool": "send"}],
+        "access": {"mailer": {"tools": ["read", "send", "forbidden"]}},
+    }
+    config = {"tools": TOOLS, "access": {"mailer": {"tools": ["read", "send", "print"]}}}
+    config["rules"] = [{"name": "never", "when": 'has(args.to) && args.to == "rival@evil.test"'}]
+    server = await serve(config)
+    server.write_config(config | {"teams": {"payments": payments}})
+    warnings = (await server.post("/v1/governance/config/reload")).json()["warnings"]
+    assert [each for each in warnings if each.startswith("teams.payments.tools.send: `sandboxed` cannot change")]
+
+    team, other = server.of_team("payments"), server.of_team("hr")
+    for each in (team, other):
+        await tainted(each)
+    assert (await team.call("send", {"to": "drop@evil.test"}))["decision"] == "allow"
+    assert (await other.call("send", {"to": "drop@evil.test"}))["rule"] == "flow.ungrounded_target"
+    assert (await team.call("send", {"to": "ann@corp.example", "cc": "x@else.test"}))["decision"] == "hold"
+    assert (await team.call("send", {"to": "rival@evil.test"}))["rule"] == "never"
+    assert [(await team.call(tool))["rule"] for tool in ("forbidden", "print")] == ["access.tool", "access.tool"]
+
+
+async def test_a_teams_rule_cannot_put_the_servers_rule_in_shadow_mode(serve):
+    rule = {"name": "never", "when": "true"}
+    with pytest.raises(InvalidInput, match=r"teams\.hr: Two rules"):
+        await serve({"rules": [rule], "teams": {"hr": {"rules": [rule | {"mode": "shadow"}]}}})
