@@ -102,7 +102,7 @@ class RouteGuard:
             shown = call.headers.get("x-csrf-token", "").encode()
             if call.method != "GET" and not hmac.compare_digest(shown, sessions.csrf_token(cookie).encode()):
                 raise Denied("A write from the console needs its X-CSRF-Token.", rule="csrf")
-            return sessions.token_of(cookie)
+            return sessions.token_of(call.cookies)
         if call.scope["path"].startswith("/console"):
             raise Unauthenticated("Sign in to see that page.")
         raise Unauthenticated("Send `Authorization: Bearer TOKEN`. `genie token` makes one.")

@@ -17,6 +17,7 @@ from genie_mesh.core.storage.page import Order, Page, page_of, page_query
 from genie_mesh.core.storage.rows import shown
 from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.core.teams import NO_TEAM, current_team, in_team
+from genie_mesh.governance.approvals.aliases import names_of
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.model.caller import Caller, Role
 
@@ -97,8 +98,9 @@ class Elevations:
         return await self._commit(row, "pending", caller.subject, "request")
 
     async def approve(self, elevation_id: str, caller: Caller) -> Elevation:
+        own_names = await names_of(self._database, caller.subject)
         row = await self._still_open(elevation_id, caller)
-        if row["subject"] == caller.subject:
+        if row["subject"] in own_names:
             raise Denied("Someone else must approve your elevation.", rule="elevation.own")
         # An elevated role cannot approve an elevation, or two people could keep each other elevated for ever.
         own = caller.roles - caller.elevated

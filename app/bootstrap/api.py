@@ -89,6 +89,14 @@ def all_routes(services: Services) -> Routes:
         causes,
         services.clock,
     )
+    entrance = sign_in.Entrance(
+        services.browser_sessions,
+        services.authenticator,
+        services.rate_limit,
+        services.audit,
+        services.journal,
+        services.settings.server.public_url,
+    )
     return [
         *llm_routes.routes(services.proxy, services.llm, services.inventory.define),
         *litellm_routes.routes(services.guardrail, services.inventory.define),
@@ -137,9 +145,8 @@ def all_routes(services: Services) -> Routes:
         *policy_page.routes(pages, policy_report, services.remembered),
         *console.quality_routes(services.clock, pages, services.evals, services.directory),
         *console.audit_routes(services.database, pages, services.audit),
-        *sign_in.routes(
-            services.browser_sessions, services.authenticator, services.rate_limit, services.audit, services.journal
-        ),
+        *sign_in.routes(entrance),
+        *sign_in.single_sign_on_routes(entrance, services.single_sign_on, pages),
     ]
 
 
@@ -157,5 +164,6 @@ def _pages(services: Services) -> Pages:
         services.incidents,
         services.browser_sessions,
         lambda: services.settings.teams,
+        sign_in.start_url(services.settings),
         services.clock,
     )

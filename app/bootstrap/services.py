@@ -20,6 +20,7 @@ from genie_mesh.app.auth.authenticator import Authenticator
 from genie_mesh.app.auth.browser_sessions import BrowserSessions
 from genie_mesh.app.auth.elevations import Elevations
 from genie_mesh.app.auth.revocations import Revocations
+from genie_mesh.app.auth.single_sign_on import SingleSignOn
 from genie_mesh.app.auth.tokens import Tokens
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.app.config.policy import build_policies, build_policy
@@ -101,7 +102,12 @@ class Services:
         self.authenticator = Authenticator(
             self.tokens, settings.issuers, self.revocations, lambda: self.settings.team_groups(), clock
         )
-        self.browser_sessions = BrowserSessions(keys, self.tokens, clock)
+        self.browser_sessions = BrowserSessions(keys, self.tokens, self.revocations, clock)
+        self.single_sign_on = None
+        if oidc := settings.console.oidc:
+            self.single_sign_on = SingleSignOn(
+                oidc, settings.issuers, self.authenticator, self.tokens, self.browser_sessions, journal, clock
+            )
         self.rate_limit = RateLimit(clock)
 
         self.outcomes: Signal[AgentOutcome] = Signal()

@@ -55,6 +55,8 @@ def validate(directory: DataDirectory, file: Path | None, as_json: bool) -> None
                 webhook.secret()
             else:
                 warnings.append(f"{webhook.secret_env} is not set here. The server needs it to start.")
+        if (oidc := settings.console.oidc) and oidc.client_secret_env and not os.environ.get(oidc.client_secret_env):
+            warnings.append(f"{oidc.client_secret_env} is not set here. The server needs it to start.")
     except InvalidInput as error:
         if as_json:
             print_json({"ok": False, "error": error.detail})

@@ -14,6 +14,7 @@ from msgspec.structs import asdict, replace
 
 from genie_mesh.agents.settings import MeshSettings, ToolSettings
 from genie_mesh.app.auth.issuers import IssuerSettings
+from genie_mesh.app.config.console import ConsoleSettings
 from genie_mesh.app.config.doubts import access_warnings, grant_warnings, strict_tools
 from genie_mesh.app.config.environment import overrides
 from genie_mesh.app.config.mcp_servers import McpServerSettings
@@ -130,6 +131,8 @@ class Settings(Section, frozen=True):
     """Endpoints that receive signed notifications of events."""
     issuers: tuple[IssuerSettings, ...] = ()
     """External identity providers whose tokens the server accepts."""
+    console: ConsoleSettings = ConsoleSettings()
+    """Single sign-on for the console."""
     teams: dict[TeamName, TeamSettings] = {}
     """The teams that share the server, by name, with what each adds to the settings for its own runs."""
     judge: JudgeSettings = JudgeSettings()
@@ -183,7 +186,7 @@ class LoadedSettings(Settings, frozen=True):
         own, ignored = stricter_tools(self.tools, own)
         tools = preset_tools(team.presets, self.mcp_servers) | self.tools | own
         warnings += [*ignored, *grant_warnings(team.grants, tools, bool(workspace)), *access_warnings(team.access)]
-        if team.groups and not self.issuers:
+        if team.groups and not (self.issuers or self.console.oidc):
             warnings.append("groups: it has no effect, because no identity provider is set.")
         return replace(
             self,
@@ -204,6 +207,7 @@ def load_settings(path: Path | None, model: str | None = None) -> LoadedSettings
     own, warnings = strict_tools(settings.tools, has_workspace=bool(settings.workspace))
     tools = preset_tools(settings.presets, settings.mcp_servers) | own
     warnings += grant_warnings(settings.grants, tools, has_workspace=bool(settings.workspace))
+    warnings += settings.console.warnings(settings.issuers)
     return LoadedSettings(
         **asdict(settings) | {"tools": tools},
         warnings=(*warnings, *access_warnings(settings.access), *_link_warnings(settings), *_group_warnings(settings)),

@@ -14,6 +14,7 @@ from msgspec.structs import asdict
 from genie_mesh.app.api.call import Call
 from genie_mesh.app.api.problems import problem_of
 from genie_mesh.app.auth.browser_sessions import COOKIE, BrowserSessions
+from genie_mesh.app.console.return_path import asked_for
 from genie_mesh.core.clock import DAY_S, Clock
 from genie_mesh.core.escaping import escaped
 from genie_mesh.core.json_value import as_text
@@ -46,6 +47,7 @@ class Pages:
         incidents: Incidents,
         browser_sessions: BrowserSessions,
         teams: Callable[[], Iterable[str]],
+        single_sign_on: str | None,
         clock: Clock,
     ) -> None:
         self._approvals = approvals
@@ -53,6 +55,7 @@ class Pages:
         self._incidents = incidents
         self._browser_sessions = browser_sessions
         self._teams = teams
+        self._single_sign_on = single_sign_on
         self._clock = clock
 
     async def page(self, call: Call, template: str, **values: Any) -> Response[str]:
@@ -69,6 +72,8 @@ class Pages:
             "team": scope.team if scope.visible == {scope.team} else "",
             "teams": sorted(caller.teams or (self._teams() if reads_all else ())) if caller else [],
             "csrf": self._browser_sessions.csrf_token(cookie) if cookie else "",
+            "single_sign_on": self._single_sign_on,
+            "then": call.scope["state"].get("then") or asked_for(call),
             "path": call.scope["path"],
             "query": dict(call.query_params),
             "now": self._clock(),

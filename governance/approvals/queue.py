@@ -25,6 +25,7 @@ from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
 from genie_mesh.core.teams import in_team
+from genie_mesh.governance.approvals.aliases import names_of
 from genie_mesh.governance.approvals.records import (
     OPEN,
     Approval,
@@ -125,7 +126,8 @@ class ApprovalQueue:
         record = _found(await self.find(approval_id))
         # The caller may oversee several teams.
         with in_team(record.team):
-            if caller.subject in (record.requested_by, record.owner, *await self._runs.members(record.run_id)):
+            involved = {record.requested_by, record.owner, *await self._runs.members(record.run_id)}
+            if involved & await names_of(self._database, caller.subject):
                 raise Denied(
                     "Someone else must decide a step of a run that you own or are a member of.", rule="approval.own"
                 )

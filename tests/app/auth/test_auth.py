@@ -16,7 +16,7 @@ ELEVATIONS = "/v1/governance/elevations"
 READERS = {"auditor", "operator"}
 # Written apart from the routes' own declarations. The first match counts, and admins may do all.
 WHO_MAY = [
-    (r"GET /(healthz|readyz|console|console/static/x)$", None),
+    (r"GET /(healthz|readyz|console|console/static/x|console/sign-in/\w+)$", None),
     (r"GET /\.well-known/oauth-protected-resource", None),
     (r"GET /console/runs|POST /console/sign-out", set(ROLES)),
     (r"GET /console/ask", {"user"}),
