@@ -161,6 +161,16 @@ async def test_claims_give_the_name_the_roles_and_the_teams(serve, config):
         assert (await server.http.get("/v1/runs/no-team")).status_code == status
 
 
+async def test_an_entry_of_issuers_decides_the_roles(serve, config, provider):
+    issuer = {"issuer": provider.issuer, "jwks_url": f"{provider.issuer}/jwks", "audience": "api"}
+    server = await serve(
+        config(roles={"approvers": "admin"}) | {"issuers": [issuer | {"roles": {"approvers": "user"}}]}
+    )
+    assert "console.oidc.roles: it has no effect" in server.services.config.status().warnings[0]
+    await sign_in(server, "u4")
+    assert "four@corp.example · user" in (await server.http.get("/console/runs")).text
+
+
 async def test_each_failed_sign_in_names_its_cause_and_starts_no_session(serve, config):
     teams = {"teams": {"payments": {"groups": ["payers"]}}}
     server = await serve(config(roles={"approvers": "auditor"}) | teams)
