@@ -28,6 +28,7 @@ held_runs = Table(
     Column("forget_at", Double, index=True),
     Column("sealed", LargeBinary, nullable=False),
     team_column(),
+    info={"sealed_with": "id"},
 )
 
 _KEEP_ANSWERS_S = 24 * 3600

@@ -33,6 +33,7 @@ blames = Table(
     Column("confirmed_agent", String),
     Column("sealed", LargeBinary),
     team_column(primary_key=True),
+    info={"sealed_with": "run_id"},
 )
 
 FAILED = ("failed", "denied")

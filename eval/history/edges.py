@@ -32,6 +32,7 @@ run_edges = Table(
     Column("at", Double, nullable=False, index=True),
     Column("sealed", LargeBinary, nullable=False),
     team_column(primary_key=True),
+    info={"sealed_with": "run_id"},
 )
 
 

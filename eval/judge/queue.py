@@ -18,6 +18,7 @@ judge_queue = Table(
     Column("id", String, primary_key=True),
     Column("server", String, nullable=False),
     Column("sealed", LargeBinary, nullable=False),
+    info={"sealed_with": "id"},
 )
 
 

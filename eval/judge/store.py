@@ -48,6 +48,7 @@ evals = Table(
     Column("sealed", LargeBinary),
     team_column(),
     Index(None, "review", "id"),
+    info={"sealed_with": "id"},
 )
 
 _KEEP_UNREVIEWED_TEXT_S = 30 * DAY_S

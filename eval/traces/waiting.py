@@ -38,6 +38,7 @@ otlp_traces = Table(
     Column("sealed", LargeBinary, nullable=False),
     team_column(primary_key=True),
     Index(None, "owner", "last_seen", "size"),
+    info={"sealed_with": "trace_id"},
 )
 
 QUIET_S = 10

@@ -21,6 +21,7 @@ held_results = Table(
     Column("forget_at", Double, nullable=False, index=True),
     Column("sealed", LargeBinary, nullable=False),
     team_column(primary_key=True),
+    info={"sealed_with": "key"},
 )
 _HELD = select(held_results.c.sealed).where(
     held_results.c.key == bindparam("key"), held_results.c.forget_at > bindparam("now")

@@ -47,6 +47,7 @@ approvals = Table(
     Column("sealed", LargeBinary),
     team_column(),
     Index(None, "status", "id"),
+    info={"sealed_with": "id"},
 )
 
 

@@ -39,6 +39,7 @@ remembered_approvals = Table(
     Column("approved_at", Double, nullable=False),
     Column("sealed", LargeBinary, nullable=False),
     team_column(),
+    info={"sealed_with": "id"},
 )
 _column = remembered_approvals.c
 _OF_HOLDERS = select(_column.id, _column.sealed).where(_column.holder.in_(bindparam("holders", expanding=True)))

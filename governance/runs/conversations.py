@@ -27,6 +27,7 @@ proxy_threads = Table(
     Column("forget_at", Double, nullable=False, index=True),
     Column("sealed", LargeBinary, nullable=False),
     team_column(primary_key=True),
+    info={"sealed_with": "key"},
 )
 
 _ANY_PROMPT = b"any system turn"

@@ -42,7 +42,7 @@ gate_runs = Table(
     Column("sealed", LargeBinary, nullable=False),
     team_column(primary_key=True),
     Index(None, "ended", "last_seen"),
-    info={"newer_by": "version"},
+    info={"newer_by": "version", "sealed_with": "id"},
 )
 gate_facts = Table(
     "gate_facts",
@@ -52,6 +52,7 @@ gate_facts = Table(
     Column("writer", String, primary_key=True),
     Column("sealed", LargeBinary, nullable=False),
     team_column(primary_key=True),
+    info={"sealed_with": "run_id"},
 )
 
 _HEADER = select(*gate_runs.c["version", "writer", "last_seen", "ended", "sealed"]).where(
