@@ -185,6 +185,8 @@ class PolicyEngine:
         step, verdict = decision.step, decision.verdict
         named = {"step_id": step.id, "tool": step.tool, "approval_id": decision.approval_id, "intent": step.intent}
         details: dict[str, Any] = {name: value for name, value in named.items() if value}
+        if step.kind == "tool_call":
+            details["args_digest"] = self.approvals.args_digest(step)
         if decision.shadow:
             details["shadow"] = [{"decision": each.action, "rule": each.rule} for each in decision.shadow]
         if step.custom_results:

@@ -11,6 +11,7 @@ from genie_mesh.eval.blame.store import blames
 from genie_mesh.eval.history.edges import run_edges
 from genie_mesh.eval.history.runs import place_of, runs
 from genie_mesh.eval.judge.store import evals
+from genie_mesh.governance.approvals.approved_calls import approved_calls
 from genie_mesh.governance.approvals.records import approvals
 from genie_mesh.governance.controls.budgets import spending
 from genie_mesh.governance.controls.kill_switches import switch_history
@@ -86,6 +87,7 @@ async def _verify_and_retain(services: Services) -> None:
         (captured_steps, captured_steps.c.at < before),
         (gate_runs, gate_runs.c.ended.is_(True) & (gate_runs.c.last_seen < before)),
         (approvals, approvals.c.expires_at < before),
+        (approved_calls, approved_calls.c.at < before),
         (incidents, incidents.c.resolved_at < before),
         (elevations, elevations.c.expires_at < before),
         (switch_history, switch_history.c.at < before),

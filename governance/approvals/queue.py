@@ -1,6 +1,7 @@
 """An approval is bound to one exact step, works once, and expires."""
 
 import asyncio
+import hashlib
 import hmac
 from collections.abc import Callable, Coroutine, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -26,6 +27,7 @@ from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
 from genie_mesh.core.teams import in_team
 from genie_mesh.governance.approvals.aliases import names_of
+from genie_mesh.governance.approvals.approved_calls import ApprovedCall, Binding, digest, keep_approved_call
 from genie_mesh.governance.approvals.records import (
     OPEN,
     Approval,
@@ -86,6 +88,7 @@ class ApprovalQueue:
         self._runs = runs
         self._remembered = remembered
         self._keys = keys
+        self._salt_key = keys.derive("argument salts")
         self._clock = clock
         self._mask = mask
         self._users_rules = users_rules
@@ -162,6 +165,11 @@ class ApprovalQueue:
         globs = self._users_rules()
         return bool(rules) and all(any(fnmatchcase(rule, glob) for glob in globs) for rule in rules)
 
+    def args_digest(self, call: Step) -> str:
+        """Return the digest for a call's audit entry. Without an approval, its salt is derived and never stored."""
+        salt = call.args_salt or hashlib.blake2s(call.id.encode(), key=self._salt_key).hexdigest()
+        return digest(salt, call.exact_content)
+
     def _shown(self, record: Record) -> Approval:
         return record.shown(self._keys, self.user_decides)
 
@@ -181,11 +189,22 @@ class ApprovalQueue:
             record.decided_by, record.decided_at, record.decision_reason = caller.subject, self._clock(), reason
             if status == "approved":
                 record.scope = "once"
+                if record.kind == "tool_call":
+                    self._keep_approved(record)
                 if scope != "once" and (grant := record.held_step(self._keys).grant):
                     record.scope, grant.covers_programs = scope, "program" in details
                     self._remembered.remember(record, scope, grant)
             await self._become(record, status, caller.subject, details)
         return self._shown(record)
+
+    def _keep_approved(self, record: Record) -> None:
+        held = record.held_step(self._keys)
+        if held.binding is None:
+            # An earlier release held the call.
+            held.binding = Binding()
+            record.sealed = self._keys.seal(msgspec.json.encode(held), record.id)
+        call = ApprovedCall(record.id, record.tool, held.content, held.binding.shown_salt, held.binding.args_salt)
+        keep_approved_call(call, record.run_id, self._clock(), self._journal, self._keys)
 
     async def settle(
         self, step: Step, run: RunHeader, hold: Verdict | None, trace_id: str
@@ -202,9 +221,10 @@ class ApprovalQueue:
                 # Without its id or an approval of its own, the step has no approval to use up.
                 if hold is None and not (is_approved or step.approval_id):
                     return None, None
+            if record and (binding := record.held_step(self._keys).binding):
+                step.args_salt = binding.args_salt
             if hold and record and is_approved and record.self_confirmed and not self.user_decides(_rules_of(step)):
                 # The step is now also held by a rule that its user may not decide, so an operator is asked afresh.
-                record.sealed = None
                 await self._become(record, "expired")
                 return await self._hold(step, run, hold, fingerprint, trace_id)
             if hold is not None and step.approval_id is None and (record is None or record.status == "expired"):
@@ -306,6 +326,10 @@ class ApprovalQueue:
         held = HeldStep(step.scan.value, hold.reason, hold.evidence, self._remembered.grant_for(step, run))
         held.request, held.passage = run.question or None, await self._passage(run, hold.evidence)
         held.end_user, held.rules, held.reviewer_reason = run.end_user, _rules_of(step), step.reviewer_reason
+        if step.kind == "tool_call":
+            held.binding = Binding()
+            step.args_salt = held.binding.args_salt
+            held.binding.args_digest = self.args_digest(step)
         # A rule that holds the step again with no value to show would only repeat itself.
         others = {
             (each.rule, each.evidence and each.evidence.value): each.reason for each in step.holds if each != hold
@@ -357,7 +381,6 @@ class ApprovalQueue:
         # While commits fail, the row may be behind what was decided.
         self._journal.require_writable()
         if record and self._is_overdue(record):
-            record.sealed = None
             await self._become(record, "expired")
         return record
 
@@ -368,7 +391,8 @@ class ApprovalQueue:
         self, record: Record, status: Status, actor: str = SYSTEM.subject, details: dict[str, Any] | None = None
     ) -> None:
         """Store the new status. Opening and using an approval are audited in the step's own entry, not here."""
-        record.status = status
+        digests = self._digests(record) if status in _ACTIONS else {}
+        record.status, record.sealed = status, None if status == "expired" else record.sealed
         self._journal.put(approvals, asdict(record))
         if status in _ACTIONS:
             self._audit.record(
@@ -382,12 +406,17 @@ class ApprovalQueue:
                 reason=record.decision_reason,
                 details={"approval_id": record.id}
                 | ({"scope": record.scope} if record.scope else {})
+                | digests
                 | (details or {}),
             )
         self.changed.emit(record)
         await self._journal.durable()
         if status != "pending" and (decided := self._waiters.pop(record.id, None)):
             decided.set()
+
+    def _digests(self, record: Record) -> dict[str, str]:
+        held = record.held_step(self._keys)
+        return held.binding.digests(held.content) if held.binding else {}
 
     def _fingerprint(self, step: Step, run: RunHeader) -> str:
         exact = canonical([run.id, step.agent, step.kind, step.tool, step.to, step.content, *filter(None, [step.cwd])])

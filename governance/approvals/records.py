@@ -13,6 +13,7 @@ from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import metadata
 from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.core.teams import current_team
+from genie_mesh.governance.approvals.approved_calls import Binding
 from genie_mesh.governance.model.step import Evidence
 
 Status = Literal["pending", "approved", "rejected", "used", "expired"]
@@ -84,6 +85,8 @@ class HeldStep(Struct):
     rules: list[str] = []
     """Every rule that holds the step. Empty for an approval from an earlier release, which is left to an operator."""
     reviewer_reason: str | None = None
+    binding: Binding | None = None
+    """Set for a tool call."""
 
 
 class Approval(Struct, kw_only=True):

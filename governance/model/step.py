@@ -38,6 +38,8 @@ class Step(Struct, kw_only=True):
     tool: str | None = None
     id: str = field(default_factory=new_id)
     approval_id: str | None = None
+    args_salt: str | None = None
+    """For a `tool_call` that has an approval: its salt, so that all their audit entries have one digest."""
     names_approvals: bool = False
     """True if the protocol can carry an `approval_id`. Otherwise, resending the identical step uses its approval."""
     by_fallback: bool = False
@@ -117,6 +119,11 @@ class Step(Struct, kw_only=True):
     def real_content(self) -> Any:
         """The content that checks judge. A placeholder that the tool would get restored is restored here."""
         return self.revealed.checked if self.revealed else self.content
+
+    @property
+    def exact_content(self) -> Any:
+        """The content as the caller sent it, with its files."""
+        return with_payloads(self.content, self.media)
 
     @property
     def is_answer(self) -> bool:
