@@ -27,8 +27,9 @@ class AsyncClient(Protocol):
         timeout_s: float = 130,
         user: str | None = None,
         on_hold: OnHold | None = None,
+        team: str | None = None,
     ) -> None:
-        super().__init__(url, token, agent, timeout_s, user, on_hold)
+        super().__init__(url, token, agent, timeout_s, user, on_hold, team)
         self._http = httpx.AsyncClient(**self._http_options)
         self._reporter = ThreadPoolExecutor(1, "genie-client")
         self._reporter_http: httpx.Client | None = None

@@ -18,7 +18,10 @@ T = TypeVar("T")
 
 
 class Client(Protocol):
-    """`url` and `token` default to `GENIE_URL` and `GENIE_TOKEN`. `wait_s` is how long a hold may wait for a person."""
+    """`url`, `token` and `team` default to `GENIE_URL`, `GENIE_TOKEN` and `GENIE_TEAM`.
+
+    Only a token in several teams needs `team`. `wait_s` is how long a hold may wait for a person.
+    """
 
     def __init__(
         self,
@@ -29,8 +32,9 @@ class Client(Protocol):
         timeout_s: float = 130,
         user: str | None = None,
         on_hold: OnHold | None = None,
+        team: str | None = None,
     ) -> None:
-        super().__init__(url, token, agent, timeout_s, user, on_hold)
+        super().__init__(url, token, agent, timeout_s, user, on_hold, team)
         self._http = httpx.Client(**self._http_options)
 
     def ask(self, query: str, context: Mapping[str, Any] | None = None, *, wait_s: float = 0) -> Answer:

@@ -16,6 +16,7 @@ from urllib.parse import quote
 import msgspec
 
 from genie_mesh.core.network import BadNetworkSetting, httpx_options
+from genie_mesh.core.teams import TeamName
 
 T = TypeVar("T")
 Kind = Literal["input", "context", "message", "tool_call", "tool_result", "output"]
@@ -111,6 +112,7 @@ class Protocol(ABC):
         timeout_s: float,
         user: str | None,
         on_hold: OnHold | None,
+        team: str | None = None,
     ) -> None:
         token = token or os.environ.get("GENIE_TOKEN")
         if not token:
@@ -125,6 +127,11 @@ class Protocol(ABC):
             "headers": {"Authorization": f"Bearer {token.strip()}", "Content-Type": "application/json"},
             "timeout": timeout_s,
         }
+        if team := team or os.environ.get("GENIE_TEAM"):
+            try:
+                self._http_options["headers"]["X-Genie-Team"] = msgspec.convert(team, TeamName)
+            except msgspec.ValidationError:
+                raise ClientError("A team's name has up to 64 letters, digits, dots, dashes and underscores.") from None
         self._agent = agent
         self._user = user
         self._on_hold = on_hold

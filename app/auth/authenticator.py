@@ -7,6 +7,7 @@ import jwt
 import msgspec
 from msgspec.structs import replace
 
+from genie_mesh.app.auth.api_keys import PREFIX, ApiKeys
 from genie_mesh.app.auth.groups import TeamGroups
 from genie_mesh.app.auth.issuers import KEYS_LAST_S, Issuer, IssuerSettings
 from genie_mesh.app.auth.revocations import Revocations
@@ -24,12 +25,14 @@ class Authenticator:
         self,
         tokens: Tokens,
         issuers: Sequence[IssuerSettings],
+        api_keys: ApiKeys,
         revocations: Revocations,
         team_groups: Callable[[], TeamGroups],
         clock: Clock,
     ) -> None:
         self._tokens = tokens
         self._issuers = [Issuer(issuer, clock) for issuer in issuers]
+        self._api_keys = api_keys
         self._revocations = revocations
         self._team_groups = team_groups
         self._clock = clock
@@ -37,6 +40,8 @@ class Authenticator:
         self._remembered: dict[str, tuple[Credential, float]] = {}
 
     async def caller(self, token: str) -> Caller:
+        if token.startswith(PREFIX):
+            return await self._api_keys.caller(token)
         credential, now = await self.credential(token), self._clock()
         self._revocations.note_use(credential, now)
         if credential.expires_at <= now:
@@ -58,6 +63,12 @@ class Authenticator:
         if credential.membership is None:
             return credential.caller
         return replace(credential.caller, teams=credential.membership.teams(self._team_groups()))
+
+    async def id_of(self, token: str) -> str | None:
+        """Return the id by which a token or an API key is revoked."""
+        if token.startswith(PREFIX):
+            return await self._api_keys.id_of(token)
+        return (await self.credential(token)).token_id
 
     async def credential(self, token: str) -> Credential:
         known = self._remembered.get(token)

@@ -4,6 +4,7 @@ from typing import Literal
 
 from sqlalchemy import Column, Double, String, Table, select
 
+from genie_mesh.app.auth.api_keys import ApiKeys
 from genie_mesh.app.auth.elevations import Elevations
 from genie_mesh.app.auth.tokens import Credential
 from genie_mesh.core.clock import DAY_S, Clock
@@ -31,10 +32,13 @@ class Revocations:
     Other tokens are revoked if they were issued at or before it.
     """
 
-    def __init__(self, journal: Journal, audit: AuditLog, elevations: Elevations, clock: Clock) -> None:
+    def __init__(
+        self, journal: Journal, audit: AuditLog, elevations: Elevations, api_keys: ApiKeys, clock: Clock
+    ) -> None:
         self._journal = journal
         self._audit = audit
         self._elevations = elevations
+        self._api_keys = api_keys
         self._clock = clock
         self._revoked: dict[tuple[str, str | None], float] = {}
         self._latest_time = clock()
@@ -73,12 +77,13 @@ class Revocations:
         return credential.issued_at <= cut_off
 
     async def revoke(self, kind: Literal["jti", "subject"], name: str, actor: str, reason: str | None) -> None:
-        """Revoke one token, or all the tokens and elevations that a subject was given until now."""
+        """Revoke one token or API key, or all the tokens, keys and elevations that a subject was given until now."""
         at = self._revoked[kind, name] = self._next_cut_off(name) if kind == "subject" else self._clock()
         self._journal.put(revocations, {"kind": kind, "name": name, "at": at})
         self._audit.record(actor=actor, action="token.revoke", decision="allow", reason=reason, details={kind: name})
         if kind == "subject":
             await self._elevations.end_all(name, actor)
+        await self._api_keys.revoke_all(actor, reason, **{"subject" if kind == "subject" else "id": name})
         await self._journal.durable()
 
     def _next_cut_off(self, subject: str) -> float:

@@ -22,6 +22,7 @@ from genie_mesh.app.api.problems import respond
 from genie_mesh.app.api.roles import RouteGuard
 from genie_mesh.app.api.routes import (
     access,
+    api_keys,
     approvals,
     ask,
     audit,
@@ -38,7 +39,7 @@ from genie_mesh.app.api.routes import (
 from genie_mesh.app.api.run_details import RunDetails
 from genie_mesh.app.api.team_choice import TeamChoice
 from genie_mesh.app.bootstrap.services import Services
-from genie_mesh.app.console import approvals_page, policy_page, sign_in
+from genie_mesh.app.console import approvals_page, keys_page, policy_page, sign_in
 from genie_mesh.app.console import pages as console
 from genie_mesh.app.console.render import Pages
 from genie_mesh.eval.history.runs import runs as run_table
@@ -109,6 +110,7 @@ def all_routes(services: Services) -> Routes:
         *evals.routes(services.evals, services.clock, services.directory),
         *health.routes(services.journal),
         *access.routes(services.elevations, services.revocations, services.authenticator, names),
+        *api_keys.routes(services.api_keys),
         *incidents.routes(services.incidents),
         *kill_switches.routes(services.clock, services.switches, services.journal, names),
         *runs.routes(services.history, details, services.tracer, services.evals, services.journal),
@@ -142,6 +144,7 @@ def all_routes(services: Services) -> Routes:
             services.incidents,
             services.elevations,
         ),
+        *keys_page.routes(pages, services.api_keys, services.config),
         *policy_page.routes(pages, policy_report, services.remembered),
         *console.quality_routes(services.clock, pages, services.evals, services.directory),
         *console.audit_routes(services.database, pages, services.audit),

@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+from genie_mesh.app.auth.api_keys import api_keys
 from genie_mesh.app.auth.elevations import elevations
 from genie_mesh.app.bootstrap.services import Services
 from genie_mesh.core.clock import DAY_S
@@ -32,6 +33,7 @@ def _on_each_server(services: Services, jobs: Jobs) -> None:
     jobs.every(0.5, services.config.watch)
     jobs.every(1, services.gauges.watch_lag)
     jobs.every(1, services.revocations.watch_clock)
+    jobs.every(1, services.api_keys.write_uses)
     jobs.every(1, services.activity.keep_up)
     jobs.every(5, services.inventory.keep_up)
     jobs.every(5, services.shadows.keep_up)
@@ -89,6 +91,7 @@ async def _verify_and_retain(services: Services) -> None:
         (approvals, approvals.c.expires_at < before),
         (approved_calls, approved_calls.c.at < before),
         (incidents, incidents.c.resolved_at < before),
+        (api_keys, (api_keys.c.revoked_at < before) | (api_keys.c.expires_at < before)),
         (elevations, elevations.c.expires_at < before),
         (switch_history, switch_history.c.at < before),
         (spending, spending.c.day < before // DAY_S - 1),

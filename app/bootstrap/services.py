@@ -16,6 +16,7 @@ from genie_mesh.app.adapters.llm.litellm.guardrail import Guardrail
 from genie_mesh.app.adapters.llm.proxy import Proxy
 from genie_mesh.app.adapters.otlp.ingest import Ingest
 from genie_mesh.app.api.rate_limit import RateLimit
+from genie_mesh.app.auth.api_keys import ApiKeys
 from genie_mesh.app.auth.authenticator import Authenticator
 from genie_mesh.app.auth.browser_sessions import BrowserSessions
 from genie_mesh.app.auth.elevations import Elevations
@@ -97,10 +98,11 @@ class Services:
         self.audit = audit = AuditLog(database, journal, directory.path, clock)
 
         self.elevations = Elevations(database, journal, audit, clock)
-        self.revocations = Revocations(journal, audit, self.elevations, clock)
+        self.api_keys = ApiKeys(database, journal, audit, keys, clock)
+        self.revocations = Revocations(journal, audit, self.elevations, self.api_keys, clock)
         self.tokens = Tokens(keys, clock, self.revocations.cut_off)
         self.authenticator = Authenticator(
-            self.tokens, settings.issuers, self.revocations, lambda: self.settings.team_groups(), clock
+            self.tokens, settings.issuers, self.api_keys, self.revocations, lambda: self.settings.team_groups(), clock
         )
         self.browser_sessions = BrowserSessions(keys, self.tokens, self.revocations, clock)
         self.single_sign_on = None

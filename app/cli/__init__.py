@@ -14,6 +14,7 @@ from genie_mesh.app.cli.evaluate import evaluate
 from genie_mesh.app.cli.history import history
 from genie_mesh.app.cli.hook import hook
 from genie_mesh.app.cli.judge import judge
+from genie_mesh.app.cli.key import key
 from genie_mesh.app.cli.mcp import mcp
 from genie_mesh.app.cli.move import move
 from genie_mesh.app.cli.policy import policy
@@ -35,6 +36,7 @@ from genie_mesh.app.cli.worker import worker
         compact,
         demo,
         token,
+        key,
         ask,
         approvals,
         switch,

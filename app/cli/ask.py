@@ -7,6 +7,7 @@ import click
 
 from genie_mesh.app.cli.options import WrongUse, json_option, print_json, printable, with_data_directory
 from genie_mesh.app.cli.remote import Remote, token_option, url_option
+from genie_mesh.app.cli.teams import team_option
 from genie_mesh.app.config.data_directory import DataDirectory
 
 
@@ -19,17 +20,24 @@ from genie_mesh.app.config.data_directory import DataDirectory
 )
 @url_option
 @token_option
+@team_option
 @json_option
 @with_data_directory
 def ask(
-    directory: DataDirectory, query: str, context: Path | None, url: str | None, token: str | None, as_json: bool
+    directory: DataDirectory,
+    query: str,
+    context: Path | None,
+    url: str | None,
+    token: str | None,
+    team: str | None,
+    as_json: bool,
 ) -> None:
     """Send QUERY to the agents of a running server and print the answer.
 
     The exit code is 1 if the server refuses.
     """
     body = {"query": query, "context": _read_context(context) if context else None}
-    status, reply = Remote.of(directory, url, token, "you", "user").send("POST", "/v1/ask", body)
+    status, reply = Remote.of(directory, url, token, "you", "user", team).send("POST", "/v1/ask", body)
     if as_json:
         print_json(reply)
     elif status == 200:

@@ -14,7 +14,9 @@ from genie_mesh.app.cli.options import (
     until_option,
     with_data_directory,
 )
+from genie_mesh.app.cli.teams import reading_one_team, team_of_run
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.core.teams import TeamScope, current_scope, in_scope
 
 if TYPE_CHECKING:
     from sqlalchemy import Connection, Executable, Row
@@ -50,6 +52,7 @@ class _Reader:
 )
 @click.option("--after", help="Continue from an earlier page. Pass that page's `next` value.")
 @order_option("asc")
+@reading_one_team
 @json_option
 @with_data_directory
 def list_entries(directory: DataDirectory, order: str, as_json: bool, **filters: Any) -> None:
@@ -58,9 +61,12 @@ def list_entries(directory: DataDirectory, order: str, as_json: bool, **filters:
     This command does not verify the entries.
     """
     from genie_mesh.governance.audit.query import search
+    from genie_mesh.governance.audit.tables import audit_log
 
     with directory.reading() as connection:
-        page = asyncio.run(search(_Reader(connection), newest_first=order == "desc", **filters))
+        team = team_of_run(connection, audit_log, filters["run_id"]) if filters["run_id"] else None
+        with in_scope(current_scope() if team is None else TeamScope.only(team)):
+            page = asyncio.run(search(_Reader(connection), newest_first=order == "desc", **filters))
     if as_json:
         print_json(page)
         return

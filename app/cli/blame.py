@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 import click
 
 from genie_mesh.app.cli.options import WrongUse, json_option, print_json, printable, with_data_directory
+from genie_mesh.app.cli.teams import reading_one_team, team_of_run
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.core.teams import in_team
 
 if TYPE_CHECKING:
     from rich.tree import Tree
@@ -20,6 +22,7 @@ _MAX_INDENT = 12
 
 @click.command()
 @click.argument("run_id", metavar="RUN")
+@reading_one_team
 @json_option
 @with_data_directory
 def blame(directory: DataDirectory, run_id: str, as_json: bool) -> None:
@@ -34,16 +37,17 @@ def blame(directory: DataDirectory, run_id: str, as_json: bool) -> None:
     from genie_mesh.eval.history.runs import runs, shown_runs
 
     with directory.reading() as connection:
-        run = connection.execute(shown_runs(time.time()).where(runs.c.run_id == run_id)).first()
-        if run is None:
+        if (team := team_of_run(connection, runs, run_id)) is None:
             raise WrongUse("There is no run of that id. `genie history` lists them.")
-        job = as_job(connection.execute(job_of(run_id)).first())
-        result = job.result(directory.keys()) if job else None
-        scores = [row.score for row in connection.execute(scores_of(run_id))]
-        if result is None:
-            weights, alpha = load_weights(directory.path), directory.settings().blame.alpha
-            analysis = _analysis(connection, directory, run_id)
-            result = analysis.blame(run_id, run.status, failed=run.status in FAILED, weights=weights, alpha=alpha)
+        with in_team(team):
+            run = connection.execute(shown_runs(time.time()).where(runs.c.run_id == run_id)).one()
+            job = as_job(connection.execute(job_of(run_id)).first())
+            result = job.result(directory.keys()) if job else None
+            scores = [row.score for row in connection.execute(scores_of(run_id))]
+            if result is None:
+                weights, alpha = load_weights(directory.path), directory.settings().blame.alpha
+                analysis = _analysis(connection, directory, run_id)
+                result = analysis.blame(run_id, run.status, failed=run.status in FAILED, weights=weights, alpha=alpha)
     if as_json:
         print_json(result)
     else:
@@ -68,7 +72,10 @@ def train(directory: DataDirectory, as_json: bool) -> None:
 
     with directory.reading() as connection:
         confirmed = connection.execute(blames.select().where(blames.c.confirmed_agent.is_not(None))).all()
-        examples = [_analysis(connection, directory, job.run_id).example(job.confirmed_agent) for job in confirmed]
+        examples = []
+        for job in confirmed:
+            with in_team(job.team):
+                examples.append(_analysis(connection, directory, job.run_id).example(job.confirmed_agent))
     if not (examples := [example for example in examples if any(example.guilty)]):
         raise WrongUse("No root cause has been confirmed. Post one to /v1/runs/RUN/blame/confirm.")
     weights = ranking.train(examples, ranking.load_weights())

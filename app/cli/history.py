@@ -15,6 +15,7 @@ from genie_mesh.app.cli.options import (
     until_option,
     with_data_directory,
 )
+from genie_mesh.app.cli.teams import reading_one_team
 from genie_mesh.app.config.data_directory import DataDirectory
 
 _MONEY = click.FloatRange(0, 1e9)
@@ -42,6 +43,7 @@ _MONEY = click.FloatRange(0, 1e9)
 )
 @click.option("--after", help="Continue from an earlier page. Pass that page's `next` value.")
 @order_option("desc")
+@reading_one_team
 @json_option
 @with_data_directory
 def history(
@@ -75,11 +77,12 @@ def history(
         print_json(page)
         return
     table = Table("run", "started (UTC)", "status", "hops", "cost", "seconds", "agents", box=None, pad_edge=False)
+    if has_teams := any(run.team for run in page.items):
+        table.add_column("team")
     for run in page.items:
         cost = "-" if run.cost_micros is None else f"{run.cost_micros / 1e6:.4f}"
         cells = [run.run_id, f"{run.started_at:%Y-%m-%d %H:%M:%S}", run.status, run.hop_count, cost]
-        table.add_row(
-            *(Text(printable(str(cell))) for cell in [*cells, f"{run.duration_s:.2f}", ", ".join(run.agents)])
-        )
+        cells += [f"{run.duration_s:.2f}", ", ".join(run.agents), *([run.team or "-"] if has_teams else [])]
+        table.add_row(*(Text(printable(str(cell))) for cell in cells))
     # Wide enough that an id is never cut, so that it can be copied.
     Console(width=1000).print(table if page.items else "No runs match.")

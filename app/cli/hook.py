@@ -12,12 +12,17 @@ import click
 from genie_mesh.app.cli.minting import mint
 from genie_mesh.app.cli.options import WrongUse, print_json, with_data_directory
 from genie_mesh.app.cli.remote import token_option, url_option
+from genie_mesh.app.cli.teams import team_option
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.app.hook_command.clients import CLIENTS, saved_path
 from genie_mesh.core.errors import GenieError
 from genie_mesh.core.escaping import escaped
 
 _TOKEN_DAYS = 90
+_USE_A_KEY = (
+    "That token expires, and every step is blocked when it does. An API key lasts until it is revoked: "
+    "make one with `genie key create --sub NAME --role agent`, and pass it as --token."
+)
 
 _client_argument = click.argument("client", type=click.Choice([*CLIENTS]))
 _wait_option = click.option(
@@ -56,6 +61,7 @@ for _name in CLIENTS:
 @_client_argument
 @url_option
 @token_option
+@team_option
 @_wait_option
 @_settings_option
 @click.option("--print", "by_hand", is_flag=True, help="Print the hooks, and leave the client's settings as they are.")
@@ -65,6 +71,7 @@ def install(
     client: str,
     url: str | None,
     token: str | None,
+    team: str | None,
     wait: int,
     settings: Path | None,
     by_hand: bool,
@@ -75,15 +82,19 @@ def install(
     path, wanted = settings or path_of(client), entries(client, wait)
     file = None if by_hand else SettingsFile(path, client)
     is_changed = file is not None and file.set_hooks(wanted)
-    url, token = _server(directory, client, url, token)
-    write_atomically(Path(saved_path(client)), json.dumps({"url": url, "token": token}) + "\n", 0o600)
+    url, token, team = _server(directory, client, url, token, team)
+    server = {"url": url, "token": token} | ({"team": team} if team else {})
+    write_atomically(Path(saved_path(client)), json.dumps(server) + "\n", 0o600)
     if file is None:
         print_json({"hooks": {event: [entry] for event, entry in wanted.items()}})
     else:
         if is_changed:
             file.save()
         click.echo(f"Added the hooks to {path}." if is_changed else f"The hooks are already in {path}.")
-    notes = [f"Saved the server's URL, {url}, and the token in {saved_path(client)}.", *_lacks(client, url, token)]
+    notes = [f"Saved the server's URL, {url}, and the token in {saved_path(client)}."]
+    if token.count(".") == 2:
+        notes.append(_USE_A_KEY)
+    notes += _lacks(client, url, token, team)
     if client == "codex":
         notes.append("Codex skips hooks until you trust them once. Start it, and trust them under /hooks.")
     if file is not None and _switches_hooks_off(file.settings):
@@ -110,26 +121,29 @@ def uninstall(client: str, settings: Path | None) -> None:
     click.echo(f"Removed the hooks from {path}." if is_changed else f"{path} has no hooks of Genie Mesh.")
 
 
-def _server(directory: DataDirectory, client: str, url: str | None, token: str | None) -> tuple[str, str]:
+def _server(
+    directory: DataDirectory, client: str, url: str | None, token: str | None, team: str | None
+) -> tuple[str, str, str | None]:
     from genie_mesh.app.hook_command.relay import NoDecision, saved
     from genie_mesh.core.keys import Keys
 
-    saved_url = saved_token = ""
+    saved_url = saved_token = saved_team = ""
     with suppress(NoDecision):
-        saved_url, saved_token = saved(client)
+        saved_url, saved_token, saved_team = saved(client)
     has_key = Keys.exist(directory.path)
     url = (url or (directory.server_url() if has_key else saved_url or directory.server_url())).rstrip("/")
     if not _is_http(url):
         raise WrongUse(f"--url must be an http:// or https:// URL, but got {url!r}.")
     if token := (token or "").strip("\ufeff \t\r\n"):
-        return url, token
+        return url, token, team
     if has_key:
-        return url, mint(directory, f"hook:{getpass.getuser()}", ["agent"], _TOKEN_DAYS * 86400)
+        subject, teams = f"hook:{getpass.getuser()}", [team] if team else []
+        return url, mint(directory, subject, ["agent"], _TOKEN_DAYS * 86400, teams=teams), team
     if url == saved_url:
-        return url, saved_token
+        return url, saved_token, team or saved_team
     raise WrongUse(
         f"{directory.path} holds no secret key to sign a token with. Pass --data-dir, or --url and a --token "
-        "that has the role agent."
+        "that has the role agent, such as a key from `genie key create`."
     )
 
 
@@ -141,11 +155,12 @@ def _is_http(url: str) -> bool:
         return False
 
 
-def _lacks(client: str, url: str, token: str) -> list[str]:
+def _lacks(client: str, url: str, token: str, team: str | None) -> list[str]:
     from genie_mesh.app.hook_command.relay import NoDecision, request
 
     try:
-        lacks = request(url, token, f"/v1/hooks/{client}?{urlencode({'folder': Path.cwd()})}", timeout_s=5).get("lacks")
+        path = f"/v1/hooks/{client}?{urlencode({'folder': Path.cwd()})}"
+        lacks = request(url, token, path, timeout_s=5, team=team).get("lacks")
     except NoDecision as error:
         return [f"The server's config could not be checked, and every step is blocked until it answers. {error}"]
     if not isinstance(lacks, list):

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 import click
 
 from genie_mesh.app.cli.options import WrongUse, json_option, print_json, with_data_directory
+from genie_mesh.app.cli.teams import reading_one_team
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.core.escaping import escaped_json
+from genie_mesh.core.teams import current_team
 
 if TYPE_CHECKING:
     from genie_mesh.eval.calibration.labels import Labelled
@@ -39,6 +41,7 @@ def judge() -> None:
     type=_SHARE,
     help="Exit with code 1 if the judge misses more than this share of bad answers.",
 )
+@reading_one_team
 @json_option
 @with_data_directory
 def calibrate(
@@ -61,11 +64,14 @@ def calibrate(
     from genie_mesh.eval.calibration import results
     from genie_mesh.eval.calibration.labels import read_labels
 
+    if current_team() and not reviewed:
+        click.echo("The team has no effect without --reviewed.", err=True)
     settings = directory.settings()
     rows = (read_labels(file) if file else []) + (_reviewed(directory) if reviewed else [])
     if not rows:
         raise WrongUse("There is nothing to compare: give a FILE, or --reviewed once verdicts have been labelled.")
-    data = " and ".join(([file.name] if file else []) + (["reviews"] if reviewed else []))
+    reviews = f"reviews of {team}" if (team := current_team()) else "reviews"
+    data = " and ".join(([file.name] if file else []) + ([reviews] if reviewed else []))
     threshold = settings.judge.threshold if threshold is None else threshold
     wanted = next(rate for rate in (wanted_miss_rate, most, 0.05) if rate is not None)
     with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
@@ -92,6 +98,7 @@ def calibrate(
     show_default=True,
     help="Print the verdicts in this format.",
 )
+@reading_one_team
 @with_data_directory
 def export(directory: DataDirectory, form: str) -> None:
     """Print the verdicts that reviewers have labelled, in the form that `calibrate` reads."""

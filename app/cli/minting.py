@@ -11,7 +11,12 @@ from genie_mesh.governance.model.caller import Role
 
 
 def mint(
-    directory: DataDirectory, subject: str, roles: Iterable[Role], ttl_s: float, agents: Iterable[str] = ()
+    directory: DataDirectory,
+    subject: str,
+    roles: Iterable[Role],
+    ttl_s: float,
+    agents: Iterable[str] = (),
+    teams: Iterable[str] = (),
 ) -> str:
     from genie_mesh.app.auth.tokens import Tokens
 
@@ -19,7 +24,7 @@ def mint(
     had_key, keys = path.exists(), directory.keys()
     if directory.database_url and not had_key and path.exists():
         click.echo(f"Made a new {path}. Servers with another key refuse this token: set GENIE_SECRET_KEY.", err=True)
-    return Tokens(keys, time.time, partial(_cut_off, directory)).issue(subject, roles, ttl_s, agents)
+    return Tokens(keys, time.time, partial(_cut_off, directory)).issue(subject, roles, ttl_s, agents, teams)
 
 
 def _cut_off(directory: DataDirectory, subject: str) -> float | None:

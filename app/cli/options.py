@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
 from pathlib import Path
@@ -11,12 +12,14 @@ import click
 import msgspec
 
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.core.clock import DAY_S
 from genie_mesh.core.errors import GenieError
 from genie_mesh.core.escaping import escaped, escaped_json
 from genie_mesh.core.times import parse_time
 
 _Option = Callable[[Callable[..., None]], Callable[..., None]]
 _DEFAULT_CONFIG = Path("genie.yaml")
+_UNIT_S = {"": 1, "s": 1, "m": 60, "h": 3600, "d": DAY_S}
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
@@ -35,6 +38,16 @@ def time_option(flag: str, description: str, *, end_of_day: bool = False) -> _Op
 
 since_option = time_option("--since", "Start at this date or time, which is in UTC unless it has an offset.")
 until_option = time_option("--until", "Stop before this time, or at the end of this date.", end_of_day=True)
+
+
+def duration_s(_context: click.Context, _option: click.Parameter, text: str | None) -> float | None:
+    """The callback of an option that takes a length of time."""
+    if text is None:
+        return None
+    match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?)\s*([smhd]?)", text.strip().lower())
+    if match is None or not float(match[1]):
+        raise click.BadParameter(f"expected a time such as 90s, 15m, 1h or 30d, got {text!r}")
+    return float(match[1]) * _UNIT_S[match[2]]
 
 
 def order_option(default: str) -> _Option:

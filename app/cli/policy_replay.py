@@ -65,7 +65,7 @@ class FlowFile(Section, frozen=True):
     flows: list[Flow]
 
 
-class Replayed(Struct):
+class Replayed(Struct, omit_defaults=True):
     """One step of a flow or run, with what was expected and what the policy decided."""
 
     run: str
@@ -76,6 +76,7 @@ class Replayed(Struct):
     decision: Outcome
     rule: str | None
     reason: str | None
+    team: str | None = None
 
     @property
     def differs(self) -> bool:
@@ -105,7 +106,6 @@ class PolicyReplay:
         self.policy = build_policy(settings, keys, self._clients)
         self._hasher = Hasher(keys.derive("provenance"))
         self._enforce_shadow = enforce_shadow
-        self.lacks_reviewer = bool(settings.reviewer.providers)
 
     async def aclose(self) -> None:
         await self._clients.close()

@@ -11,6 +11,7 @@ import click
 
 from genie_mesh.app.cli.minting import mint
 from genie_mesh.app.cli.options import WrongUse, with_data_directory
+from genie_mesh.app.cli.teams import team_option, warn_of_unknown_teams
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.core.escaping import escaped
 from genie_mesh.governance.model.caller import Role
@@ -33,14 +34,26 @@ token_option = click.option(
 class Remote:
     url: str
     token: str
+    team: str | None = None
 
     @classmethod
-    def of(cls, directory: DataDirectory, url: str | None, token: str | None, subject: str, role: Role) -> "Remote":
+    def of(
+        cls,
+        directory: DataDirectory,
+        url: str | None,
+        token: str | None,
+        subject: str,
+        role: Role,
+        team: str | None = None,
+    ) -> "Remote":
         # A token that was read from a file can bring the file's byte-order mark and line end along.
         token = token and token.strip("\ufeff \t\r\n")
         if not token:
             _require_key(directory)
-        return cls((url or directory.server_url()).rstrip("/"), token or mint(directory, subject, [role], 600))
+            teams = [team] if team else []
+            warn_of_unknown_teams(directory, teams)
+            token = mint(directory, subject, [role], 600, teams=teams)
+        return cls((url or directory.server_url()).rstrip("/"), token, team)
 
     def send(self, method: str, path: str, body: Any = None, **query: Any) -> tuple[int, Any]:
         import httpx
@@ -48,7 +61,7 @@ class Remote:
         from genie_mesh.core.network import BadNetworkSetting, httpx_options
 
         headers, params = (
-            {"Authorization": f"Bearer {self.token}"},
+            {"Authorization": f"Bearer {self.token}"} | ({"X-Genie-Team": self.team} if self.team else {}),
             {name: given for name, given in query.items() if given},
         )
         try:
@@ -81,15 +94,18 @@ def _require_key(directory: DataDirectory) -> None:
 
 
 def with_remote(role: Role) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Adds `--url` and `--token`, and passes them as `remote`. Without a token, it makes one with this role."""
+    """Adds `--url`, `--token` and `--team`, and passes them as `remote`. The default token has this role."""
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @url_option
         @token_option
+        @team_option
         @with_data_directory
         @functools.wraps(command)
-        def run(directory: DataDirectory, url: str | None, token: str | None, **arguments: Any) -> None:
-            command(remote=Remote.of(directory, url, token, _local_subject(), role), **arguments)
+        def run(
+            directory: DataDirectory, url: str | None, token: str | None, team: str | None, **arguments: Any
+        ) -> None:
+            command(remote=Remote.of(directory, url, token, _local_subject(), role, team), **arguments)
 
         return run
 

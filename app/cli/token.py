@@ -1,24 +1,13 @@
 """`genie token`."""
 
-import re
-
 import click
 
 from genie_mesh.app.cli.minting import mint
-from genie_mesh.app.cli.options import json_option, print_json, print_warning, with_data_directory
+from genie_mesh.app.cli.options import duration_s, json_option, print_json, print_warning, with_data_directory
 from genie_mesh.app.cli.remote import Remote, with_remote
+from genie_mesh.app.cli.teams import TEAM_NAME, warn_of_unknown_teams
 from genie_mesh.app.config.data_directory import DataDirectory
-from genie_mesh.core.clock import DAY_S
 from genie_mesh.governance.model.caller import ROLES, Role
-
-_UNIT_S = {"": 1, "s": 1, "m": 60, "h": 3600, "d": DAY_S}
-
-
-def _seconds(_context: click.Context, _option: click.Parameter, text: str) -> float:
-    match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?)\s*([smhd]?)", text.strip().lower())
-    if match is None or not float(match[1]):
-        raise click.BadParameter(f"expected a time such as 90s, 15m, 1h or 30d, got {text!r}")
-    return float(match[1]) * _UNIT_S[match[2]]
 
 
 @click.group(invoke_without_command=True)
@@ -32,25 +21,40 @@ def _seconds(_context: click.Context, _option: click.Parameter, text: str) -> fl
 )
 @click.option("--agent", "agents", multiple=True, help="Let the token act as this agent. The option can be repeated.")
 @click.option(
-    "--ttl", default="1h", show_default=True, callback=_seconds, help="Make the token expire after this time."
+    "--team",
+    "teams",
+    type=TEAM_NAME,
+    multiple=True,
+    help="Limit the token to this team. The option can be repeated. Without it, the roles cover the whole server.",
+)
+@click.option(
+    "--ttl", default="1h", show_default=True, callback=duration_s, help="Make the token expire after this time."
 )
 @with_data_directory
 def token(
-    directory: DataDirectory, sub: str | None, roles: tuple[Role, ...], agents: tuple[str, ...], ttl: float
+    directory: DataDirectory,
+    sub: str | None,
+    roles: tuple[Role, ...],
+    agents: tuple[str, ...],
+    teams: tuple[str, ...],
+    ttl: float,
 ) -> None:
     """Print a bearer token, or revoke one."""
     if click.get_current_context().invoked_subcommand:
+        if teams:
+            raise click.UsageError("--team here applies only to a new token.")
         return
     if sub is None or not roles:
         raise click.UsageError(f"Missing option '{'--role' if sub is not None else '--sub'}'.")
     if not (0 < len(sub) <= 200 and sub.isprintable()):
         raise click.BadParameter("expected 1 to 200 printable characters", param_hint="--sub")
-    click.echo(mint(directory, sub, roles, ttl, agents))
+    warn_of_unknown_teams(directory, teams)
+    click.echo(mint(directory, sub, roles, ttl, agents, teams))
 
 
 @token.command()
 @click.argument("revoked", metavar="[TOKEN]", required=False)
-@click.option("--sub", "subject", help="Revoke every token and elevation that this subject has been given.")
+@click.option("--sub", "subject", help="Revoke every token, API key and elevation that this subject has been given.")
 @click.option("--jti", help="Revoke the token with this id.")
 @click.option("--reason", help="Record this reason in the audit log.")
 @json_option
@@ -58,7 +62,7 @@ def token(
 def revoke(
     remote: Remote, revoked: str | None, subject: str | None, jti: str | None, reason: str | None, as_json: bool
 ) -> None:
-    """Revoke one token, or all of a subject's, on a running server."""
+    """Revoke one token or API key, or all of a subject's, on a running server."""
     if sum(given is not None for given in (revoked, subject, jti)) != 1:
         raise click.UsageError("Name exactly one of TOKEN, --sub and --jti.")
     body = {"token": revoked, "subject": subject, "jti": jti, "reason": reason}

@@ -54,11 +54,13 @@ async def from_mcp_servers(directory: DataDirectory, settings: "Settings") -> li
     return found
 
 
-def from_inventory(directory: DataDirectory, url: str | None, token: str | None) -> list[ToolDefinition]:
+def from_inventory(
+    directory: DataDirectory, url: str | None, token: str | None, team: str | None
+) -> list[ToolDefinition]:
     """The tools that the server has seen and has no labels for."""
     if url is None and token is None and not directory.path.is_dir():
         raise WrongUse("There are no tools to draft for: give --from FILE, add `mcp_servers`, or start `genie serve`.")
-    remote = Remote.of(directory, url, token, "cli", "auditor")
+    remote = Remote.of(directory, url, token, "cli", "auditor", team)
     items, after = [], None
     for _ in range(_MAX_PAGES):
         page = remote.call("GET", "/v1/governance/tools", after=after)
@@ -72,9 +74,9 @@ def from_inventory(directory: DataDirectory, url: str | None, token: str | None)
     raise WrongUse(f"The inventory at {remote.url} has more than {_MAX_PAGES:,} pages.")
 
 
-def proposed_grants(directory: DataDirectory, url: str | None, token: str | None) -> list[Proposal]:
+def proposed_grants(directory: DataDirectory, url: str | None, token: str | None, team: str | None) -> list[Proposal]:
     """The grants that a running server proposes. A server of an earlier release proposes none."""
-    remote = Remote.of(directory, url, token, "cli", "auditor")
+    remote = Remote.of(directory, url, token, "cli", "auditor", team)
     status, reply = remote.send("GET", "/v1/governance/proposed-grants")
     if status == 404:
         return []

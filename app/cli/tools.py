@@ -11,6 +11,7 @@ import click
 
 from genie_mesh.app.cli.options import WrongUse, json_option, printable, with_data_directory
 from genie_mesh.app.cli.remote import token_option, url_option
+from genie_mesh.app.cli.teams import settings_of, team_option
 from genie_mesh.app.config.data_directory import DataDirectory
 
 if TYPE_CHECKING:
@@ -32,11 +33,18 @@ def tools() -> None:
 )
 @url_option
 @token_option
+@team_option
 @click.option("--refine", is_flag=True, help="Ask the configured model to check each draft.")
 @json_option
 @with_data_directory
 def suggest(
-    directory: DataDirectory, file: Path | None, url: str | None, token: str | None, refine: bool, as_json: bool
+    directory: DataDirectory,
+    file: Path | None,
+    url: str | None,
+    token: str | None,
+    team: str | None,
+    refine: bool,
+    as_json: bool,
 ) -> None:
     """Print draft labels for you to review.
 
@@ -54,9 +62,9 @@ def suggest(
         raise WrongUse("Give either --from, or --url and --token.")
     if refine and not directory.settings().llm.providers:
         raise WrongUse("--refine needs a model: add one to `llm.providers`.")
-    definitions = from_file(file) if file else _unlabelled(directory, url, token)
+    definitions = from_file(file) if file else _unlabelled(directory, url, token, team)
     drafts = {definition.name: draft(definition) for definition in definitions}
-    proposals = [] if file else _proposals(directory, url, token)
+    proposals = [] if file else _proposals(directory, url, token, team)
     if refine:
         asyncio.run(_refine(definitions, drafts, directory.settings()))
     if as_json:
@@ -75,33 +83,36 @@ def _was_typed(option: str) -> bool:
     return click.get_current_context().get_parameter_source(option) is click.core.ParameterSource.COMMANDLINE
 
 
-def _unlabelled(directory: DataDirectory, url: str | None, token: str | None) -> list["ToolDefinition"]:
+def _unlabelled(
+    directory: DataDirectory, url: str | None, token: str | None, team: str | None
+) -> list["ToolDefinition"]:
     from msgspec.structs import replace
 
     from genie_mesh.app.cli.tool_sources import from_inventory, from_mcp_servers
 
     if _was_typed("url") or _was_typed("token") or not (settings := directory.settings()).mcp_servers:
-        return from_inventory(directory, url, token)
+        return from_inventory(directory, url, token, team)
     offered = asyncio.run(from_mcp_servers(directory, settings))
     seen: dict[str, ToolDefinition] = {}
     if url or (directory.path / "server.url").exists():
         try:
-            seen = {tool.name: tool for tool in from_inventory(directory, url, token)}
+            seen = {tool.name: tool for tool in from_inventory(directory, url, token, team)}
         except click.ClickException as error:
             click.echo(f"Only the MCP servers' tools are drafted. {error.message}", err=True)
     # The MCP server has the hints, and the inventory has the result fields.
     for tool in offered:
         seen[tool.name] = replace(tool, result_fields=seen.get(tool.name, tool).result_fields)
-    return [tool for tool in seen.values() if tool.name not in settings.tools]
+    labelled = settings_of(settings, team).tools
+    return [tool for tool in seen.values() if tool.name not in labelled]
 
 
-def _proposals(directory: DataDirectory, url: str | None, token: str | None) -> list["Proposal"]:
+def _proposals(directory: DataDirectory, url: str | None, token: str | None, team: str | None) -> list["Proposal"]:
     from genie_mesh.app.cli.tool_sources import proposed_grants
 
     if url is None and not (directory.path / "server.url").exists():
         return []
     try:
-        return proposed_grants(directory, url, token)
+        return proposed_grants(directory, url, token, team)
     except click.ClickException as error:
         click.echo(f"No grants are proposed. {error.message}", err=True)
         return []

@@ -55,9 +55,10 @@ class _Exchange:
         try:
             event = _read_event()
             self.event_name = event.get("hook_event_name")
-            url, token = _server(self._client)
+            url, token, team = _server(self._client)
             self.awaited = f"The server at {url} did not answer"
-            answer = request(url, token, f"/v1/hooks/{self._client}{self._query}", json.dumps(event).encode())
+            path = f"/v1/hooks/{self._client}{self._query}"
+            answer = request(url, token, path, json.dumps(event).encode(), team=team)
             if answer and not _is_a_refusal(answer, self._client, self.event_name):
                 raise NoDecision(f"The answer from {url} is not a decision. Is that a Genie Mesh server?")
             self.answer = answer
@@ -88,36 +89,44 @@ def _is_a_refusal(answer: dict[str, object], client: str, event_name: object) ->
     return answer.get("decision") in (("deny", "ask") if client == "gemini-cli" else ("block",))
 
 
-def _server(client: str) -> tuple[str, str]:
+def _server(client: str) -> tuple[str, str, str]:
     url, token = os.environ.get("GENIE_URL", "").rstrip("/"), os.environ.get("GENIE_TOKEN", "")
+    team = os.environ.get("GENIE_TEAM", "")
     if not (url and token):
-        saved_url, saved_token = saved(client)
+        saved_url, saved_token, saved_team = saved(client)
         url = url or saved_url or _DEFAULT_URL
         # The saved token goes only to the server that it was saved for.
-        token = token or (saved_token if url == saved_url else "")
+        if not token and url == saved_url:
+            token, team = saved_token, team or saved_team
     if not token:
         raise NoDecision(f"There is no token for {url}. Run `genie hook install {client}`, or set GENIE_TOKEN.")
-    return url, token.strip("\ufeff \t\r\n")
+    return url, token.strip("\ufeff \t\r\n"), team
 
 
-def saved(client: str) -> tuple[str, str]:
-    """Return the URL and the token that `genie hook install` saved, or two empty strings."""
+def saved(client: str) -> tuple[str, str, str]:
+    """Return the URL, the token and the team that `genie hook install` saved, or empty strings."""
     path = saved_path(client)
     try:
         with open(path, "rb") as file:  # noqa: PTH123, pathlib is slow to import.
             settings = json.load(file)
-        return str(settings["url"]), str(settings["token"])
+        return str(settings["url"]), str(settings["token"]), str(settings.get("team", ""))
     except FileNotFoundError:
-        return "", ""
+        return "", "", ""
     except (OSError, ValueError, LookupError, TypeError):
         raise NoDecision(f"{path} cannot be read. Run `genie hook install {client}` again.") from None
 
 
-def request(url: str, token: str, path: str, body: bytes | None = None, timeout_s: float = 4000) -> dict[str, object]:
+def request(
+    url: str, token: str, path: str, body: bytes | None = None, timeout_s: float = 4000, team: str | None = None
+) -> dict[str, object]:
     """Return the server's answer, or raise `NoDecision`. A redirect is not followed."""
     if not (token.isascii() and token.isprintable()):
         raise NoDecision("The token has characters that no token has.")
     headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+    if team:
+        if not (team.isascii() and team.isprintable()):
+            raise NoDecision("GENIE_TEAM has characters that no team's name has.")
+        headers["X-Genie-Team"] = team
     try:
         parts = urlsplit(url)
         connection = _connection(parts, timeout_s)

@@ -29,7 +29,12 @@ class _Failed(Exception):
 
 class Bridge:
     def __init__(
-        self, url: Callable[[], str], token: Callable[[], str], output: BinaryIO, warn: Callable[[str], None]
+        self,
+        url: Callable[[], str],
+        token: Callable[[], str],
+        output: BinaryIO,
+        warn: Callable[[str], None],
+        team: str | None = None,
     ) -> None:
         self._server_url = url
         self._token = token
@@ -37,6 +42,8 @@ class Bridge:
         self._warn = warn
         # The gateway keeps nothing under a session id, so one id names the run for as long as this process lives.
         self._headers = {SESSION_HEADER: new_session_id(), "accept": "application/json, text/event-stream"}
+        if team:
+            self._headers["x-genie-team"] = team
         # A held call may wait for hours, and must not keep another call from a connection.
         timeout, limits = httpx.Timeout(10, read=None), httpx.Limits(max_connections=None)
         self._http = httpx.AsyncClient(timeout=timeout, limits=limits, **httpx_options(url()))

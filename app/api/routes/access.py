@@ -82,7 +82,7 @@ def routes(elevations: Elevations, revocations: Revocations, authenticator: Auth
 
     async def _id_of(token: str) -> str:
         try:
-            token_id = (await authenticator.credential(token)).token_id
+            token_id = await authenticator.id_of(token)
         except Unauthenticated as error:
             raise InvalidInput(f"token: {error.detail}") from None
         if token_id is None:

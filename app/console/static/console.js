@@ -124,12 +124,23 @@ async function ask(form) {
   }
 }
 
+// The key goes into this page alone, and never into the browser's storage.
+async function createKey(form) {
+  const { role, ...fields } = fieldsOf(form);
+  const { key } = await (await callApi(...form.dataset.api.split(" "), { ...fields, roles: [role] })).json();
+  const made = document.getElementById("made-key");
+  made.querySelector("pre").textContent = key;
+  made.hidden = false;
+  form.reset();
+  await refresh();
+}
+
 document.addEventListener("submit", (event) => {
   const form = event.target;
   if (form.id !== "ask" && !(form.dataset.api || event.submitter?.dataset.api)) return;
   event.preventDefault();
   tell("", "");
-  const send = form.id === "ask" ? ask : "several" in form.dataset ? decideSeveral : submit;
+  const send = form.id === "ask" ? ask : form.id === "new-key" ? createKey : "several" in form.dataset ? decideSeveral : submit;
   send(form, event.submitter).catch((error) => tell(error.message, "bad"));
 });
 

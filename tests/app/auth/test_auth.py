@@ -19,6 +19,7 @@ WHO_MAY = [
     (r"GET /(healthz|readyz|console|console/static/x|console/sign-in/\w+)$", None),
     (r"GET /\.well-known/oauth-protected-resource", None),
     (r"GET /console/runs|POST /console/sign-out", set(ROLES)),
+    (r"\w+ /(console|v1/governance)/keys", set()),
     (r"GET /console/ask", {"user"}),
     (r"GET /console/", READERS),
     (r"POST /v1/ask|GET .*/answer$", {"user"}),

@@ -13,7 +13,7 @@ from support.tools import program
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 MARKUP = "<img src=x onerror=alert(1)>"
-PAGES = ["", "/runs", "/approvals", "/policy", "/controls", "/quality", "/audit", "/ask"]
+PAGES = ["", "/runs", "/approvals", "/policy", "/controls", "/quality", "/audit", "/keys", "/ask"]
 
 
 @pytest.fixture
@@ -239,3 +239,21 @@ def test_the_demo_shows_each_outcome_and_leaves_nothing_behind(tmp_path):
     ):
         assert f"\n{title}" in result.stdout
     assert list(tmp_path.iterdir()) == []
+
+
+async def test_an_admin_makes_a_key_sees_it_once_and_revokes_it(serve, page):
+    server = await serve({"teams": {"payments": {}}})
+    await page.goto(server.url + server.services.browser_sessions.sign_in_path())
+    await page.goto(f"{server.url}/console/keys")
+    await page.get_by_label("Subject").fill(MARKUP)
+    await page.locator("#new-key [name=team]").select_option("payments")
+    await page.get_by_role("button", name="Create key").click()
+    await expect(page.locator("#keys")).to_contain_text(f"{MARKUP} as agent in payments")
+    key = await page.locator("#made-key pre").inner_text()
+    assert (await server.http.get("/v1/runs", headers={"x-api-key": key})).status_code == 200
+
+    await page.get_by_role("button", name="Revoke").click()
+    await page.get_by_role("button", name="Confirm").click()
+    await expect(page.locator("#keys")).to_contain_text("revoked by console")
+    assert key not in await page.content()
+    assert (await server.http.get("/v1/runs", headers={"x-api-key": key})).status_code == 401

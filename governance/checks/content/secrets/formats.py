@@ -27,6 +27,7 @@ _PREFIXES = {
 }
 _OTHERS = (
     r"(?:AKIA|ASIA|ABIA|ACCA)[A-Z0-9]{16,}",
+    r"gmk_[A-Za-z0-9]{43}",
     r"AIza[\w-]{30,}",
     r"LTAI[A-Za-z0-9]{16,}",
     r"EAA[A-Za-z0-9]{60,}",
