@@ -46,6 +46,7 @@ RULES = {
     "GET /console/ask": OWN,
     "GET /console/audit": OWN,
     "GET /console/controls": OWN,
+    "GET /console/keys": OWN,
     "GET /console/policy": OWN,
     "GET /console/quality": OWN,
     "GET /console/runs": OWN,
@@ -78,6 +79,9 @@ RULES = {
     f"GET {ELEVATIONS}/{{elevation_id}}": BY_ID,
     f"POST {ELEVATIONS}/{{elevation_id}}/approve": BY_ID,
     f"POST {ELEVATIONS}/{{elevation_id}}/revoke": BY_ID,
+    "GET /v1/governance/keys": OWN,
+    "POST /v1/governance/keys": Rule("own", {"subject": AGENT, "roles": ["admin"], "team": "payments"}),
+    "DELETE /v1/governance/keys/{key_id}": BY_ID,
     "GET /v1/governance/incidents": OWN,
     "GET /v1/governance/incidents/{incident_id}": BY_ID,
     "POST /v1/governance/incidents/{incident_id}/resolve": BY_ID,
@@ -165,6 +169,7 @@ async def shared(serve, model):
     assert (await team.post("/v1/chat/completions", CHAT, role="agent", subject=f"chat-{MARK}")).is_success
     await team.kill("agent:retired", message=f"The {MARK} has retired.")
     elevation = await team.post(ELEVATIONS, {"role": "operator", "reason": MARK}, role="agent", subject=AGENT)
+    key = await team.post("/v1/governance/keys", {"subject": AGENT, "roles": ["agent"], "name": MARK})
 
     async def first(path):
         return [item["id"] for item in (await team.read(path))["items"]]
@@ -177,6 +182,7 @@ async def shared(serve, model):
         "approval_id": held["approval_id"],
         "remembered_id": remembered["approval_id"],
         "elevation_id": elevation.json()["id"],
+        "key_id": key.json()["id"],
         "eval_id": (await eventually(lambda: first("/v1/evals")))[0],
         "incident_id": (await first("/v1/governance/incidents"))[0],
     }
