@@ -14,7 +14,7 @@ import jwt
 import msgspec
 from msgspec import Struct, field
 
-from genie_mesh.app.config.console import OidcSettings
+from genie_mesh.app.auth.console_settings import OidcSettings
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import Unauthenticated, UpstreamFailed
 from genie_mesh.core.network import httpx_options

@@ -6,10 +6,10 @@ import msgspec
 
 from genie_mesh.app.auth.authenticator import Authenticator
 from genie_mesh.app.auth.browser_sessions import BrowserSessions
+from genie_mesh.app.auth.console_settings import OidcSettings
 from genie_mesh.app.auth.issuers import IssuerSettings
 from genie_mesh.app.auth.oidc import Attempt, OidcProvider, Person
 from genie_mesh.app.auth.tokens import Tokens
-from genie_mesh.app.config.console import OidcSettings
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import Denied, Unauthenticated
 from genie_mesh.core.storage.journal import Journal

@@ -13,8 +13,8 @@ import yaml
 from msgspec.structs import asdict, replace
 
 from genie_mesh.agents.settings import MeshSettings, ToolSettings
+from genie_mesh.app.auth.console_settings import ConsoleSettings
 from genie_mesh.app.auth.issuers import IssuerSettings
-from genie_mesh.app.config.console import ConsoleSettings
 from genie_mesh.app.config.doubts import access_warnings, grant_warnings, strict_tools
 from genie_mesh.app.config.environment import overrides
 from genie_mesh.app.config.mcp_servers import McpServerSettings
