@@ -17,7 +17,7 @@ MARK = "zebra"
 """It is in every name and text of the team `payments`, except those that the other team must use to aim at them."""
 RUN, AGENT = "run-1", "bot"
 
-SERVER_TABLES = {"audit_seal", "installation", "judge_queue", "revocations", "tool_pins", "webhook_outbox"}
+SERVER_TABLES = {"aliases", "audit_seal", "installation", "judge_queue", "revocations", "tool_pins", "webhook_outbox"}
 """No route reads these for a team."""
 
 
@@ -39,6 +39,8 @@ RULES = {
     "GET /console/static/{name}": PUBLIC,
     "GET /console/sign-in": PUBLIC,
     "POST /console/sign-in": PUBLIC,
+    "GET /console/sign-in/start": PUBLIC,
+    "GET /console/sign-in/callback": PUBLIC,
     "POST /console/sign-out": OWN,
     "GET /console": OWN,
     "GET /console/approvals": OWN,
