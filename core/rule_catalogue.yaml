@@ -10,6 +10,9 @@ access.route:
 access.run:
   - The caller may not write to this run.
   - Use the owner's token, join as a member, or choose another run id.
+access.team:
+  - The token does not belong to the named team, must name one of its teams, or may not act on the whole server.
+  - Name one of the token's teams in `X-Genie-Team`, or use a token with no team.
 access.tool:
   - The agent may not call this tool.
   - Add the tool to the agent's `tools` under `access` or `mesh.agents`.
@@ -196,6 +199,9 @@ mcp.changed:
 mcp.description:
   - An MCP tool's description contains planted instructions.
   - Read the description, then approve or reject it.
+mcp.origin:
+  - The request came from a web page of another site.
+  - Call the gateway from an MCP client, and not from a browser.
 mcp.output_schema:
   - After redaction, the result does not fit the tool's output schema.
   - Use the redacted text after the error, or change `pii`.
@@ -203,8 +209,14 @@ mcp.server:
   - An MCP server failed or ended its session.
   - Check that server, then retry.
 mcp.server_request:
-  - An MCP server needed sampling, elicitation or roots, which the gateway refuses.
+  - An MCP server needed sampling or roots, which the gateway refuses.
   - Use a tool that does not need them.
+mcp.sessions:
+  - All sessions with an MCP server are busy.
+  - Try again, or raise the server's `max_sessions`.
+mcp.subscriptions:
+  - The subject has too many subscriptions on one MCP server.
+  - End some of them first.
 mcp.unknown_prompt:
   - No MCP server offers this prompt.
   - List the prompts, and check the name.

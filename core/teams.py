@@ -35,6 +35,10 @@ class TeamScope(NamedTuple):
     def only(cls, team: str) -> "TeamScope":
         return cls(team, frozenset([team]))
 
+    @property
+    def is_one_team(self) -> bool:
+        return self == self.only(self.team)
+
 
 EVERY_TEAM = TeamScope(NO_TEAM, None)
 """The scope of scheduled jobs, of commands that read the database, and of lists for callers with no team."""

@@ -81,7 +81,7 @@ class RouteGuard:
         if scope.team:
             caller = replace(caller, team=scope.team)
         # An elevation counts only in the team that granted it.
-        if caller.teams and scope.visible == {scope.team}:
+        if caller.teams and scope.is_one_team:
             caller = self._elevations.applied(caller)
         enter(scope)
         call.scope["user"] = caller

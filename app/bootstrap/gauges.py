@@ -36,8 +36,8 @@ def _controls(services: Services) -> None:
     standings = [*map(services.trust.standing, agents), *services.trust.lowest(MAX_LABEL_VALUES - len(agents))]
     put(Metric.TRUST, {(_label(standing.team, standing.agent_id),): standing.score for standing in standings})
     put(Metric.QUEUE_DEPTH, {(name,): agent.mailbox.depth for name, agent in agents.items()})
-    switches = {(_label(switch.team, switch.scope),): 1 for switch in services.switches.active()}
-    put(Metric.SWITCHES, {(scopes.GLOBAL,): 0, **switches})
+    active = [_label(switch.team, switch.scope) for switch in services.switches.active()]
+    put(Metric.SWITCHES, {(name,): int(name in active) for name in (scopes.GLOBAL, *active)})
     breakers = {name: state for llm in services.llms for name, state in llm.breaker_states().items()}
     put(Metric.BREAKER, {(name,): state for name, state in breakers.items()})
     put(Metric.INCIDENTS, services.incidents.open_count)

@@ -26,7 +26,7 @@ from genie_mesh.app.auth.tokens import Tokens
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.app.config.policy import build_policies, build_policy
 from genie_mesh.app.config.reload import LiveConfig
-from genie_mesh.app.config.settings import LoadedSettings, Settings
+from genie_mesh.app.config.settings import LoadedSettings
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.http_clients import HttpClients
 from genie_mesh.core.llm.prices import Prices
@@ -220,7 +220,7 @@ class Services:
         self.inventory.define(SYSTEM.subject, self.toolbox.specs(["*"]))
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> LoadedSettings:
         """Return the settings in force. A reload replaces them."""
         return self.config.settings
 

@@ -8,7 +8,7 @@ from functools import partial
 
 from genie_mesh.agents.auditor import JUDGE
 from genie_mesh.app.config.policy import build_policy
-from genie_mesh.app.config.settings import Settings
+from genie_mesh.app.config.settings import LoadedSettings
 from genie_mesh.core.clock import moment
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.llm.router import Llm
@@ -22,7 +22,7 @@ from genie_mesh.eval.judge.judge import judge_by_model, judge_by_rules
 async def calibrate(
     rows: Sequence[Labelled],
     data: str,
-    settings: Settings,
+    settings: LoadedSettings,
     threshold: float,
     wanted_miss_rate: float,
     advance: Callable[[], None],

@@ -69,7 +69,7 @@ class Pages:
         shared = {
             "caller": caller,
             "operates": bool(caller and caller.has_any(frozenset(["operator"]))),
-            "team": scope.team if scope.visible == {scope.team} else "",
+            "team": scope.team if scope.is_one_team else "",
             "teams": sorted(caller.teams or (self._teams() if reads_all else ())) if caller else [],
             "csrf": self._browser_sessions.csrf_token(cookie) if cookie else "",
             "single_sign_on": self._single_sign_on,
