@@ -102,7 +102,12 @@ class Services:
         self.revocations = Revocations(journal, audit, self.elevations, self.api_keys, clock)
         self.tokens = Tokens(keys, clock, self.revocations.cut_off)
         self.authenticator = Authenticator(
-            self.tokens, settings.issuers, self.api_keys, self.revocations, lambda: self.settings.team_groups(), clock
+            self.tokens,
+            settings.issuers,
+            self.api_keys,
+            self.revocations,
+            lambda: self.config.settings.team_groups(),
+            clock,
         )
         self.browser_sessions = BrowserSessions(keys, self.tokens, self.revocations, clock)
         self.single_sign_on = None

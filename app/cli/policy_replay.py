@@ -10,7 +10,7 @@ import msgspec
 from msgspec import UNSET, Struct, UnsetType
 
 from genie_mesh.app.config.policy import build_policy
-from genie_mesh.app.config.settings import Settings
+from genie_mesh.app.config.settings import LoadedSettings
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.files.records import MAX_BYTES, json_lines
 from genie_mesh.core.files.text import read_text
@@ -100,7 +100,7 @@ def read_flows(path: Path) -> list[Flow]:
 class PolicyReplay:
     """With `enforce_shadow`, rules in shadow mode count as if they were in force."""
 
-    def __init__(self, settings: Settings, keys: Keys | None = None, *, enforce_shadow: bool = False) -> None:
+    def __init__(self, settings: LoadedSettings, keys: Keys | None = None, *, enforce_shadow: bool = False) -> None:
         keys = keys or Keys(secrets.token_bytes(32))
         self._clients = HttpClients()
         self.policy = build_policy(settings, keys, self._clients)

@@ -19,22 +19,20 @@ if TYPE_CHECKING:
     from genie_mesh.app.config.settings import LoadedSettings
 
 
-class _TeamName(click.ParamType):
-    name = "name"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
-        try:
-            return str(msgspec.convert(value, TeamName))
-        except (msgspec.ValidationError, UnicodeError):
-            self.fail(
-                "expected up to 64 letters, digits, dots, dashes and underscores, starting with a letter or digit, "
-                f"got {value!r}"
-            )
+def team_name(value: str) -> str:
+    """The type of an option that names a team."""
+    try:
+        return str(msgspec.convert(value, TeamName))
+    except (msgspec.ValidationError, UnicodeError):
+        raise click.BadParameter(
+            "expected up to 64 letters, digits, dots, dashes and underscores, starting with a letter or digit, "
+            f"got {value!r}"
+        ) from None
 
 
-TEAM_NAME = _TeamName()
-
-team_option = click.option("--team", type=TEAM_NAME, envvar="GENIE_TEAM", show_envvar=True, help="Work in this team.")
+team_option = click.option(
+    "--team", type=team_name, metavar="NAME", envvar="GENIE_TEAM", show_envvar=True, help="Work in this team."
+)
 
 
 def reading_one_team(command: Callable[..., None]) -> Callable[..., None]:

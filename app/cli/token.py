@@ -5,7 +5,7 @@ import click
 from genie_mesh.app.cli.minting import mint
 from genie_mesh.app.cli.options import duration_s, json_option, print_json, print_warning, with_data_directory
 from genie_mesh.app.cli.remote import Remote, with_remote
-from genie_mesh.app.cli.teams import TEAM_NAME, warn_of_unknown_teams
+from genie_mesh.app.cli.teams import team_name, warn_of_unknown_teams
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.governance.model.caller import ROLES, Role
 
@@ -23,7 +23,8 @@ from genie_mesh.governance.model.caller import ROLES, Role
 @click.option(
     "--team",
     "teams",
-    type=TEAM_NAME,
+    type=team_name,
+    metavar="NAME",
     multiple=True,
     help="Limit the token to this team. The option can be repeated. Without it, the roles cover the whole server.",
 )
