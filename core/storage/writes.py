@@ -99,6 +99,8 @@ def _statement(verb: _Verb, table: Table, names: _Names, source: str) -> str:
 
 def _on_conflict(table: Table) -> str:
     values = {column.name: f'excluded."{column.name}"' for column in table.c if not column.primary_key}
+    if not values:
+        return "ON CONFLICT DO NOTHING"
     if name := table.info.get("adds"):
         values[name] += f' + "{table.name}"."{name}"'
     changes = ", ".join(f'"{name}" = {value}' for name, value in values.items())
