@@ -51,6 +51,8 @@ class TeamChoice:
         if roles is None or route.get("server_wide"):
             if caller.teams:
                 raise Denied("This concerns the whole server, so it needs a token with no team.", rule="access.team")
+            if named is not None:
+                raise InvalidInput(f"This concerns the whole server, and cannot be limited to the team {named}.")
             return EVERY_TEAM
 
         oversees = caller.reads_all and not roles.isdisjoint(["auditor", "operator", "admin"])

@@ -52,6 +52,11 @@ async def test_an_agent_with_no_team_cannot_enter_one(serve):
     assert (await server.read("/v1/runs", role="agent"))["items"] == []
 
 
+async def test_what_concerns_the_whole_server_cannot_be_limited_to_a_team(serve):
+    server = await serve(TWO)
+    assert (await server.post("/v1/governance/tokens/revoke", {"subject": "bot"}, team="hr")).status_code == 400
+
+
 async def test_a_teams_switch_stops_that_team_and_the_servers_stops_all(serve):
     server = await serve(TWO)
     await server.of_team("hr").kill("global")
