@@ -54,7 +54,10 @@ budget.run:
   - Start a new run, or raise `budgets.run`.
 budget.subject:
   - The subject has used its daily budget.
-  - Wait for the next UTC day, or raise `budgets.subject_daily`.
+  - Wait for the next UTC day, or raise `budgets.subject_daily` or the subject's entry under `budgets.subjects`.
+budget.team:
+  - The team has used its daily budget.
+  - Wait for the next UTC day, or raise `budgets.team_daily`, at the top level or under the team.
 budget.unpriced:
   - A cost budget applies, but the model has no price.
   - Add the model to `llm.prices`.

@@ -39,7 +39,7 @@ from genie_mesh.app.api.routes import (
 from genie_mesh.app.api.run_details import RunDetails
 from genie_mesh.app.api.team_choice import TeamChoice
 from genie_mesh.app.bootstrap.services import Services
-from genie_mesh.app.console import approvals_page, keys_page, policy_page, sign_in
+from genie_mesh.app.console import approvals_page, keys_page, policy_page, sign_in, spend_page
 from genie_mesh.app.console import pages as console
 from genie_mesh.app.console.render import Pages
 from genie_mesh.eval.history.runs import runs as run_table
@@ -106,7 +106,7 @@ def all_routes(services: Services) -> Routes:
         *audit.routes(services.database, services.audit, services.journal),
         *blame.routes(services.blamer, services.history, services.audit, services.journal, services.database),
         *config.routes(services.config),
-        *controls.routes(services.trust, services.slo, services.budgets),
+        *controls.routes(services.trust, services.slo, services.budgets, services.spend),
         *evals.routes(services.evals, services.clock, services.directory),
         *health.routes(services.journal),
         *access.routes(services.elevations, services.revocations, services.authenticator, names),
@@ -147,6 +147,7 @@ def all_routes(services: Services) -> Routes:
         *keys_page.routes(pages, services.api_keys, services.config),
         *policy_page.routes(pages, policy_report, services.remembered),
         *console.quality_routes(services.clock, pages, services.evals, services.directory),
+        *spend_page.routes(pages, services.spend, services.clock),
         *console.audit_routes(services.database, pages, services.audit),
         *sign_in.routes(entrance),
         *sign_in.single_sign_on_routes(entrance, services.single_sign_on, pages),

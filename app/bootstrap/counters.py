@@ -57,7 +57,8 @@ def _start_at_zero(services: Services) -> None:
         *((Metric.HANDLED, agent, "ok") for agent in settings.mesh.agents),
         *((Metric.AGENT_ERRORS, agent, "TimeoutError") for agent in settings.mesh.agents),
         *((Metric.TOOL_CALLS, tool, outcome) for tool in services.toolbox.tools for outcome in ("ok", "error")),
-        *((Metric.RUNS_CUT, rule) for rule in ("limits.hops", "limits.time", "budget.run", "budget.subject")),
+        *((Metric.RUNS_CUT, rule) for rule in ("limits.hops", "limits.time")),
+        *((Metric.RUNS_CUT, f"budget.{kind}") for kind in ("run", "subject", "team")),
     ]
     for metric, *labels in series:
         services.metrics.add(metric, *labels, amount=0)

@@ -23,7 +23,11 @@ async def _stored(services: Services) -> None:
     count, oldest = await services.approvals.waiting()
     put(Metric.APPROVALS, count)
     put(Metric.APPROVAL_AGE, services.clock() - oldest if oldest else 0)
-    put(Metric.BUDGET, await services.budgets.remaining_today())
+    budgets: dict[tuple[str, ...], int] = {
+        (_label(team, "*" if payer.kind == "team" else payer.name), unit): left
+        for (team, payer, unit), left in (await services.budgets.remaining_today()).items()
+    }
+    put(Metric.BUDGET, budgets)
     reports = [await slo.report(objective) for objective in slo.objectives]
     put(Metric.SLO_BUDGET, {(each.name,): each.error_budget for each in reports})
     put(Metric.SLO_REMAINING, {(each.name,): each.error_budget_remaining for each in reports})

@@ -72,6 +72,7 @@ def _on_one_server(services: Services, jobs: Jobs) -> None:
     jobs.once_every(600, services.slo.forget_old)
     jobs.once_every(3600, services.evals.forget_unreviewed_texts)
     jobs.once_every(3600, services.shadows.forget_old)
+    jobs.once_every(3600, services.spend.forget_old)
     jobs.once_every(3600, services.outbox.give_up)
     jobs.once_every(services.settings.audit.verify_every_s, partial(_verify_and_retain, services))
 

@@ -57,6 +57,7 @@ from genie_mesh.governance.controls.models import Models
 from genie_mesh.governance.controls.outcomes import AgentOutcome
 from genie_mesh.governance.controls.reviewer import Reviewer
 from genie_mesh.governance.controls.slo import Objectives
+from genie_mesh.governance.controls.spend import Spend
 from genie_mesh.governance.controls.trust import Trust
 from genie_mesh.governance.engine import PolicyEngine
 from genie_mesh.governance.incidents.incidents import Incidents
@@ -121,7 +122,8 @@ class Services:
         self.switches = KillSwitches(database, journal, audit, clock)
         self.trust = Trust(settings.trust, database, journal, audit, clock)
         self.slo = Objectives(settings.slos, database, journal, clock)
-        self.budgets = Budgets(settings.budgets, database, journal, clock)
+        self.budgets = Budgets(lambda: self.settings.budgets, database, journal, clock)
+        self.spend = Spend(database, journal, clock)
         self.incidents = Incidents(database, journal, audit, clock)
         self.outbox = Outbox(settings.webhooks, database, journal, self.incidents, clock)
         self.llm = Llm(settings.llm, tracer, clock, self.mask)

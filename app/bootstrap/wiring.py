@@ -6,7 +6,7 @@ from genie_mesh.app.bootstrap.services import Services
 from genie_mesh.eval.blame.analysis import Blame
 from genie_mesh.governance.approvals.records import Record
 from genie_mesh.governance.audit.chain import Verification
-from genie_mesh.governance.controls import outcomes
+from genie_mesh.governance.controls import outcomes, reviewer
 from genie_mesh.governance.controls.budgets import Payer
 from genie_mesh.governance.controls.kill_switches import SwitchedOff
 from genie_mesh.governance.controls.slo import Objective
@@ -18,6 +18,7 @@ from genie_mesh.governance.runs.capture import capture
 def connect(services: Services) -> None:
     _count_outcomes(services)
     _keep_runs(services)
+    _record_spending(services)
     _open_incidents(services)
     _announce(services)
 
@@ -68,6 +69,13 @@ def _keep_runs(services: Services) -> None:
             )
 
 
+def _record_spending(services: Services) -> None:
+    for models in (services.models, services.auditor.models):
+        models.charged.connect(services.spend.record)
+    # The reviewer works within another subject's run, but pays for itself.
+    services.reviewer.models.charged.connect(lambda charge: services.spend.record(charge, reviewer.NAME))
+
+
 def _open_incidents(services: Services) -> None:
     report = services.incidents.report
 
@@ -81,8 +89,8 @@ def _open_incidents(services: Services) -> None:
         report("trust_low", standing.agent_id, f"Agent {standing.agent_id} fell to low trust ({standing.score:.2f}).")
 
     def budget_spent(payer: Payer) -> None:
-        # Runs are short-lived, so all run budgets share one incident. Each subject gets its own.
-        about = f"subject {payer.name}" if payer.kind == "subject" else {"run": "runs"}.get(payer.kind, payer.name)
+        # Runs are short-lived, so all run budgets share one incident. Each subject and team gets its own.
+        about = {"run": "runs", "reviewer": payer.name}.get(payer.kind, f"{payer.kind} {payer.name}")
         report("budget_spent", about, f"The budget of {payer.kind} {payer.name} is spent.")
 
     services.budgets.exhausted.connect(budget_spent)

@@ -20,6 +20,7 @@ from genie_mesh.app.cli.move import move
 from genie_mesh.app.cli.policy import policy
 from genie_mesh.app.cli.reload import reload
 from genie_mesh.app.cli.serve import serve
+from genie_mesh.app.cli.spend import spend
 from genie_mesh.app.cli.switch import switch
 from genie_mesh.app.cli.token import token
 from genie_mesh.app.cli.tools import tools
@@ -46,6 +47,7 @@ from genie_mesh.app.cli.worker import worker
         policy,
         audit,
         history,
+        spend,
         blame,
         ranker,
         judge,

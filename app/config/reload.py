@@ -22,7 +22,7 @@ from genie_mesh.governance.policy import Policy
 
 log = logging.getLogger(__name__)
 
-RELOADED_KEYS = (*POLICY_KEYS, "presets", "capture", "proxy", "teams")
+RELOADED_KEYS = (*POLICY_KEYS, "presets", "capture", "proxy", "budgets", "teams")
 _LOOKS_AT_A_SHORTENED_FILE = 10
 
 

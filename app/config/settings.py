@@ -195,6 +195,7 @@ class LoadedSettings(Settings, frozen=True):
             workspace=workspace,
             grants=(*self.grants, *team.grants),
             rules=(*self.rules, *team.rules),
+            budgets=team.budgets.over(self.budgets),
             warnings=tuple(f"teams.{name}.{warning}" for warning in warnings),
             own_tools=self.own_tools | set(own),
             team=team,

@@ -11,7 +11,7 @@ from genie_mesh.governance.checks.access import AgentAccess
 from genie_mesh.governance.checks.flow.grants import Grant
 from genie_mesh.governance.checks.rules import Rule
 from genie_mesh.governance.checks.workspace.paths import Workspace
-from genie_mesh.governance.controls.budgets import BudgetSettings
+from genie_mesh.governance.controls.budgets import TeamBudgets
 from genie_mesh.governance.model.labels import ToolLabels
 
 
@@ -32,8 +32,8 @@ class TeamSettings(Section, frozen=True):
     """Further conditions that deny or hold steps."""
     access: dict[Name, AgentAccess] = {}
     """Further restrictions for the team's agents."""
-    budgets: BudgetSettings = BudgetSettings()
-    """The team's limits on tokens and money."""
+    budgets: TeamBudgets = TeamBudgets()
+    """The team's limits on tokens and money, in place of those at the top level."""
 
     def __post_init__(self) -> None:
         Workspace(self.workspace)

@@ -1,7 +1,8 @@
-"""Reads CSV text however a spreadsheet saved it."""
+"""Reads CSV text however a spreadsheet saved it, and writes cells that a spreadsheet will not run."""
 
 import csv
 import io
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -12,6 +13,7 @@ from msgspec import Struct
 from genie_mesh.core.errors import InvalidInput
 
 _HEADER_WITHIN_ROWS = 20
+FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 
 
 class Table(Struct, frozen=True):
@@ -77,3 +79,8 @@ def _body(
 
 def _folded(row: list[str]) -> list[str]:
     return [cell.strip().strip("\u200b\ufeff").lower() for cell in row]
+
+
+def inert(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell

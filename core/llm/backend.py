@@ -54,6 +54,12 @@ class Progress:
         return self.reply.usage if self.reply else Usage()
 
     @property
+    def model(self) -> str:
+        """The model that answered, or else the one that was asked for."""
+        answered = self.reply.model if self.reply else None
+        return answered if isinstance(answered, str) and answered else self._model
+
+    @property
     def cost_micros(self) -> int | None:
         return self.cost_of(self.usage)
 
@@ -113,7 +119,7 @@ class Backend:
         healthy: bool | None = None
         with self._tracer.span(SpanName.LLM, kind=SpanKind.CLIENT) as span:
             if span.recording:
-                span.set({Attr.AGENT_ID: agent_id, Attr.RUN_ID: run_id, Attr.REQUEST_MODEL: self._shown(model)})
+                span.set({Attr.AGENT_ID: agent_id, Attr.RUN_ID: run_id, Attr.REQUEST_MODEL: self.shown(model)})
                 self._describe_request(span, prompt)
             probe = breaker.enter()
             try:
@@ -130,7 +136,7 @@ class Backend:
             finally:
                 # Counting has a rate limit of its own, and works while the model is down.
                 breaker.leave(probe, None if prompt.operation == "count_tokens" else healthy)
-                _describe_outcome(span, progress, error, self._shown)
+                _describe_outcome(span, progress, error, self.shown)
                 self._attempts.emit(
                     Attempt(
                         provider=self.name,
@@ -148,8 +154,8 @@ class Backend:
         if error is not None:
             raise failed  # outside the span, which would replace the kind with the class's name
 
-    def _shown(self, model: str) -> str:
-        """A caller can send any text as the model, and a provider may repeat it. Spans get only what is a name."""
+    def shown(self, model: str) -> str:
+        """A caller can send any text as the model, and a provider may repeat it. Only what is a name is kept."""
         if model == self.settings.model or model in self._llm.prices:
             return model
         return self._mask(model) if _MODEL_NAME.fullmatch(model) else OTHER_MODEL

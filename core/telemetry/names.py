@@ -217,7 +217,8 @@ class Metric(Enum):
     BUDGET = _gauge(
         "genie.llm.budget.remaining",
         "subject unit",
-        "The daily budget that is left for each subject that called a model today.",
+        "The daily budget that is left for each subject that called a model today. "
+        "A team's subject is `TEAM/NAME`, and the team itself is `TEAM/*`.",
     )
     ATTACHMENTS = _counter(
         "genie.llm.attachments", "type", "The number of non-text message parts that were passed on without scanning."

@@ -11,12 +11,11 @@ import msgspec
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.files.missing import is_missing
 from genie_mesh.core.files.records import MAX_BYTES, json_lines
-from genie_mesh.core.files.table import read_table
+from genie_mesh.core.files.table import FORMULA, inert, read_table
 from genie_mesh.core.files.text import read_csv_text
 from genie_mesh.core.json_value import as_prose
 
 _COLUMNS = ("label", "judge_score", "input", "output")
-_FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 _STRING_OR_NAN = re.compile(r'"(?:[^"\\\n]++|\\.)*+"?|NaN')
 _NUMBER = re.compile(r"\+?(\d+(?:[.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?\s*(%?)")
 
@@ -44,7 +43,7 @@ def write_csv(rows: Iterable[Labelled], out: TextIO) -> None:
     writer.writerow(_COLUMNS)
     for row in rows:
         cells = msgspec.structs.astuple(row)
-        writer.writerow([f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in cells])
+        writer.writerow(map(inert, cells))
 
 
 def _nan_as_null(text: str) -> str:
@@ -64,7 +63,7 @@ def _csv_rows(text: str, path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     if repeated := [name for name in _COLUMNS if header.count(name) > 1]:
         raise InvalidInput(f"{path}, line {table.header_line}: there are two columns named `{repeated[0]}`.")
     for line, row in table.rows:
-        cells = [cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell for cell in row]
+        cells = [cell[1:] if cell[:1] == "'" and FORMULA.match(cell) else cell for cell in row]
         yield line, dict(zip(header, cells, strict=True))
 
 

@@ -1,22 +1,23 @@
 """Budgets in tokens and money: reserved before a call and settled after it."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta, Struct
-from sqlalchemy import BigInteger, Column, Connection, Executable, String, Table, func, select
+from msgspec.structs import asdict, replace
+from sqlalchemy import BigInteger, Column, ColumnElement, Connection, Executable, String, Table, func, select
 
 from genie_mesh.core.clock import DAY_S, Clock
-from genie_mesh.core.errors import OverLimit
-from genie_mesh.core.section import CountOrZero, Section
+from genie_mesh.core.errors import InvalidInput, NotFound, OverLimit
+from genie_mesh.core.section import CountOrZero, Name, Section
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.storage.database import Database, Rows, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.tally import ADDS, Tally
 from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.core.storage.writes import Writes
-from genie_mesh.core.teams import current_team
+from genie_mesh.core.teams import NO_TEAM, current_team, in_team, is_visible
 from genie_mesh.governance.model.run import RunHeader
 
 spending = Table(
@@ -52,10 +53,32 @@ class BudgetSettings(Section, frozen=True):
     """The budget of one run together with its sub-runs."""
     subject_daily: Budget = Budget()
     """The budget of all runs that one subject owns, for each UTC day."""
+    subjects: dict[Name, Budget] = {}
+    """The daily budgets of single subjects, by name, in place of `subject_daily`. `{}` means no limit."""
+    team_daily: Budget = Budget()
+    """The budget of all runs of one team, for each UTC day. It does not apply to tokens with no team."""
+
+
+class TeamBudgets(Section, frozen=True):
+    run: Budget | None = None
+    """Replaces `budgets.run` for the team. `{}` means no limit."""
+    subject_daily: Budget | None = None
+    """Replaces `budgets.subject_daily` for the team. `{}` means no limit."""
+    subjects: dict[Name, Budget] = {}
+    """Each entry replaces the one of that name under `budgets.subjects`."""
+    team_daily: Budget | None = None
+    """Replaces `budgets.team_daily` for the team. `{}` means no limit."""
+
+    def over(self, defaults: BudgetSettings) -> BudgetSettings:
+        given = {key: value for key, value in asdict(self).items() if value is not None}
+        return replace(defaults, **given | {"subjects": defaults.subjects | self.subjects})
+
+
+Kind = Literal["run", "subject", "team"]
 
 
 class Payer(NamedTuple):
-    kind: Literal["run", "subject", "reviewer"]
+    kind: Kind | Literal["reviewer"]
     name: str
     day: int | None = None
 
@@ -72,32 +95,33 @@ class Balance(Struct):
 class Budgets:
     """Reserves in a transaction, so that two calls cannot both take the rest of a budget, even across servers."""
 
-    def __init__(self, settings: BudgetSettings, database: Database, journal: Journal, clock: Clock) -> None:
+    def __init__(
+        self, settings: Callable[[], BudgetSettings], database: Database, journal: Journal, clock: Clock
+    ) -> None:
+        """`settings` returns those in force for the current team."""
         self.exhausted: Signal[Payer] = Signal()
-        self._limits = {"run": settings.run.limits(), "subject": settings.subject_daily.limits()}
+        self._settings = settings
         self._database = database
         self._clock = clock
         self._tally = Tally(spending, journal)
 
-    @property
-    def in_force(self) -> bool:
-        return any(self._limits.values())
+    def applies_to(self, run: RunHeader) -> bool:
+        return bool(self._limits_on(run, self._day()))
 
-    @property
-    def limits_cost(self) -> bool:
-        return any("cost_micros" in limits for limits in self._limits.values())
+    def limits_cost(self, run: RunHeader) -> bool:
+        return any("cost_micros" in limit for limit in self._limits_on(run, self._day()).values())
 
     @asynccontextmanager
     async def reserve(self, run: RunHeader, most: Amounts) -> AsyncIterator[Amounts]:
         """Reserve `most`. The block lowers the yielded amounts to what it used, and the rest is refunded."""
         day = self._day()
-        payers = [payer for payer in self._payers(run, day) if self._limits[payer.kind]]
-        keys = [(payer.kind, payer.name, day, unit) for payer in payers for unit in most]
+        limits = self._limits_on(run, day)
+        keys = [(payer.kind, payer.name, day, unit) for payer in limits for unit in most]
 
         def charge(connection: Connection) -> tuple[Payer, Unit, int] | None:
-            for payer in payers:
-                for unit, left in self._balance(payer, connection.execute(_spent_by(payer)).all()).remaining.items():
-                    if most[unit] > left or not self._limits[payer.kind][unit]:
+            for payer, limit in limits.items():
+                for unit, left in _balance(payer, limit, connection.execute(_spent_by(payer)).all()).remaining.items():
+                    if most[unit] > left or not limit[unit]:
                         return payer, unit, left
             rows = [dict(zip(spending.c.keys(), (*key, most[key[3]], current_team()), strict=True)) for key in keys]
             with Writes(connection) as writes:
@@ -115,34 +139,60 @@ class Budgets:
                 self._tally.add(key, used[key[3]] - most[key[3]])
             self._tally.flush()
 
-    async def balance(self, kind: Literal["run", "subject"], name: str) -> Balance:
-        payer = Payer(kind, name, self._day() if kind == "subject" else None)
+    async def balance(self, kind: Kind, name: str) -> Balance:
+        payer = Payer(kind, name, None if kind == "run" else self._day())
         await self._tally.settled()
-        return self._balance(payer, await self._database.fetch(_spent_by(payer)))
+        with in_team(await self._team_of(payer)):
+            return _balance(payer, self._budget(payer)[1].limits(), await self._database.fetch(_spent_by(payer)))
 
-    async def remaining_today(self) -> dict[tuple[str, ...], int]:
-        """By subject and unit."""
-        limits, column = self._limits["subject"], spending.c
-        query = select(spending).where(column.kind == "subject", column.day == self._day(), column.unit.in_(limits))
-        rows = await self._database.fetch(query) if limits else ()
-        return {(row.name, row.unit): max(0, limits[row.unit] - row.amount) for row in rows}
+    async def remaining_today(self) -> dict[tuple[str, Payer, Unit], int]:
+        """By team, payer and unit, for the subjects and teams that have spent something."""
+        column, remaining = spending.c, {}
+        query = select(spending).where(column.kind.in_(["subject", "team"]), column.day == self._day())
+        for row in await self._database.fetch(query):
+            payer = Payer(row.kind, row.name, row.day)
+            with in_team(row.team):
+                limit = self._budget(payer)[1].limits()
+            if row.unit in limit:
+                remaining[row.team, payer, row.unit] = max(0, limit[row.unit] - row.amount)
+        return remaining
+
+    async def _team_of(self, payer: Payer) -> str:
+        """A reader may see several teams, whose runs and subjects of one name have separate budgets."""
+        if payer.kind == "team":
+            if not is_visible(payer.name):
+                raise NotFound("You have no team of that name.")
+            return payer.name
+        rows = await self._database.fetch(select(spending.c.team).where(_rows_of(payer)).distinct())
+        teams = sorted(row.team for row in rows)
+        if len(teams) > 1 and NO_TEAM not in teams:
+            detail = f"That name exists in several teams: {', '.join(teams)}. Name one in the header X-Genie-Team."
+            raise InvalidInput(detail, rule="access.team")
+        return min(teams, default=current_team())
+
+    def _limits_on(self, run: RunHeader, day: int) -> dict[Payer, Amounts]:
+        return {payer: limit for payer in self._payers(run, day) if (limit := self._budget(payer)[1].limits())}
 
     def _payers(self, run: RunHeader, day: int) -> list[Payer]:
-        return [Payer("run", name) for name in (run.id, *run.ancestors)] + [Payer("subject", run.owner, day)]
+        payers = [Payer("run", name) for name in (run.id, *run.ancestors)] + [Payer("subject", run.owner, day)]
+        return [*payers, Payer("team", team, day)] if (team := current_team()) else payers
 
-    def _balance(self, payer: Payer, rows: Rows) -> Balance:
-        limit = self._limits[payer.kind]
-        spent: Amounts = {"tokens": 0, "cost_micros": 0}
-        spent.update((unit, int(amount)) for unit, amount in rows)
-        return Balance(
-            payer.kind, payer.name, limit, spent, {unit: max(0, limit[unit] - spent[unit]) for unit in limit}
-        )
+    def _budget(self, payer: Payer) -> tuple[str, Budget]:
+        """Return the name of the setting that applies, and its value."""
+        settings = self._settings()
+        if payer.kind == "run":
+            return "budgets.run", settings.run
+        if payer.kind == "team":
+            return "budgets.team_daily", settings.team_daily
+        if payer.name in settings.subjects:
+            return f"budgets.subjects.{payer.name}", settings.subjects[payer.name]
+        return "budgets.subject_daily", settings.subject_daily
 
     def _refusal(self, payer: Payer, unit: Unit, left: int, most: Amounts) -> OverLimit:
         self.exhausted.emit(payer)
-        setting = {"run": "budgets.run", "subject": "budgets.subject_daily", "reviewer": "reviewer.budget"}[payer.kind]
+        where = f" in the team {team}" if (team := current_team()) else ""
         return OverLimit(
-            f"The call could take {most[unit]} {unit}, and {setting} has {left} left.",
+            f"The call could take {most[unit]} {unit}, and {self._budget(payer)[0]} has {left} left{where}.",
             rule=f"budget.{payer.kind}",
             retry_after_s=None if payer.day is None else DAY_S - int(self._clock()) % DAY_S,
         )
@@ -152,17 +202,30 @@ class Budgets:
 
 
 class ReviewerBudget(Budgets):
-    """The reviewer pays for itself, so that its calls use up no run's and no subject's budget."""
+    """The reviewer pays for itself, so that its calls use up no budget of a run, a subject or a team."""
 
     def __init__(self, daily: Budget, database: Database, journal: Journal, clock: Clock) -> None:
-        super().__init__(BudgetSettings(), database, journal, clock)
-        self._limits["reviewer"] = daily.limits()
+        super().__init__(BudgetSettings, database, journal, clock)
+        self._daily = daily
 
     def _payers(self, run: RunHeader, day: int) -> list[Payer]:
         return [Payer("reviewer", "reviewer", day)]
 
+    def _budget(self, payer: Payer) -> tuple[str, Budget]:
+        return "reviewer.budget", self._daily
+
+
+def _balance(payer: Payer, limit: Amounts, rows: Rows) -> Balance:
+    spent: Amounts = {"tokens": 0, "cost_micros": 0}
+    spent.update((unit, int(amount)) for unit, amount in rows)
+    return Balance(payer.kind, payer.name, limit, spent, {unit: max(0, limit[unit] - spent[unit]) for unit in limit})
+
 
 def _spent_by(payer: Payer) -> Executable:
     column = spending.c
-    query = select(column.unit, func.sum(column.amount)).group_by(column.unit)
-    return query.where(column.kind == payer.kind, column.name == payer.name, column.day >= (payer.day or 0))
+    return select(column.unit, func.sum(column.amount)).where(_rows_of(payer)).group_by(column.unit)
+
+
+def _rows_of(payer: Payer) -> ColumnElement[bool]:
+    column = spending.c
+    return (column.kind == payer.kind) & (column.name == payer.name) & (column.day >= (payer.day or 0))

@@ -30,6 +30,8 @@ class Charge(NamedTuple):
 
     run: RunHeader
     provider: str
+    model: str
+    """The model that answered, or else the one that was asked for. It is safe to store."""
     usage: Usage
     cost_micros: int | None
     estimated: bool = False
@@ -42,11 +44,11 @@ class Bill:
         self._run = run
         self._amounts = amounts
         self._charged = charged
-        self._attempts: list[tuple[str, Prompt, Progress]] = []
+        self._attempts: list[tuple[Backend, Prompt, Progress]] = []
 
     def following(self, request: Request) -> Request:
         async def attempt(backend: Backend, routed: Prompt, progress: Progress) -> Reply:
-            self._attempts.append((backend.name, routed, progress))
+            self._attempts.append((backend, routed, progress))
             return await request(backend, routed, progress)
 
         return attempt
@@ -57,15 +59,16 @@ class Bill:
         A request that was turned away is free. If nothing shows what a request took, the whole reservation is kept.
         """
         charges, is_known = [], True
-        for provider, prompt, progress in self._attempts:
+        for backend, prompt, progress in self._attempts:
+            provider, model = backend.name, backend.shown(progress.model)
             was_waiting = interrupted and progress is self._attempts[-1][2]
             if progress.reply is not None:
                 usage = progress.usage
-                charges.append(Charge(self._run, provider, usage, progress.cost_micros))
+                charges.append(Charge(self._run, provider, model, usage, progress.cost_micros))
                 is_known = usage.input_tokens is not None and usage.output_tokens is not None
             elif progress.chunks or progress.meter or (was_waiting and progress.streams):
                 usage = progress.usage_so_far(prompt)
-                charges.append(Charge(self._run, provider, usage, progress.cost_of(usage), estimated=True))
+                charges.append(Charge(self._run, provider, model, usage, progress.cost_of(usage), estimated=True))
             elif was_waiting:
                 is_known = False
         if is_known:
@@ -85,14 +88,13 @@ class Models:
         self._switches = switches
         self._budgets = budgets
 
-    @property
-    def output_limit(self) -> int | None:
-        return self.llm.settings.max_output_tokens if self._budgets.in_force else None
+    def output_limit(self, run: RunHeader) -> int | None:
+        return self.llm.settings.max_output_tokens if self._budgets.applies_to(run) else None
 
     async def complete(self, prompt: Prompt, agent_id: str, run: RunHeader, timeout_s: float) -> Completion:
         if not self.llm.configured:
             raise LlmUnavailable("No LLM is configured: add one to llm.providers.")
-        prompt = replace(prompt, priced_only=self._budgets.limits_cost)
+        prompt = replace(prompt, priced_only=self._budgets.limits_cost(run))
         async with self._metered(prompt, run) as bill:
             self.asking.emit(Asking(run.id, agent_id, prompt))
             return await self.llm.complete(
@@ -103,7 +105,7 @@ class Models:
         self, prompt: Prompt, request: Request, agent_id: str, run: RunHeader, away: AbstractAsyncContextManager[None]
     ) -> Completion:
         """Forward a client's call. `away` encloses the wait, and the run's totals change only after it."""
-        prompt = replace(prompt, priced_only=self._budgets.limits_cost)
+        prompt = replace(prompt, priced_only=self._budgets.limits_cost(run))
         try:
             async with self._metered(prompt, run) as bill, away:
                 return await self.llm.relay(prompt, bill.following(request), agent_id=agent_id, run_id=run.id)
@@ -124,7 +126,7 @@ class Models:
             bill.settle(interrupted=False)
 
     def _reserved(self, prompt: Prompt, run: RunHeader) -> AbstractAsyncContextManager[Amounts]:
-        if not self._budgets.in_force:
+        if not self._budgets.applies_to(run):
             return nullcontext({})
         tokens, cost_micros = self.llm.estimate(prompt)
         return self._budgets.reserve(run, {"tokens": tokens, "cost_micros": cost_micros})

@@ -259,7 +259,7 @@ class Session:
     @property
     def output_limit(self) -> int | None:
         """The limit to add to a model call that has none, so that a budget can reserve the most that it takes."""
-        return self._models.output_limit
+        return self._models.output_limit(self.run)
 
     @asynccontextmanager
     async def _away(self) -> AsyncIterator[None]:

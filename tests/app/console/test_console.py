@@ -13,7 +13,7 @@ from support.tools import program
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 MARKUP = "<img src=x onerror=alert(1)>"
-PAGES = ["", "/runs", "/approvals", "/policy", "/controls", "/quality", "/audit", "/keys", "/ask"]
+PAGES = ["", "/runs", "/approvals", "/policy", "/controls", "/quality", "/spend", "/audit", "/keys", "/ask"]
 
 
 @pytest.fixture
