@@ -1,13 +1,15 @@
 """Our own bearer tokens: JWTs signed with a key derived from the installation's secret."""
 
+import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import jwt
 import msgspec
 
 from genie_mesh.app.auth.groups import Membership
-from genie_mesh.core.clock import Clock
+from genie_mesh.core.clock import Clock, moment
 from genie_mesh.core.errors import Unauthenticated
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.keys import Keys
@@ -72,6 +74,7 @@ def verified(token: str, key: object, algorithm: str, issuer: str) -> dict[str, 
 class Tokens:
     def __init__(self, keys: Keys, clock: Clock, cut_off: Callable[[str], float | None] = lambda _: None) -> None:
         self._cut_off = cut_off
+        self._keys = keys
         self._key = keys.derive("tokens")
         self._clock = clock
 
@@ -96,5 +99,21 @@ class Tokens:
         return jwt.encode(claims, self._key, "HS256")
 
     def verify(self, token: str) -> Credential:
-        claims = msgspec.convert(verified(token, self._key, "HS256", ISSUER), _OwnClaims)
+        key, accepted_until = self._signer_of(token)
+        if accepted_until <= self._clock():
+            raise Unauthenticated(
+                "The secret key was rotated, and tokens of the old key stopped working at "
+                f"{moment(accepted_until):%F %T} UTC. Make a new one with `genie token`."
+            )
+        claims = msgspec.convert(verified(token, key, "HS256", ISSUER), _OwnClaims)
+        # A verified token is remembered, so its expiry must carry the end of the period.
+        claims.exp = min(claims.exp, accepted_until)
         return claims.credential(claims.roles, claims.teams)._replace(after_revocation=claims.rev)
+
+    def _signer_of(self, token: str) -> tuple[bytes, float]:
+        """Return the retired key that signed the token, or else the current key, and until when it is accepted."""
+        for retired in self._keys.inherited().token_keys:
+            with suppress(Unauthenticated):
+                verified(token, retired.key, "HS256", ISSUER)
+                return retired.key, retired.accepted_until
+        return self._key, math.inf

@@ -1,1 +1,1 @@
-"""Backs an installation up while it runs, and restores it."""
+"""Backs an installation up while it runs, restores it, and rotates its secret."""

@@ -51,6 +51,7 @@ def create_backup(directory: DataDirectory, folder: Path, progress: Progress) ->
 def _fill(directory: DataDirectory, folder: Path, progress: Progress) -> Report:
     location, data, created_at = directory.location(), folder / DATA, moment(time.time())
     notes: list[str] = []
+    fingerprint = directory.secret_fingerprint()
     config, constitution_outside = save_config(directory, folder, notes)
     for path in private_files.contents(directory.path):
         # A file that the server is just replacing may be gone by now.
@@ -69,6 +70,8 @@ def _fill(directory: DataDirectory, folder: Path, progress: Progress) -> Report:
     with copying as stored:
         keys = stored.keys(files.own_key())
         audit, head = stored.verify(keys[-1]), stored.head()
+    if fingerprint and directory.secret_fingerprint() != fingerprint:
+        raise InvalidInput("The secret key was rotated during the backup. Try again.")
     if audit.ok and isinstance(head, Seal):
         files.save_head(head)
     progress("Writing the manifest", 0)

@@ -14,10 +14,9 @@ from genie_mesh.app.backup.manifest import DATA, DUMP, MANIFEST, Manifest, Progr
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.app.migrations import is_current, migrated
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.core.keys import Keys, provided_key
+from genie_mesh.core.keys import Keys, provided_key, stored_fingerprint
 from genie_mesh.core.storage.connecting import connected, open_database
 from genie_mesh.core.storage.database import Location
-from genie_mesh.core.storage.installation import recorded
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.governance.audit.files import AuditFiles
 from genie_mesh.governance.audit.log import AuditLog
@@ -90,7 +89,7 @@ def _copy_data(
     directory.belong_to_postgres()
     with connected(location) as connection:
         is_current(connection, location)
-        if fingerprint := recorded(connection, "secret"):
+        if fingerprint := stored_fingerprint(connection):
             Keys.load(directory.path).require_fingerprint(fingerprint)
 
 

@@ -20,6 +20,8 @@ async def running(services: Services) -> AsyncIterator[None]:
     async with AsyncExitStack() as stack:
         stack.enter_context(migrated(services.database.location))
         stack.push_async_callback(services.database.close)
+        # Asking also makes this server visible, so a rotation of the secret either sees it or is seen by it.
+        await services.database.alone()
         await services.database.transact(services.keys.require_same)
         await services.audit.open()
         stack.push_async_callback(services.audit.close)

@@ -19,6 +19,7 @@ from genie_mesh.app.cli.mcp import mcp
 from genie_mesh.app.cli.move import move
 from genie_mesh.app.cli.policy import policy
 from genie_mesh.app.cli.reload import reload
+from genie_mesh.app.cli.secret import secret
 from genie_mesh.app.cli.serve import serve
 from genie_mesh.app.cli.spend import spend
 from genie_mesh.app.cli.switch import switch
@@ -35,6 +36,7 @@ from genie_mesh.app.cli.worker import worker
         backup,
         restore,
         compact,
+        secret,
         demo,
         token,
         key,

@@ -23,7 +23,7 @@ def backup(directory: DataDirectory, folder: Path, as_json: bool) -> None:
     """
     from genie_mesh.app.backup.create import create_backup
 
-    report = create_backup(directory, folder, _ProgressLines())
+    report = create_backup(directory, folder, ProgressLines())
     _show(report, f"Backed up to {folder}.", as_json=as_json)
 
 
@@ -38,11 +38,11 @@ def restore(directory: DataDirectory, folder: Path, as_json: bool) -> None:
     """
     from genie_mesh.app.backup.restore import restore_backup
 
-    report = restore_backup(folder, directory, _ProgressLines())
+    report = restore_backup(folder, directory, ProgressLines())
     _show(report, f"Restored the backup of {report.created_at:%F %T} UTC to {directory.path}.", as_json=as_json)
 
 
-class _ProgressLines:
+class ProgressLines:
     """A line on stderr for each tenth of a stage, which also suits the log of a scheduled job."""
 
     def __init__(self) -> None:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from sqlalchemy import Connection
 
     from genie_mesh.app.config.settings import LoadedSettings
-    from genie_mesh.core.keys import Keys
+    from genie_mesh.core.keys import Inherited, Keys
     from genie_mesh.core.storage.database import Location
 
 
@@ -81,27 +81,36 @@ class DataDirectory:
 
     def keys(self) -> "Keys":
         """The secret. One is made only for a new installation."""
-        from genie_mesh.core.keys import SECRET_FILE, SECRET_VARIABLE, Keys
+        from genie_mesh.core.keys import SECRET_FILE, SECRET_VARIABLE, Keys, load_secret
 
         self._require_finished()
         if not Keys.exist(self.path):
-            if (self.path / "audit.head").exists() or self._postgres_marker.exists() or self._secret_fingerprint():
+            if (self.path / "audit.head").exists() or self._postgres_marker.exists() or self.secret_fingerprint():
                 raise InvalidInput(
                     f"{self.path / SECRET_FILE} is missing, and this installation's tokens and stored data depend on "
                     f"it. Put the secret key back from a backup or another server, or give it in {SECRET_VARIABLE}."
                 )
             return Keys.load(self.path)
-        keys = Keys.load(self.path)
+        keys = Keys(load_secret(self.path), self._inherited)
         # An operator must be able to get a token while PostgreSQL is away.
-        if not (self.database_url or self._postgres_marker.exists()) and (stored := self._secret_fingerprint()):
+        if not (self.database_url or self._postgres_marker.exists()) and (stored := self.secret_fingerprint()):
             keys.require_fingerprint(stored)
         return keys
 
-    def _secret_fingerprint(self) -> str | None:
-        from genie_mesh.core.storage.installation import recorded
+    def secret_fingerprint(self) -> str | None:
+        from genie_mesh.core.keys import stored_fingerprint
 
         with self._inspecting() as connection:
-            return recorded(connection, "secret") if connection else None
+            return stored_fingerprint(connection) if connection else None
+
+    def _inherited(self, keys: "Keys") -> "Inherited | None":
+        from genie_mesh.core.keys import stored_fingerprint
+
+        with self._inspecting() as connection:
+            if connection is None or (stored := stored_fingerprint(connection)) is None:
+                return None
+            keys.require_fingerprint(stored)
+            return keys.read_inherited(connection)
 
     @contextmanager
     def _inspecting(self) -> Iterator["Connection | None"]:
@@ -117,11 +126,11 @@ class DataDirectory:
         with connected(location, untouched=True) as connection:
             yield connection if inspect(connection).has_table("alembic_version") else None
 
-    def require_intact(self) -> bool:
+    def require_intact(self, *, check_secret: bool = True) -> bool:
         """Refuse, with nothing changed, an installation that a start would damage. False if it is a new one."""
         from genie_mesh.app.migrations import is_current
+        from genie_mesh.core.keys import stored_fingerprint
         from genie_mesh.core.storage.connecting import name_of
-        from genie_mesh.core.storage.installation import recorded
         from genie_mesh.governance.audit.files import AuditFiles
         from genie_mesh.governance.audit.signing_key import require_signing_key
 
@@ -137,7 +146,7 @@ class DataDirectory:
                 AuditFiles(self.path).signer()
                 return False
             is_current(connection, location)
-            if stored := recorded(connection, "secret"):
+            if check_secret and (stored := stored_fingerprint(connection)):
                 self.keys().require_fingerprint(stored)
             require_signing_key(connection, self.path)
             return True

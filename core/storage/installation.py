@@ -17,6 +17,11 @@ def recorded(connection: Connection, name: str) -> str | None:
     return stored
 
 
+def record(connection: Connection, name: str, value: str) -> None:
+    connection.execute(installation.delete().where(installation.c.name == name))
+    connection.execute(installation.insert().values(name=name, value=value))
+
+
 def agreed(connection: Connection, name: str, own: str) -> str:
     """The value that the first server gave, which is `own` if this is the first."""
     stored = recorded(connection, name)

@@ -279,6 +279,30 @@ async def test_the_backup_restores_with_its_log_and_its_open_runs(old):
     assert old.verify()["ok"]
 
 
+async def test_after_a_rotation_of_the_secret_the_stored_work_continues(old, model):
+    report = old.genie("secret", "rotate", "--old-tokens-for", "0")
+    assert report["rows"] == sum(len(list(filter(None, table.get("sealed", [])))) for table in old.tables().values())
+    server, who = await old.start(), {"run": old.recorded["open_run"]["run_id"], "subject": "mailer"}
+    await assert_same_answers(server, old.recorded)
+    assert (await server.call("send_email", {"to": "ann@home.example"}, **who))["decision"] == "allow"
+    assert (await server.call("send_email", {"to": "drop@evil.test"}, **who))["rule"] == "flow.ungrounded_target"
+    assert await resend(server, old.recorded["approved"]) == ("allow", None)
+
+    conversation = old.recorded["conversation"]
+    model.reply("You are welcome.")
+    await chat(server, [*conversation["messages"], {"role": "user", "content": "Thank you."}])
+    assert (await server.audit(action="output"))[-1]["run_id"] == conversation["run_id"]
+    if run := old.recorded.get("indexed"):
+        blocked = await server.call("block_card", {"number": run["placeholder"]}, run=run["run_id"], subject="clerk")
+        assert blocked["args"] == {"number": run["card"]}
+    for remembered in old.recorded.get("remembered", {}).values():
+        for call in remembered["calls"]:
+            verdict = await server.call(call["tool"], call["args"], run=remembered["run_id"], subject="sharer")
+            assert verdict["decision"] == "allow"
+    await server.stop()
+    assert old.verify()["ok"]
+
+
 async def test_the_pending_and_the_approved_step_each_go_ahead_once(old):
     server, pending, approved = await old.start(), old.recorded["pending"], old.recorded["approved"]
     shown = await server.read(f"/v1/governance/approvals/{pending['approval_id']}")
