@@ -103,7 +103,7 @@ def all_routes(services: Services) -> Routes:
         *litellm_routes.routes(services.guardrail, services.inventory.define),
         *approvals.routes(services.approvals, search, services.remembered),
         *ask.routes(services.held_runs, services.engine, services.sessions, services.mesh),
-        *audit.routes(services.database, services.audit, services.journal),
+        *audit.routes(services.database, services.audit, services.journal, services.keys),
         *blame.routes(services.blamer, services.history, services.audit, services.journal, services.database),
         *config.routes(services.config),
         *controls.routes(services.trust, services.slo, services.budgets, services.spend),

@@ -1,16 +1,24 @@
 """`genie audit`: check and export the log, with or without a running server."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
+import msgspec
 
 from genie_mesh.app.cli.audit_list import list_entries
-from genie_mesh.app.cli.options import json_option, print_json, printable, with_data_directory
+from genie_mesh.app.cli.options import WrongUse, json_option, print_json, printable, with_data_directory
 from genie_mesh.app.cli.remote import Remote, with_remote
 from genie_mesh.app.config.data_directory import DataDirectory
+
+if TYPE_CHECKING:
+    from genie_mesh.governance.audit.proofs import Checkpoint
+    from genie_mesh.governance.audit.prover import Prover
+    from genie_mesh.governance.audit.tree_format import ApprovedArguments, Evidence, TreeCheckpoint
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
@@ -42,12 +50,23 @@ def rotate_key(remote: Remote, as_json: bool) -> None:
 
 
 @audit.command()
-@click.option("--file", "export_path", type=_FILE, help="Verify this export instead of the database.")
+@click.option(
+    "--file",
+    "export_path",
+    type=_FILE,
+    help="Verify this export, run's evidence or checkpoint with a root, instead of the database.",
+)
 @click.option(
     "--public-key", "key_path", type=_FILE, help="Verify with this public key instead of the one in the data directory."
 )
 @click.option(
     "--checkpoint", "checkpoint_path", type=_FILE, help="Also require that the log contains this earlier checkpoint."
+)
+@click.option(
+    "--arguments",
+    "arguments_path",
+    type=_FILE,
+    help="Also require that a call which was approved in the evidence had exactly the arguments in this JSON file.",
 )
 @json_option
 @with_data_directory
@@ -56,36 +75,101 @@ def verify(
     export_path: Path | None,
     key_path: Path | None,
     checkpoint_path: Path | None,
+    arguments_path: Path | None,
     as_json: bool,
 ) -> None:
     """Verify every audit entry and the signature on the latest one.
 
-    The exit code is 1 if the log is broken.
+    For a run's evidence, it also prints what happened. The exit code is 1 if the log is broken.
     """
-    from genie_mesh.governance.audit.chain import verify_chain
+    from genie_mesh.governance.audit.chain import Broken, Verification, verify_chain
     from genie_mesh.governance.audit.export import read_export
-    from genie_mesh.governance.audit.files import read_checkpoint, read_public_key
+    from genie_mesh.governance.audit.files import read_public_key
+    from genie_mesh.governance.audit.proofs import head_of, read_checkpoint, read_proof
     from genie_mesh.governance.audit.snapshot import snapshot
+    from genie_mesh.governance.audit.tree_format import Evidence
 
-    earlier = read_checkpoint(checkpoint_path) if checkpoint_path else None
+    saved = read_checkpoint(checkpoint_path) if checkpoint_path else None
+    earlier = head_of(saved) if saved else None
     given = read_public_key(key_path) if key_path else None
-    with _progress("Verifying") as progress:
-        if export_path:
-            trusted = [given] if given else _own_keys(directory)
-            result = verify_chain(read_export(export_path, progress), trusted, earlier)
-        else:
-            key = given or _own_key(directory)
-            with snapshot(directory.location(), directory.path, progress) as stored:
-                result = stored.verify(key, earlier)
+    try:
+        proof = read_proof(export_path) if export_path else None
+        if arguments_path and not isinstance(proof, Evidence):
+            raise WrongUse("--arguments needs a run's evidence as --file.")
+        if proof:
+            _verify_proof(proof, [given] if given else _own_keys(directory), saved, arguments_path, as_json)
+            return
+        with _progress("Verifying") as progress:
+            if export_path:
+                trusted = [given] if given else _own_keys(directory)
+                result = verify_chain(read_export(export_path, progress), trusted, earlier)
+            else:
+                key = given or _own_key(directory)
+                with snapshot(directory.location(), directory.path, progress) as stored:
+                    result = stored.verify(key, earlier)
+    except Broken as fault:
+        result = Verification(False, 0, fault.seq, fault.reason)
     if as_json:
         print_json(result)
     elif result.ok:
         click.echo(f"OK: {result.entries:,} entries verified. {result.reason or ''}".rstrip())
     else:
         place = "" if result.first_bad_seq is None else f" at entry {result.first_bad_seq}"
-        click.echo(printable(f"BROKEN{place}: {result.reason}"))
+        click.echo(" ".join(printable(f"BROKEN{place}: {result.reason}").split()))
     if not result.ok:
         sys.exit(1)
+
+
+def _verify_proof(
+    proof: "Evidence | TreeCheckpoint",
+    trusted: list[str],
+    saved: "Checkpoint | None",
+    arguments_path: Path | None,
+    as_json: bool,
+) -> None:
+    """Print what the file proves, or raise `Broken`."""
+    from genie_mesh.app.cli.audit_account import account_of
+    from genie_mesh.governance.approvals.evidence import verify_shown
+    from genie_mesh.governance.audit.proofs import head_of, verify_checkpoint, verify_evidence
+    from genie_mesh.governance.audit.tree_format import Evidence
+
+    if isinstance(proof, Evidence):
+        verify_evidence(proof, trusted, saved)
+        verify_shown(proof)
+        entries, account = len(proof.entries), list(account_of(proof))
+        summary = f"{entries:,} entries verified."
+        if arguments_path:
+            account.append(_match_arguments(proof, arguments_path))
+    else:
+        verify_checkpoint(proof, trusted, saved)
+        entries, account, summary = 0, [], f"The checkpoint at entry {proof.head.seq} is signed."
+    if saved:
+        account.append(f"The log extends the saved checkpoint at entry {head_of(saved).seq}.")
+    if as_json:
+        print_json({"ok": True, "entries": entries, "first_bad_seq": None, "reason": None, "account": account})
+    else:
+        click.echo("\n".join([f"OK: {summary}", *account]))
+
+
+def _match_arguments(evidence: "Evidence", path: Path) -> str:
+    from genie_mesh.core.files.text import read_text
+    from genie_mesh.governance.approvals.evidence import entries_binding
+    from genie_mesh.governance.audit.chain import Broken
+
+    if not evidence.approved:
+        raise WrongUse("The evidence has no approved arguments, so it has no salt to check --arguments with.")
+    try:
+        arguments = msgspec.json.decode(read_text(path))
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise WrongUse(f"{path} is not JSON: {error}.") from None
+    if not (entries := entries_binding(evidence, arguments)):
+        raise Broken(None, f"The evidence is intact, but no approved call in it had the arguments in {path}.")
+    return f"The given arguments are exactly those of these entries: {', '.join(map(str, entries))}."
+
+
+_extends_option = click.option(
+    "--extends", "saved_path", type=_FILE, help="Add a proof that the log extends this saved checkpoint."
+)
 
 
 @audit.command()
@@ -96,15 +180,29 @@ def verify(
     type=click.Path(dir_okay=False),
     help="Write to this file instead of standard output.",
 )
+@click.option("--run", "run_id", help="Export only the evidence of the run with this id. It needs the audit key.")
+@click.option("--team", help="The run's team, if several teams have a run with that id.")
+@_extends_option
 @with_data_directory
-def export(directory: DataDirectory, output: str) -> None:
-    """Export the audit log as JSON Lines.
+def export(
+    directory: DataDirectory, output: str, run_id: str | None, team: str | None, saved_path: Path | None
+) -> None:
+    """Export the audit log, or one run's evidence, as JSON Lines.
 
     The public key is all that is needed to verify the export.
     """
     from genie_mesh.governance.audit.export import export_chunks
     from genie_mesh.governance.audit.snapshot import snapshot
 
+    if run_id is not None:
+        with _prover(directory) as prover:
+            team = _only_team(prover.teams_of(run_id)) if team is None else team
+            evidence = prover.evidence(run_id, team, _approved(directory, run_id, team), _seq_of(saved_path))
+        with click.open_file(output, "wb") as file:
+            file.writelines(export_chunks(evidence.lines()))
+        return
+    if team is not None or saved_path:
+        raise WrongUse("--team and --extends need --run.")
     with (
         _progress("Exporting", wanted=output != "-" or not sys.stdout.isatty()) as progress,
         snapshot(directory.location(), directory.path, progress) as stored,
@@ -113,22 +211,75 @@ def export(directory: DataDirectory, output: str) -> None:
         file.writelines(export_chunks(stored.items()))
 
 
+def _only_team(teams: set[str]) -> str:
+    if len(teams) > 1:
+        listed = ", ".join(sorted(team or '"" (no team)' for team in teams))
+        raise WrongUse(printable(f"That run id exists in several teams: {listed}. Name one with --team."))
+    return min(teams, default="")
+
+
+def _approved(directory: DataDirectory, run_id: str, team: str) -> list["ApprovedArguments"]:
+    from sqlalchemy import inspect
+
+    from genie_mesh.core.storage.connecting import connected
+    from genie_mesh.core.teams import in_team
+    from genie_mesh.governance.approvals.approved_calls import approved_calls, read_approved_calls
+    from genie_mesh.governance.approvals.evidence import as_evidence
+
+    with connected(directory.location()) as connection, in_team(team):
+        # Earlier releases kept none.
+        if not inspect(connection).has_table(approved_calls.name):
+            return []
+        return as_evidence(read_approved_calls(connection, run_id, directory.keys()))
+
+
 @audit.command()
+@click.option(
+    "--tree", "with_tree", is_flag=True, help="Add the signed root of the Merkle tree. It needs the audit key."
+)
+@_extends_option
 @json_option
 @with_data_directory
-def checkpoint(directory: DataDirectory, as_json: bool) -> None:
+def checkpoint(directory: DataDirectory, with_tree: bool, saved_path: Path | None, as_json: bool) -> None:
     """Print a checkpoint, which is the signed head of the audit log.
 
-    The output is always JSON. Store it where the server's owner cannot change it.
+    The output is always JSON. Store it where the server's owner cannot change it. `--extends` implies `--tree`.
     """
     from genie_mesh.governance.audit.format import Damaged
     from genie_mesh.governance.audit.snapshot import snapshot
 
+    if with_tree or saved_path:
+        with _prover(directory) as prover:
+            print_json(prover.checkpoint(_seq_of(saved_path)))
+        return
     with snapshot(directory.location(), directory.path) as stored:
         head = stored.head()
     if isinstance(head, Damaged):
         raise click.ClickException(head.reason)
     print_json(head)
+
+
+def _seq_of(checkpoint_path: Path | None) -> int | None:
+    from genie_mesh.governance.audit.proofs import head_of, read_checkpoint
+
+    return head_of(read_checkpoint(checkpoint_path)).seq if checkpoint_path else None
+
+
+@contextmanager
+def _prover(directory: DataDirectory) -> Iterator["Prover"]:
+    from genie_mesh.governance.audit.chain import Broken
+    from genie_mesh.governance.audit.files import KEY_VARIABLE, AuditFiles
+    from genie_mesh.governance.audit.prover import REFUSAL, Prover
+    from genie_mesh.governance.audit.snapshot import snapshot
+
+    files = AuditFiles(directory.path)
+    with snapshot(directory.location(), directory.path) as stored:
+        if not any(signers := [files.signer(), files.next_signer()]):
+            raise WrongUse(f"This signs a statement, so it needs {directory.path / 'audit.key'} or {KEY_VARIABLE}.")
+        try:
+            yield Prover(stored, signers, time.time())
+        except Broken as fault:
+            raise click.ClickException(f"{REFUSAL} {fault.reason}") from None
 
 
 @audit.command("public-key")

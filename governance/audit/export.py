@@ -11,12 +11,13 @@ import msgspec
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.escaping import escaped_json
 from genie_mesh.governance.audit.format import Damaged, Item
+from genie_mesh.governance.audit.tree_format import Line
 
 _LINES_PER_CHUNK = 500
 _MAX_LINE = 64 * 1024 * 1024
 
 
-def export_chunks(items: Iterable[Item]) -> Iterator[bytes]:
+def export_chunks(items: Iterable[Item | Line]) -> Iterator[bytes]:
     stream, encoder = iter(items), msgspec.json.Encoder()
     while batch := list(islice(stream, _LINES_PER_CHUNK)):
         yield escaped_json(encoder.encode_lines(batch))

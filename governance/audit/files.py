@@ -92,13 +92,6 @@ def read_public_key(path: Path) -> str:
     return public.public_bytes_raw().hex()
 
 
-def read_checkpoint(path: Path) -> Seal:
-    try:
-        return msgspec.json.decode(read_text(path), type=Seal)
-    except msgspec.DecodeError as error:
-        raise InvalidInput(f"{path} is not a checkpoint: {error}.") from None
-
-
 def _new_key() -> bytes:
     private = Ed25519PrivateKey.generate()
     return private.private_bytes(pem.Encoding.PEM, pem.PrivateFormat.PKCS8, pem.NoEncryption())

@@ -57,12 +57,7 @@ class Seal(Struct, tag="seal", frozen=True, forbid_unknown_fields=True):
 
     def is_authentic(self) -> bool:
         """Whether `key` signed this. Whether to trust that key is the caller's question."""
-        try:
-            signer = Ed25519PublicKey.from_public_bytes(bytes.fromhex(self.key))
-            signer.verify(bytes.fromhex(self.signature), _canonical(msgspec.structs.astuple(self)[:-1]))
-        except (InvalidSignature, ValueError):
-            return False
-        return True
+        return is_signed(self.key, self.signature, _canonical(msgspec.structs.astuple(self)[:-1]))
 
 
 class Damaged(Struct, tag="damaged"):
@@ -83,7 +78,18 @@ class Signer:
 
     def seal(self, kind: SealKind, seq: int, digest: str, now: float, other_key: str | None = None) -> Seal:
         fields = (kind, seq, digest, stamp(to_microsecond(now)), self.key, other_key)
-        return Seal(*fields, self._private.sign(_canonical(fields)).hex())
+        return Seal(*fields, self.sign(_canonical(fields)))
+
+    def sign(self, message: bytes) -> str:
+        return self._private.sign(message).hex()
+
+
+def is_signed(key: str, signature: str, message: bytes) -> bool:
+    try:
+        Ed25519PublicKey.from_public_bytes(bytes.fromhex(key)).verify(bytes.fromhex(signature), message)
+    except (InvalidSignature, ValueError):
+        return False
+    return True
 
 
 def entry_hash(fields: Sequence[Any]) -> str:

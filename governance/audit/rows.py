@@ -9,7 +9,9 @@ from sqlalchemy import Connection, select
 
 from genie_mesh.core.storage.writes import Writes
 from genie_mesh.governance.audit.format import Damaged, Record, Seal, SealKind, stamp
-from genie_mesh.governance.audit.tables import audit_seal
+from genie_mesh.governance.audit.tables import ENTRY_COLUMNS, audit_seal
+
+ENTRIES = f"SELECT {', '.join(column.name for column in ENTRY_COLUMNS)} FROM audit_log"
 
 _Text = str | None
 _EntryRow = tuple[int, float, str, _Text, str, str, _Text, _Text, _Text, _Text, _Text, _Text, str, str]

@@ -13,14 +13,12 @@ from genie_mesh.core.storage.connecting import connected
 from genie_mesh.core.storage.database import Location
 from genie_mesh.governance.audit.chain import Verification, lineage, verify_chain
 from genie_mesh.governance.audit.files import AuditFiles
-from genie_mesh.governance.audit.format import Damaged, Item, Seal
-from genie_mesh.governance.audit.rows import records_of, seal_of
-from genie_mesh.governance.audit.tables import ENTRY_COLUMNS, audit_seal
-
-_Fetch = Callable[..., list[Any]]
+from genie_mesh.governance.audit.format import Damaged, Item, Record, Seal
+from genie_mesh.governance.audit.rows import ENTRIES, records_of, seal_of
+from genie_mesh.governance.audit.tables import audit_seal
+from genie_mesh.governance.audit.tree import Fetch, fetch_with
 
 _BATCH = 1000
-_ENTRIES = f"SELECT {', '.join(column.name for column in ENTRY_COLUMNS)} FROM audit_log"
 _SEALS = f"SELECT {', '.join(f's.{column.name}' for column in audit_seal.c)} FROM audit_seal s"
 
 
@@ -32,11 +30,11 @@ def snapshot(
     # The head is read first, so that it cannot be ahead of what the transaction sees.
     saved_head = AuditFiles(data_dir).head()
     with _sqlite(location) if isinstance(location, Path) else _postgres(location) as fetch:
-        yield Snapshot(fetch, saved_head, progress, needs_head=isinstance(location, Path))
+        yield Snapshot(fetch, saved_head, progress, is_sqlite=isinstance(location, Path))
 
 
 @contextmanager
-def _sqlite(path: Path) -> Iterator[_Fetch]:
+def _sqlite(path: Path) -> Iterator[Fetch]:
     def fetch(query: str, *values: object) -> list[Any]:
         try:
             return connection.execute(query, values).fetchall()
@@ -59,21 +57,21 @@ def _sqlite(path: Path) -> Iterator[_Fetch]:
 
 
 @contextmanager
-def _postgres(url: URL) -> Iterator[_Fetch]:
+def _postgres(url: URL) -> Iterator[Fetch]:
     with connected(url) as connection:
         connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
         if connection.exec_driver_sql("SELECT to_regclass('alembic_version')").scalar() is None:
             raise InvalidInput("The database is not set up yet. Start `genie serve` on it once.")
-        yield lambda query, *values: [*map(tuple, connection.exec_driver_sql(query.replace("?", "%s"), values))]
+        yield fetch_with(connection)
 
 
 class Snapshot:
     def __init__(
-        self, fetch: _Fetch, saved_head: Seal | None, progress: Callable[[float], None] | None, *, needs_head: bool
+        self, fetch: Fetch, saved_head: Seal | None, progress: Callable[[float], None] | None, *, is_sqlite: bool
     ) -> None:
         """A shared log can be read from a machine that is no server, and so has no copy of the head."""
-        self._fetch = fetch
-        self._needs_head = needs_head
+        self.fetch = fetch
+        self._is_sqlite = is_sqlite
         self._saved_head = saved_head
         self._progress = progress
 
@@ -83,23 +81,43 @@ class Snapshot:
     def items(self) -> Iterator[Item]:
         """Yield the permanent seals, then the entries, then the head. An export has the same order."""
         try:
-            yield from self._lasting_seals()
+            yield from self.lasting_seals()
             for rows in self._batches():
                 yield from records_of(rows)
             yield self.head()
         except sqlite3.DatabaseError as error:
             yield Damaged(f"The log cannot be read: {error}.")
 
+    def oldest(self) -> Record | Damaged | None:
+        return next(iter(records_of(self.fetch(f"{ENTRIES} ORDER BY seq LIMIT 1"))), None)
+
+    def entries_after(self, seq: int) -> Iterator[Record | Damaged]:
+        for rows in self._batches(seq):
+            yield from records_of(rows)
+
+    def entries_of(self, run_id: str, last: int) -> Iterator[Record | Damaged]:
+        """Yield the entries up to `last` that have this run id, in any team."""
+        query, seq = f"{ENTRIES} WHERE run_id = ? AND seq > ? AND seq <= ? ORDER BY seq LIMIT {_BATCH}", 0
+        while rows := self.fetch(query, run_id, seq, last):
+            yield from records_of(rows)
+            seq = rows[-1][0]
+
+    def has_tree(self) -> bool:
+        """A database of an earlier release has no table for the Merkle tree."""
+        if self._is_sqlite:
+            return bool(self.fetch("SELECT 1 FROM sqlite_master WHERE name = 'audit_tree'"))
+        return self.fetch("SELECT to_regclass('audit_tree')")[0][0] is not None
+
     def head(self) -> Seal | Damaged:
         """The newest head, unless the database contradicts the one that is kept outside it."""
         saved = self._saved_head
-        rows = self._fetch(f"{_SEALS} WHERE kind = 'head' ORDER BY seq DESC LIMIT 1")
-        if saved is None and rows and not self._needs_head:
+        rows = self.fetch(f"{_SEALS} WHERE kind = 'head' ORDER BY seq DESC LIMIT 1")
+        if saved is None and rows and not self._is_sqlite:
             return seal_of(rows[0])
         if saved is None:
             return Damaged("The file audit.head is missing or damaged, so entries may have been cut.")
         newest = seal_of(rows[0]) if rows else saved
-        contradicted = self._fetch("SELECT 1 FROM audit_log WHERE seq = ? AND hash != ?", saved.seq, saved.hash)
+        contradicted = self.fetch("SELECT 1 FROM audit_log WHERE seq = ? AND hash != ?", saved.seq, saved.hash)
         if contradicted or (isinstance(newest, Seal) and newest.seq <= saved.seq):
             return saved
         if isinstance(newest, Seal) and not newest.is_authentic():
@@ -108,7 +126,7 @@ class Snapshot:
 
     def keys(self, known: str) -> list[str]:
         """Every key of the log, oldest first, given any one of them."""
-        seals = [seal for seal in self._lasting_seals() if isinstance(seal, Seal)]
+        seals = [seal for seal in self.lasting_seals() if isinstance(seal, Seal)]
         lines = (lineage(seals, seal.key) for seal in reversed(seals) if seal.kind == "takeover")
         return next((keys for keys in lines if known in keys), [known])
 
@@ -116,21 +134,22 @@ class Snapshot:
         """On PostgreSQL, the name under which `pg_dump` reads this same instant."""
         from genie_mesh.core.storage.postgres import may_idle
 
-        self._fetch(may_idle(local=True))
-        return str(self._fetch("SELECT pg_export_snapshot()")[0][0])
+        self.fetch(may_idle(local=True))
+        return str(self.fetch("SELECT pg_export_snapshot()")[0][0])
 
-    def _lasting_seals(self) -> list[Seal | Damaged]:
+    def lasting_seals(self) -> list[Seal | Damaged]:
         query = f"{_SEALS} WHERE kind IN ('handover', 'takeover', 'retention') ORDER BY seq, kind"
-        return [seal_of(row) for row in self._fetch(query)]
+        return [seal_of(row) for row in self.fetch(query)]
 
-    def _batches(self) -> Iterator[list[Any]]:
-        [(first, last)] = self._fetch("SELECT (SELECT min(seq) FROM audit_log), max(seq) FROM audit_log")
-        rows = self._fetch(f"{_ENTRIES} ORDER BY seq LIMIT {_BATCH}")
+    def _batches(self, after: int | None = None) -> Iterator[list[Any]]:
+        [(first, last)] = self.fetch("SELECT (SELECT min(seq) FROM audit_log), max(seq) FROM audit_log")
+        later = f"{ENTRIES} WHERE seq > ? ORDER BY seq LIMIT {_BATCH}"
+        rows = self.fetch(f"{ENTRIES} ORDER BY seq LIMIT {_BATCH}") if after is None else self.fetch(later, after)
         while rows:
             yield rows
             if self._progress:
                 self._progress((rows[-1][0] - first + 1) / (last - first + 1))
-            rows = self._fetch(f"{_ENTRIES} WHERE seq > ? ORDER BY seq LIMIT {_BATCH}", rows[-1][0])
+            rows = self.fetch(later, rows[-1][0])
 
     def _last_sealed(self, limit: int, key: str) -> int:
         keys = self.keys(key)
@@ -138,7 +157,7 @@ class Snapshot:
             f"{_SEALS} JOIN audit_log e ON e.seq = s.seq AND e.hash = s.hash "
             "WHERE s.kind = 'head' AND s.seq <= ? ORDER BY s.seq DESC LIMIT 1000"
         )
-        for seal in map(seal_of, self._fetch(query, limit)):
+        for seal in map(seal_of, self.fetch(query, limit)):
             if isinstance(seal, Seal) and seal.key in keys and seal.is_authentic():
                 return seal.seq
         return 0

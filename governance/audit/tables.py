@@ -46,3 +46,25 @@ audit_seal = Table(
     Column("other_key", Text),
     Column("signature", Text, nullable=False),
 )
+
+audit_tree = Table(
+    "audit_tree",
+    metadata,
+    Column("first", _SEQ, primary_key=True, autoincrement=False),
+    Column("seq", _SEQ, nullable=False),
+    Column("hash", Text, nullable=False),
+    Column("root", Text, nullable=False),
+    Column("timestamp", Text, nullable=False),
+    Column("key", Text, nullable=False),
+    Column("signature", Text, nullable=False),
+)
+"""Its one row is the signed root of the Merkle tree."""
+
+audit_tree_node = Table(
+    "audit_tree_node",
+    metadata,
+    Column("stop", _SEQ, primary_key=True, autoincrement=False),
+    Column("start", _SEQ, primary_key=True, autoincrement=False),
+    Column("hash", Text, nullable=False),
+)
+"""The hash of the subtree over the leaves from `start` up to but not including `stop`."""

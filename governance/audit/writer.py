@@ -20,6 +20,9 @@ from genie_mesh.governance.audit.files import AuditFiles
 from genie_mesh.governance.audit.format import BREAK, GENESIS, Seal, Signer, entry_hash, stamp, to_microsecond
 from genie_mesh.governance.audit.rows import newest_seal, put_seal, seal_of, store_seal
 from genie_mesh.governance.audit.tables import audit_log, audit_seal
+from genie_mesh.governance.audit.tree import fetch_with, store_root, stored_root
+from genie_mesh.governance.audit.tree_format import TreeSeal
+from genie_mesh.governance.audit.tree_writer import TreeWriter
 
 _LAST = "SELECT seq, timestamp FROM audit_log ORDER BY seq DESC LIMIT 1"
 _HASH_OF = select(audit_log.c.hash).where(audit_log.c.seq == bindparam("seq"))
@@ -39,7 +42,10 @@ class Writer:
         self._on_commit = on_commit
         self._pending: list[tuple[float, tuple[str | None, ...], str]] = []
         self._written: tuple[int, Seal, Signer] | None = None
+        self._hashes: list[str] = []
+        """The hashes of what was written last, after that of the entry before."""
         self._latest = 0.0
+        self.tree = TreeWriter(clock)
         self.successor: Signer | None = None
         """A key that takes over in the next commit."""
 
@@ -124,6 +130,8 @@ class Writer:
             digest = entry_hash((seq, stamp(seconds), *fields, previous))
             rows.append((seq, seconds, *fields, previous, digest, team))
         writes.insert(audit_log, rows)
+        self._hashes = [head.hash, *[row[-2] for row in rows]]
+        self.tree.write(connection, self.signer)
         if self.successor:
             self._hand_over(connection, self.successor, seq, digest)
         signer = self.successor or self.signer
@@ -137,6 +145,8 @@ class Writer:
         store_seal(connection, new.seal("takeover", seq, digest, now, old.key))
         if marker := newest_seal(connection, "retention", old.key):
             store_seal(connection, new.seal("retention", marker.seq, marker.hash, now))
+        if tree := stored_root(fetch_with(connection), old.key):
+            store_root(connection, TreeSeal.signed(new, tree.first, tree.seq, tree.hash, tree.root, tree.timestamp))
 
     def committed(self) -> None:
         if self._written is None:
@@ -144,6 +154,8 @@ class Writer:
         count, self.head, self.signer = self._written
         self._written = None
         del self._pending[:count]
+        if count:
+            self.tree.committed(self.head.seq - count, self._hashes)
         if self.successor is self.signer:
             self.successor = None
         self._on_commit()

@@ -398,3 +398,17 @@ async def test_it_moves_to_postgresql_after_one_start(old, postgres):
     assert await resend(server, old.recorded["approved"]) == ("allow", None)
     await server.stop()
     assert old.verify(env={"GENIE_DATABASE_URL": url})["ok"]
+
+
+async def test_a_released_run_has_evidence_that_extends_the_released_checkpoint(old, genie):
+    run_id = next(entry["run_id"] for entry in old.recorded["audit"] if entry["action"] == "approval.approve")
+    path, seq = old.folder / "evidence.jsonl", json.loads((old.folder / "checkpoint.json").read_text())["seq"]
+    saved = ["--extends", old.folder / "checkpoint.json", "--data-dir", old.folder / "data"]
+    assert genie("audit", "export", "--run", run_id, "-o", path, *saved).exit_code == 0
+    before = old.verify("--file", path)
+    assert "does not record what the approver saw" in "".join(before["account"])
+
+    server = await old.start()
+    await server.post("/v1/governance/audit/rotate-key")
+    path.write_bytes((await server.request("GET", f"/v1/runs/{run_id}/evidence", extends=seq)).content)
+    assert old.verify("--file", path)["entries"] >= before["entries"] > 1

@@ -1,24 +1,35 @@
 """Reading and checking the audit log."""
 
+from typing import Annotated
+
 from litestar import get, post
-from litestar.params import FromQuery
+from litestar.params import FromPath, FromQuery, QueryParameter
 from litestar.response import Stream
 
 from genie_mesh.app.api.call import After, Call, Limit, Routes
 from genie_mesh.app.api.lists import LIST, Ordered, Since, Until
 from genie_mesh.app.api.roles import READERS
 from genie_mesh.app.api.team_choice import SERVER_WIDE
+from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Page
 from genie_mesh.core.times import parse_period
+from genie_mesh.governance.approvals.approved_calls import fetch_approved_calls
+from genie_mesh.governance.approvals.evidence import as_evidence
 from genie_mesh.governance.audit.chain import Verification
+from genie_mesh.governance.audit.export import export_chunks
 from genie_mesh.governance.audit.format import Seal
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.audit.query import Entry, search
+from genie_mesh.governance.audit.tree_format import TreeCheckpoint
+
+Extends = Annotated[
+    int | None, QueryParameter(ge=0, description="Also prove that the log extends the checkpoint with this `seq`.")
+]
 
 
-def routes(database: Database, audit: AuditLog, journal: Journal) -> Routes:
+def routes(database: Database, audit: AuditLog, journal: Journal, keys: Keys) -> Routes:
     @get("/v1/governance/audit", opt=READERS)
     async def list_audit(
         agent_id: FromQuery[str | None] = None,
@@ -64,6 +75,21 @@ def routes(database: Database, audit: AuditLog, journal: Journal) -> Routes:
         """Get the signed head of the audit log. Store it elsewhere to check later versions of the log."""
         return await audit.checkpoint()
 
+    @get("/v1/governance/audit/tree", opt=READERS)
+    async def audit_tree(extends: Extends = None) -> TreeCheckpoint:
+        """Get a checkpoint that also has the signed root of the audit log's Merkle tree."""
+        return await audit.tree_checkpoint(extends)
+
+    @get("/v1/runs/{run_id:str}/evidence", opt=READERS | LIST, media_type="application/x-ndjson")
+    async def run_evidence(request: Call, run_id: FromPath[str], extends: Extends = None) -> Stream:
+        """Export one run's audit entries with their proofs, as JSON Lines. The public key is enough to verify them."""
+        await journal.durable()
+        approved = as_evidence(await fetch_approved_calls(database, run_id, keys))
+        evidence = await audit.evidence(run_id, approved, extends)
+        await _audited(request, "audit.export", run=run_id)
+        headers = {"Content-Disposition": 'attachment; filename="evidence.jsonl"'}
+        return Stream(export_chunks(evidence.lines()), media_type="application/x-ndjson", headers=headers)
+
     @get("/v1/governance/audit/export", opt=READERS | SERVER_WIDE | LIST, media_type="application/x-ndjson")
     async def export_audit(request: Call) -> Stream:
         """Export the whole audit log as JSON Lines. The public key is enough to verify the export."""
@@ -81,4 +107,4 @@ def routes(database: Database, audit: AuditLog, journal: Journal) -> Routes:
         audit.record(actor=call.caller.subject, action=action, decision="allow", details=details)
         await journal.durable()
 
-    return [list_audit, verify_audit, audit_checkpoint, export_audit, rotate_audit_key]
+    return [list_audit, verify_audit, audit_checkpoint, audit_tree, run_evidence, export_audit, rotate_audit_key]

@@ -23,6 +23,7 @@ WHO_MAY = [
     (r"GET /console/ask", {"user"}),
     (r"GET /console/", READERS),
     (r"POST /v1/ask|GET .*/answer$", {"user"}),
+    (r"GET /v1/runs/x/evidence$", READERS),
     (r"GET /v1/runs", set(ROLES)),
     (r"POST .*/annotations$", {"user", "agent", "operator"}),
     (r"POST .*/complete$", {"user", "agent"}),

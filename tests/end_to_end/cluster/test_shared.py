@@ -7,6 +7,8 @@ import shutil
 import pytest
 
 from genie_mesh.core.errors import InvalidInput
+from genie_mesh.governance.audit import tree_writer
+from genie_mesh.governance.audit.proofs import verify_evidence
 from support.agents import events, handler, mesh
 from support.postgres import sql
 from support.receiver import receiver
@@ -45,6 +47,26 @@ async def test_they_write_one_chain_and_each_keeps_its_head(pair):
             lambda server=server: json.loads((server.directory.path / "audit.head").read_text())["seq"] == last
         )
     assert (await one.post("/v1/governance/audit/rotate-key")).status_code == 409
+
+
+async def test_they_share_one_merkle_tree(pair, monkeypatch):
+    monkeypatch.setattr(tree_writer, "STEP", 50)
+    one, two = await pair()
+    saved, location = await one.services.audit.tree_checkpoint(), one.directory.location()
+    for _ in range(2):
+        for server in (one, two, one, two):
+            for number in range(70):
+                server.services.audit.record(actor="ann", action="message", decision="allow", run_id=f"r{number}")
+            await server.services.journal.durable()
+        await eventually(
+            lambda: sql(location, f"SELECT 1 FROM audit_tree WHERE seq > {two.services.audit.entries - 50}")
+        )
+        for server in (one, two):
+            evidence = await server.services.audit.evidence("r3", extends=saved.head.seq)
+            verify_evidence(evidence, [saved.head.key], saved)
+            assert len(evidence.entries) == 4
+        assert await one.services.audit.apply_retention(one.clock() + 1)
+        saved = await two.services.audit.tree_checkpoint()
 
 
 async def test_a_tail_that_one_server_never_saw_cannot_be_cut_and_written_over(pair):

@@ -17,7 +17,17 @@ MARK = "zebra"
 """It is in every name and text of the team `payments`, except those that the other team must use to aim at them."""
 RUN, AGENT = "run-1", "bot"
 
-SERVER_TABLES = {"aliases", "audit_seal", "installation", "judge_queue", "revocations", "tool_pins", "webhook_outbox"}
+SERVER_TABLES = {
+    "aliases",
+    "audit_seal",
+    "audit_tree",
+    "audit_tree_node",
+    "installation",
+    "judge_queue",
+    "revocations",
+    "tool_pins",
+    "webhook_outbox",
+}
 """No route reads these for a team."""
 
 
@@ -57,6 +67,7 @@ RULES = {
     "GET /v1/runs/{run_id}": BY_ID,
     "GET /v1/runs/{run_id}/answer": BY_ID,
     "GET /v1/runs/{run_id}/blame": BY_ID,
+    "GET /v1/runs/{run_id}/evidence": BY_ID,
     "POST /v1/runs/{run_id}/blame/confirm": Rule("id", {"agent": AGENT}),
     "POST /v1/runs/{run_id}/annotations": Rule("id", {"target": "answer", "score": 0}),
     "POST /v1/runs/{run_id}/complete": Rule("own", {"status": "success"}),
@@ -97,6 +108,7 @@ RULES = {
     "GET /v1/governance/config": OWN,
     "GET /v1/governance/audit": OWN,
     "GET /v1/governance/audit/checkpoint": OWN,
+    "GET /v1/governance/audit/tree": OWN,
     "GET /v1/governance/audit/export": SERVER,
     "POST /v1/governance/audit/verify": SERVER,
     "POST /v1/governance/audit/rotate-key": SERVER,

@@ -9,7 +9,7 @@ from genie_mesh.core.storage.connecting import open_database
 from genie_mesh.core.storage.database import metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.governance.audit.log import AuditLog
-from genie_mesh.governance.audit.tables import audit_log, audit_seal
+from genie_mesh.governance.audit.tables import audit_log, audit_seal, audit_tree, audit_tree_node
 
 
 class Site:
@@ -21,7 +21,9 @@ class Site:
 
     async def start(self):
         self.database = open_database(self.directory / "genie.db")
-        await self.database.transact(lambda c: metadata.create_all(c, [audit_log, audit_seal]))
+        await self.database.transact(
+            lambda c: metadata.create_all(c, [audit_log, audit_seal, audit_tree, audit_tree_node])
+        )
         self.journal = Journal(self.database)
         self.log = AuditLog(self.database, self.journal, self.directory, lambda: self.now)
         await self.log.open()
