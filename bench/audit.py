@@ -1,4 +1,7 @@
-"""Rates of the audit log, beside the toolkit's file sink: `python bench/audit.py [ENTRIES [WRITERS]]`."""
+"""Rates of the audit log, beside the toolkit's file sink: `python bench/audit.py [ENTRIES [WRITERS]]`.
+
+`python bench/audit.py tree [ENTRIES]` measures only the Merkle tree: what it adds to an append, and one run's evidence.
+"""
 
 import asyncio
 import sys
@@ -7,6 +10,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
+from statistics import median
 
 import uvloop
 from peers.running import toolkit_audit_rates
@@ -16,6 +20,8 @@ from genie_mesh.core.storage.connecting import open_database
 from genie_mesh.core.storage.database import metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.governance.audit.log import AuditLog
+from genie_mesh.governance.audit.proofs import verify_evidence
+from genie_mesh.governance.audit.tree_writer import TreeWriter
 
 ROUNDS = 3
 
@@ -69,6 +75,59 @@ async def verify_rate(log: AuditLog) -> float:
     return result.entries / (time.perf_counter() - start)
 
 
+class NoTree(TreeWriter):
+    """Does nothing, for the comparison."""
+
+    def write(self, *_: object) -> None: ...
+
+    def committed(self, *_: object) -> None: ...
+
+    def needs_reading(self, head: int) -> bool:
+        return False
+
+
+async def append_ratio(pairs: int = 9, entries: int = 10_000) -> list[float]:
+    """The processor time of appends with the tree, over that without it. The two logs take turns."""
+
+    async def cost(log: AuditLog, journal: Journal) -> float:
+        start = time.process_time()
+        await append_rate(log, journal, entries)
+        return time.process_time() - start
+
+    with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
+        async with open_log(Path(one)) as with_tree, open_log(Path(other)) as without:
+            await with_tree[0].apply_retention(0)  # It stores the first root, so no round pays for a start.
+            without[0]._writer.tree = NoTree(time.time)
+            return sorted([await cost(*with_tree) / await cost(*without) for _ in range(pairs)])
+
+
+async def evidence_cost(entries: int) -> None:
+    """A run of ten entries that are spread evenly over the log, so that its proofs share little."""
+    with tempfile.TemporaryDirectory() as directory:
+        async with open_log(Path(directory)) as (log, journal):
+            await log.apply_retention(0)
+            for number in range(entries):
+                run_id = "other" if number % (entries // 10) else "asked"
+                log.record(actor="ann", action="message", decision="allow", run_id=run_id)
+                if number % 1000 == 999:
+                    await journal.durable()
+            times = []
+            for _ in range(5):
+                start = time.perf_counter()
+                evidence = await log.evidence("asked")
+                times.append(time.perf_counter() - start)
+            verify_evidence(evidence, [evidence.run.key])
+    longest = max(len(entry.proof) for entry in evidence.entries)
+    print(f"evidence in {entries:,} entries: {median(times) * 1000:.0f} ms, with proofs of up to {longest} hashes")
+
+
+async def tree(entries: int = 1_000_000) -> None:
+    ratios = await append_ratio()
+    spread = f"{ratios[0]:.2f} to {ratios[-1]:.2f}"
+    print(f"an append with the tree: {median(ratios):.3f} times the cost without it ({spread}; target 1.1)", flush=True)
+    await evidence_cost(entries)
+
+
 async def main(entries: int = 50_000, writers: int = 500) -> None:
     """The two take turns, and the median of the rounds' ratios counts."""
     rounds = []
@@ -85,4 +144,7 @@ async def main(entries: int = 50_000, writers: int = 500) -> None:
 
 
 if __name__ == "__main__":
-    uvloop.run(main(*map(int, sys.argv[1:])))
+    if sys.argv[1:2] == ["tree"]:
+        uvloop.run(tree(*map(int, sys.argv[2:])))
+    else:
+        uvloop.run(main(*map(int, sys.argv[1:])))

@@ -234,9 +234,7 @@ def _approved(directory: DataDirectory, run_id: str, team: str) -> list["Approve
 
 
 @audit.command()
-@click.option(
-    "--tree", "with_tree", is_flag=True, help="Add the signed root of the Merkle tree. It needs the audit key."
-)
+@click.option("--tree", "with_tree", is_flag=True, help="Add the Merkle tree's signed root. It needs the audit key.")
 @_extends_option
 @json_option
 @with_data_directory

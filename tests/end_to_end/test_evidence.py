@@ -128,3 +128,24 @@ async def test_every_change_removal_addition_and_reordering_is_found(paid, verif
                 edited[at], edited[other] = lines[other], lines[at]
         result = verify(written(edited))
         assert (result.exit_code, result.output[:6]) == (1, "BROKEN"), (result.output, edited)
+
+
+@pytest.mark.sqlite_only
+@pytest.mark.parametrize("way", ["restore", "move"])
+async def test_a_backup_and_a_move_carry_the_tree(paid, genie, verify, tmp_path, request, way):
+    """After retention, the tree cannot be rebuilt with the same leaves."""
+    assert await paid.services.audit.apply_retention(paid.clock() + 1)
+    await paid.of_team("payments").gate("input", content="Pay the next one.")
+    tree = (await paid.read("/v1/governance/audit/tree"))["tree"]
+    await paid.stop()
+    place, environment = ["--data-dir", paid.directory.path], {}
+    if way == "move":
+        environment["GENIE_DATABASE_URL"] = url = request.getfixturevalue("postgres").new_database()
+        assert genie("move", url, *place).exit_code == 0
+    else:
+        assert genie("backup", "copy", *place).exit_code == 0
+        place = ["--data-dir", tmp_path / "restored"]
+        assert genie("restore", "copy", *place).exit_code == 0
+    text = genie("audit", "export", "--run", "run-1", *place, env=environment).stdout
+    assert json.loads(text.splitlines()[1])["tree"]["first"] == tree["first"] == 1
+    assert "it may have cut this run" in verify(text).output

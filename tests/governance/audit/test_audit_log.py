@@ -7,7 +7,7 @@ from genie_mesh.core.errors import InvalidInput, Unavailable
 from genie_mesh.governance.audit.files import AuditFiles
 from genie_mesh.governance.audit.format import entry_hash, stamp
 from genie_mesh.governance.audit.query import search
-from genie_mesh.governance.audit.tables import audit_log
+from genie_mesh.governance.audit.tables import ENTRY_COLUMNS
 
 
 async def first_bad(site):
@@ -32,7 +32,7 @@ async def test_many_writers_make_one_chain_that_verifies_meanwhile(site):
 
 
 async def test_an_edit_of_any_column_to_any_type_is_named(site):
-    for name in audit_log.c.keys()[1:]:
+    for name in [column.name for column in ENTRY_COLUMNS[1:]]:
         [(original,)] = site.sql(f"SELECT {name} FROM audit_log WHERE seq = 4")
         for value in ("''", "7", "9e999", "x'd76df8'", "CAST(x'ff' AS TEXT)", "timestamp + 3e-7"):
             site.sql(f"UPDATE audit_log SET {name} = {value} WHERE seq = 4")

@@ -30,9 +30,9 @@ def test_roots_and_proofs_agree_with_pymerkle():
     def hash_of(start, stop):
         return merkle.root_of(merkle.extend([], 0, leaves[start:stop], 1)[0])
 
-    assert merkle.root_of([]) == InmemoryTree().get_state()
+    assert merkle.root_of([]) == InmemoryTree().get_root()
     for size in range(1, 41):
-        root, split = theirs.get_state(size), rng.randrange(size)
+        root, split = theirs.get_root(size), rng.randrange(size)
         peaks, nodes = merkle.extend(merkle.extend([], 0, leaves[:split], 1)[0], split, leaves[split:size], 1)
         assert merkle.root_of(peaks) == root
         assert all(hash_of(*span) == node for span, node in nodes.items())
@@ -42,7 +42,7 @@ def test_roots_and_proofs_agree_with_pymerkle():
             assert proof == rfc_path(theirs.prove_inclusion(index + 1, size))
             assert merkle.is_included(leaves[index], index, size, proof, root)
             assert not merkle.is_included(leaves[index], index + 1, size, proof, root)
-            old, proof = theirs.get_state(index + 1), merkle.consistency_proof(hash_of, index + 1, size)
+            old, proof = theirs.get_root(index + 1), merkle.consistency_proof(hash_of, index + 1, size)
             assert merkle.is_consistent(index + 1, old, size, root, proof)
             assert not merkle.is_consistent(index + 1, bytes(32), size, root, proof)
             assert not merkle.is_consistent(index + 1, old, size, root, [*proof, root])
@@ -86,7 +86,7 @@ async def assert_proves(site, hashes, key, saved=None):
     evidence = await site.log.evidence("r", extends=saved and saved.head.seq)
     verify_evidence(evidence, [key], saved)
     theirs = reference(hashes)
-    assert evidence.checkpoint.tree.root == theirs.get_state().hex()
+    assert evidence.checkpoint.tree.root == theirs.get_root().hex()
     assert [(entry.seq,) for entry in evidence.entries] == site.sql("SELECT seq FROM audit_log WHERE run_id = 'r'")
     for entry in evidence.entries:
         assert entry.proof == [node.hex() for node in rfc_path(theirs.prove_inclusion(entry.seq))]
