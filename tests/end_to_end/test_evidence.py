@@ -141,7 +141,7 @@ async def test_a_backup_and_a_move_carry_the_tree(paid, genie, verify, tmp_path,
     place, environment = ["--data-dir", paid.directory.path], {}
     if way == "move":
         environment["GENIE_DATABASE_URL"] = url = request.getfixturevalue("postgres").new_database()
-        assert genie("move", url, *place).exit_code == 0
+        assert genie("move", "--to", url, *place).exit_code == 0
     else:
         assert genie("backup", "copy", *place).exit_code == 0
         place = ["--data-dir", tmp_path / "restored"]
