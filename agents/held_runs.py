@@ -114,7 +114,10 @@ class HeldRuns:
         return self._database.lock(f"held {run_id}")
 
     def may_run_elsewhere(self, held: HeldRun, timeout_s: float) -> bool:
-        return held.status == "running" and self._database.shared and self._clock() - held.saved_at < 2 * timeout_s
+        return held.status == "running" and self.may_last_elsewhere(held.saved_at, timeout_s)
+
+    def may_last_elsewhere(self, began_at: float, timeout_s: float) -> bool:
+        return self._database.shared and self._clock() - began_at < 2 * timeout_s
 
     async def unfinished(self) -> list[tuple[str, str]]:
         """Return pairs of a team and a run id."""

@@ -25,6 +25,8 @@ from genie_mesh.governance.session.session import Session
 
 log = logging.getLogger(__name__)
 
+_STOP_S = 5
+
 
 class Reply(Struct, frozen=True):
     answer: str
@@ -89,6 +91,17 @@ class Mesh:
         for run in list(self._live):
             run.fail(Unavailable("The server is shutting down.", rule="server.stopping"))
         await asyncio.sleep(0.02 if self._live else 0)
+
+    async def stop(self, key: tuple[str, str], error: GenieError) -> bool:
+        """End a run if it is going on here. Return false if its agents have not stopped in time."""
+        deadline = asyncio.get_running_loop().time() + _STOP_S
+        for run in [run for run in self._live if run.state.key == key]:
+            run.fail(error)
+            while run in self._live:
+                if asyncio.get_running_loop().time() > deadline:
+                    return False
+                await asyncio.sleep(0.02)
+        return True
 
     async def close(self) -> None:
         for agent in self.agents.values():

@@ -1,14 +1,15 @@
 """Resumes a held run when its step is approved, and ends the run if the step is not approved."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 
 from genie_mesh.agents.held_runs import HeldRun, HeldRuns, read_only
 from genie_mesh.agents.mesh import Mesh
 from genie_mesh.agents.run import MeshRun
-from genie_mesh.core.errors import Denied, GenieError, Unavailable
+from genie_mesh.core.errors import Conflict, Denied, GenieError, Unavailable
 from genie_mesh.core.storage.journal import Journal
-from genie_mesh.core.teams import in_team
+from genie_mesh.core.teams import in_team, of_team
 from genie_mesh.governance.approvals.queue import ApprovalQueue
 from genie_mesh.governance.approvals.records import Record
 from genie_mesh.governance.controls import scopes
@@ -42,6 +43,19 @@ class Resumption:
     async def sweep(self) -> None:
         """Review every held run, in case its server stopped before it could resume the run."""
         self._review_soon(*await self._held_runs.unfinished())
+
+    @asynccontextmanager
+    async def stopped(self, run_id: str) -> AsyncIterator[None]:
+        """For erasure: end the run, and let no server resume it during the block. Raise `Conflict` if it goes on."""
+        async with self._held_runs.lock(run_id):
+            has_stopped = await self._mesh.stop(of_team(run_id), Conflict("It was erased.", rule="erasure.in_flight"))
+            held = await self._held_runs.find(run_id)
+            if not has_stopped or (held and self._held_runs.may_run_elsewhere(held, self._timeout_s)):
+                raise Conflict("The run is still going on.")
+            yield
+
+    def may_go_on_elsewhere(self, began_at: float) -> bool:
+        return self._held_runs.may_last_elsewhere(began_at, self._timeout_s)
 
     def on_rest(self, run: MeshRun) -> None:
         self._going.discard(run.state.id)

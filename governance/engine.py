@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
+from contextlib import AbstractAsyncContextManager
 from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
@@ -20,6 +21,7 @@ from genie_mesh.governance.controls.judging import JudgeFirst
 from genie_mesh.governance.controls.kill_switches import KillSwitches
 from genie_mesh.governance.controls.trust import Trust
 from genie_mesh.governance.model.provenance import Source, State
+from genie_mesh.governance.model.quotes import without_values
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Decision, Step, Verdict
 from genie_mesh.governance.policy import Policy
@@ -67,9 +69,11 @@ class PolicyEngine:
         self._journal.require_writable()
         with self._tracer.span(SpanName.EVALUATE) as span:
             started, policy, approval_id = perf_counter(), self.policy, None
+            erasures = run.erasures
             async with self._turns.of(run.key) as turn:
                 step.at = self._clock()
                 by_policy, shadow = await self._evaluate(policy, step, run, turn)
+                run.require_not_erased_since(erasures)
                 step.count_in(run)
                 verdict, duration_s = by_policy, perf_counter() - started
                 # Nobody is left to deliver an interrupted text to, so it asks for no approval.
@@ -77,6 +81,7 @@ class PolicyEngine:
                     verdict, approval_id = await self.approvals.settle(step, run, verdict, span.context.trace_id)
                 if verdict is None and self.judges_first(step) and not step.interrupted:
                     verdict = await turn.aside(self._judged(step, run, span.context, shadow))
+                    run.require_not_erased_since(erasures)
                 verdict = verdict or await in_slices(partial(policy.record, step, run))
                 if verdict is not None and step.action is not None:
                     await in_slices(partial(policy.tracker.learn_refused, step, run))
@@ -105,7 +110,14 @@ class PolicyEngine:
             return (await self._evaluate(self.policy, step, run, turn, enforced_only=True))[0] is None
 
     async def replay(self, step: Step, run: RunState) -> None:
-        await self.between_steps(run, lambda: self.policy.replay(step, run))
+        erasures = run.erasures
+        async with self._turns.of(run.key):
+            run.require_not_erased_since(erasures)
+            await in_slices(lambda: self.policy.replay(step, run))
+
+    def turn_of(self, run: RunState) -> AbstractAsyncContextManager[Turn]:
+        """While the block lasts, none of the run's steps is checked or recorded."""
+        return self._turns.of(run.key)
 
     async def between_steps(self, run: RunState, work: Callable[[], T]) -> T:
         """Do work that changes the run, in slices, while none of the run's steps is being checked."""
@@ -215,7 +227,7 @@ class PolicyEngine:
             run_id=decision.run.id,
             trace_id=decision.trace.trace_id,
             rule=verdict.rule if verdict else None,
-            reason=self.mask(verdict.reason_to_keep) if verdict else None,
+            reason=self.mask(without_values(verdict.reason_to_keep, [decision.run.end_user])) if verdict else None,
             policy_hash=decision.policy_hash,
             details=details,
         )

@@ -121,6 +121,8 @@ class Policy:
         sign, reason = answer.sign, f"{answer.reason} {asked.reason}".strip()
         evidence = Evidence(sign.source, sign.value and shown(sign.value)) if sign else asked.evidence
         hold = Verdict("hold", asked.rule, reason, evidence=evidence, blameless=True, needs=asked.needs)
+        if asked.evidence and asked.evidence.value:
+            hold = replace(hold, quotes=(asked.evidence.value,))
         return with_values_hidden(hold, step)
 
     def _evaluate(self, step: Step, run: RunState) -> tuple[Verdict | None, list[Verdict]]:

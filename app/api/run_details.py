@@ -1,5 +1,7 @@
 """One run with its hops and verdicts, as the API and the console show it."""
 
+from datetime import datetime
+
 from msgspec.structs import asdict
 
 from genie_mesh.agents.held_runs import HeldRuns
@@ -17,6 +19,8 @@ class RunDetail(Run):
     verdicts: list[Eval]
     answer: str | None
     """For the owner of a run that was held and has gone on."""
+    erased_at: datetime | None
+    """When its texts were last erased."""
 
 
 class RunDetails:
@@ -42,4 +46,5 @@ class RunDetails:
             chain_ok=chain_holds(edges, run.last_edge_hash),
             verdicts=[verdict for verdict in verdicts if verdict.message_id not in hidden],
             answer=held.answer if held else None,
+            erased_at=await self._history.erased_at(run_id),
         )

@@ -3,6 +3,8 @@
 import math
 from functools import partial
 
+from sqlalchemy import select
+
 from genie_mesh.app.auth.api_keys import api_keys
 from genie_mesh.app.auth.elevations import elevations
 from genie_mesh.app.bootstrap.services import Services
@@ -10,7 +12,7 @@ from genie_mesh.core.clock import DAY_S
 from genie_mesh.core.jobs import Jobs
 from genie_mesh.eval.blame.store import blames
 from genie_mesh.eval.history.edges import run_edges
-from genie_mesh.eval.history.runs import place_of, runs
+from genie_mesh.eval.history.runs import erasures, place_of, runs
 from genie_mesh.eval.judge.store import evals
 from genie_mesh.governance.approvals.approved_calls import approved_calls
 from genie_mesh.governance.approvals.records import approvals
@@ -18,6 +20,7 @@ from genie_mesh.governance.controls.budgets import spending
 from genie_mesh.governance.controls.kill_switches import switch_history
 from genie_mesh.governance.incidents.incidents import incidents
 from genie_mesh.governance.runs.capture import captured_steps
+from genie_mesh.governance.runs.links import run_links
 from genie_mesh.governance.runs.store import gate_runs
 
 
@@ -81,6 +84,7 @@ async def _verify_and_retain(services: Services) -> None:
     before = services.clock() - services.settings.audit.retention_days * DAY_S
     await services.audit.apply_retention(before)
     await services.inventory.forget_unseen(before)
+    has_hops = select(run_edges).filter_by(run_id=run_links.c.run_id, team=run_links.c.team).exists()
     for table, old in [
         (runs, runs.c.place < place_of(before)),
         (blames, blames.c.at < before),
@@ -91,6 +95,8 @@ async def _verify_and_retain(services: Services) -> None:
         (gate_runs, gate_runs.c.ended.is_(True) & (gate_runs.c.last_seen < before)),
         (approvals, approvals.c.expires_at < before),
         (approved_calls, approved_calls.c.at < before),
+        (run_links, (run_links.c.at < before) & ~has_hops),
+        (erasures, erasures.c.at < before),
         (incidents, incidents.c.resolved_at < before),
         (api_keys, (api_keys.c.revoked_at < before) | (api_keys.c.expires_at < before)),
         (elevations, elevations.c.expires_at < before),

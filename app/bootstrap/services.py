@@ -27,6 +27,7 @@ from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.app.config.policy import build_policies, build_policy
 from genie_mesh.app.config.reload import LiveConfig
 from genie_mesh.app.config.settings import LoadedSettings
+from genie_mesh.app.erasure.eraser import Eraser
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.http_clients import HttpClients
 from genie_mesh.core.llm.prices import Prices
@@ -207,6 +208,9 @@ class Services:
         self.held_runs = HeldRuns(database, journal, keys, clock)
         self.resumption = Resumption(
             self.mesh, self.held_runs, self.approvals, self.sessions, self.switches, journal, settings.mesh.timeout_s
+        )
+        self.eraser = Eraser(
+            self.engine, self.runs, self.history, self.resumption, audit, database, journal, keys, clock
         )
 
         self.proxy = Proxy(self.sessions, self.http_clients, lambda: self.settings.proxy)

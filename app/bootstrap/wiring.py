@@ -21,6 +21,15 @@ def connect(services: Services) -> None:
     _record_spending(services)
     _open_incidents(services)
     _announce(services)
+    _forget_erased(services)
+
+
+def _forget_erased(services: Services) -> None:
+    erased = services.eraser.erased
+    erased.connect(services.runs.forget_erased)
+    erased.connect(services.reviewer.forget)
+    erased.connect(services.auditor.queue.forget)
+    erased.connect(lambda _: services.sessions.forget_redactions())
 
 
 def _count_outcomes(services: Services) -> None:

@@ -10,6 +10,7 @@ from genie_mesh.app.cli.blame import blame, ranker
 from genie_mesh.app.cli.compact import compact
 from genie_mesh.app.cli.config import init, validate
 from genie_mesh.app.cli.demo.command import demo
+from genie_mesh.app.cli.erase import erase
 from genie_mesh.app.cli.evaluate import evaluate
 from genie_mesh.app.cli.history import history
 from genie_mesh.app.cli.hook import hook
@@ -49,6 +50,7 @@ from genie_mesh.app.cli.worker import worker
         policy,
         audit,
         history,
+        erase,
         spend,
         blame,
         ranker,

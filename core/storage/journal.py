@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Protocol
 
@@ -51,6 +51,7 @@ class Journal:
         self._authors: _Authors = {}
         self._ledgers: list[Ledger] = []
         self._mirrors: list[tuple[Table, Executable, Callable[[Rows], None]]] = []
+        self._reviews: dict[Table, Callable[[Connection, Sequence[Values]], None]] = {}
         self._touched: set[Table] = set()
         self._waiters: list[asyncio.Future[None]] = []
         self._due = asyncio.Event()
@@ -64,6 +65,10 @@ class Journal:
     def mirror(self, table: Table, query: Executable, adopt: Callable[[Rows], None]) -> None:
         """For a small table that is kept in memory: `adopt` gets its rows at start, and as others change them."""
         self._mirrors.append((table, query, adopt))
+
+    def review(self, table: Table, amend: Callable[[Connection, Sequence[Values]], None]) -> None:
+        """`amend` gets the rows that `put` has written to the table, and can change them before they are committed."""
+        self._reviews[table] = amend
 
     async def refresh_mirrors(self) -> None:
         """It begins with a commit, so a server that has lost its database finds out even when it has no work."""
@@ -167,6 +172,10 @@ class Journal:
                 for ledger in self._ledgers:
                     ledger.write(connection, writes)
                 refused.extend(write_changes(writes, changes))
+            for table, amend in self._reviews.items():
+                given = changes.get(table, {}).items()
+                if rows := [row for key, row in given if isinstance(row, dict) and (table, key) not in refused]:
+                    amend(connection, rows)
 
         try:
             await self._database.transact(write)

@@ -12,10 +12,11 @@ from sqlalchemy import Column, Connection, Double, Integer, LargeBinary, String,
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.json_value import as_text
 from genie_mesh.core.keys import Keys
-from genie_mesh.core.storage.database import Database, metadata
+from genie_mesh.core.storage.database import Database, Rows, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.governance.model.caller import Caller
+from genie_mesh.governance.model.quotes import ERASED
 from genie_mesh.governance.model.run import RunHeader
 from genie_mesh.governance.model.scan import Scan
 from genie_mesh.governance.model.step import Decision, Outcome
@@ -192,6 +193,24 @@ class Edges:
         sealed = self._keys.seal(msgspec.json.encode(edges), run.id)
         self._journal.put(run_edges, {"run_id": run.id, "first": summary.edges, "at": self._clock(), "sealed": sealed})
         summary.edges += len(edges)
+
+    async def parts_of(self, run_id: str) -> Rows:
+        return await self._database.fetch(select(run_edges).where(run_edges.c.run_id == run_id).order_by("first"))
+
+    def erase(self, run_id: str, parts: Rows, last_hash: str) -> str:
+        """Store the parts again without their texts, and return the new last hash.
+
+        The hashes are made anew, since the old ones would confirm a guess. A chain that was broken stays broken.
+        """
+        edges = [_unsealed([part], run_id, self._keys) for part in parts]
+        was_whole, previous = chain_holds([edge for part in edges for edge in part], last_hash), ""
+        for part, written in zip(parts, edges, strict=True):
+            bare = [replace(edge.without_previews(), error=edge.error and ERASED, hash="") for edge in written]
+            for edge in bare:
+                previous = edge.hash = _linked(edge, previous if was_whole else ERASED)
+            sealed = self._keys.seal(msgspec.json.encode(bare), run_id)
+            self._journal.put(run_edges, dict(part._mapping) | {"sealed": sealed})
+        return previous or last_hash
 
     async def of_run(self, run_id: str) -> list[Edge]:
         """Return the edges in the order they were recorded."""

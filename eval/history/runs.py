@@ -24,7 +24,7 @@ from sqlalchemy import (
     select,
 )
 
-from genie_mesh.core.clock import Clock, seconds_of
+from genie_mesh.core.clock import Clock, moment, seconds_of
 from genie_mesh.core.errors import NotFound
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.storage.database import Database, metadata
@@ -36,6 +36,7 @@ from genie_mesh.eval.history.edges import Edge, Edges
 from genie_mesh.governance.approvals.records import approvals
 from genie_mesh.governance.controls.models import Charge
 from genie_mesh.governance.model.caller import Caller
+from genie_mesh.governance.model.quotes import ERASED
 from genie_mesh.governance.model.run import RunHeader, RunStatus, is_on_bus
 from genie_mesh.governance.model.step import Decision
 from genie_mesh.governance.runs.open_runs import OpenRuns
@@ -66,6 +67,14 @@ runs = Table(
     Column("last_edge_hash", String, nullable=False),
     team_column(primary_key=True),
     *(Index(None, name, "place") for name in ("owner", "status", "trace_id")),
+)
+
+erasures = Table(
+    "erasures",
+    metadata,
+    Column("run_id", String, primary_key=True),
+    Column("at", Double, nullable=False, index=True),
+    team_column(primary_key=True),
 )
 
 _MAX_NAMES = 100
@@ -268,13 +277,44 @@ class History:
         """Change the recorded outcome of a run that has ended."""
 
         def change(run: RunHeader) -> None:
-            run.summary.status, run.summary.error, run.summary.provisional = status, error, False
+            # The error may have been read before the erasure.
+            told = ERASED if error and run.erasures else error
+            run.summary.status, run.summary.error, run.summary.provisional = status, told, False
             self.save(run)
 
         if not is_on_bus(run_id):
             await self._open_runs.amend(run_id, change)
         elif row := await self._database.fetch_one(select(runs).where(runs.c.run_id == run_id)):
             self._journal.put(runs, dict(row._mapping) | {"status": status, "error": error})
+
+    async def erase(self, run_id: str, run: RunHeader | None) -> None:
+        """Erase the texts of a run's hops. `run` is None for a run that the run store does not have."""
+        while True:
+            edges = run and run.summary.edges
+            await self._journal.durable()
+            row = await self._database.fetch_one(select(runs).where(runs.c.run_id == run_id))
+            parts = await self.edges.parts_of(run_id)
+            # A hop that was posted meanwhile links to a hash that is about to change.
+            if edges == (run and run.summary.edges):
+                break
+        if run is not None:
+            run.summary.last_edge_hash = self.edges.erase(run_id, parts, run.summary.last_edge_hash)
+            run.summary.error = run.summary.error and ERASED
+            self._open_runs.save(run)
+            if row is not None:
+                self.save(run)
+        else:
+            last_hash = self.edges.erase(run_id, parts, row.last_edge_hash if row else "")
+            if row is not None:
+                self._journal.put(runs, dict(row._mapping) | {"last_edge_hash": last_hash})
+        await self._journal.durable()
+
+    async def erased_at(self, run_id: str) -> datetime | None:
+        row = await self._database.fetch_one(select(erasures.c.at).where(erasures.c.run_id == run_id))
+        return moment(row.at) if row else None
+
+    async def has(self, run_id: str) -> bool:
+        return await owner_of(self._database, run_id) is not None
 
     def on_idle(self, run: RunHeader) -> None:
         if run.summary.status == "running":

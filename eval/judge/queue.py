@@ -79,6 +79,16 @@ class JudgeQueue:
     def done(self, case: Case) -> None:
         self._journal.remove(judge_queue, (case.message_id,))
 
+    def forget(self, run: tuple[str, str]) -> None:
+        """Drop the waiting cases of an erased run, so that they do not go to the judge's model."""
+        for _ in range(len(self)):
+            case = self._waiting.get_nowait()
+            if (case.team, case.run_id) == run:
+                self._shares.give_back(case.author)
+                self.done(case)
+            else:
+                self._waiting.put_nowait(case)
+
     def _put(self, case: Case) -> None:
         self._shares.take(case.author)
         self._waiting.put_nowait(case)

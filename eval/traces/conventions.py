@@ -52,6 +52,7 @@ def describe(span: Span, name: str, service: Any, attributes: Fields, events: Ev
     operation = name_in(fields, "openinference.span.kind", "gen_ai.operation.name")
     span.models = [model for key in _MODELS if (model := name_in(fields, key))]
     span.kind = _KINDS.get(operation) if operation else "llm" if span.models else None
+    span.end_user = name_in(fields, "user.id", "enduser.id")
     if span.kind is None:
         return
     span.service = name_in(fields, "service.name")

@@ -47,6 +47,7 @@ class Span(Struct, kw_only=True, omit_defaults=True, eq=False):
     """None for a span that only groups other spans."""
     agent: str | None = None
     service: str | None = None
+    end_user: str | None = None
     provider: str | None = None
     models: list[str] = []
     """The model that answered, followed by the model that was requested."""

@@ -108,6 +108,9 @@ class Waiting:
         if sizes:
             await self._database.transact(settle_all)
 
+    async def forget(self, owner: str, trace_id: str) -> None:
+        await self._database.purge(otlp_traces, _named(owner, trace_id))
+
     async def forget_old(self) -> None:
         old = otlp_traces.c.last_seen < self._clock() - KEEP_S
         await self._database.purge(otlp_traces, old & otlp_traces.c.due_at.is_(None))

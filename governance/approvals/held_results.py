@@ -20,6 +20,7 @@ held_results = Table(
     Column("key", String, primary_key=True),
     Column("forget_at", Double, nullable=False, index=True),
     Column("sealed", LargeBinary, nullable=False),
+    Column("run_id", String, index=True),
     team_column(primary_key=True),
     info={"sealed_with": "key"},
 )
@@ -54,9 +55,10 @@ class HeldResults:
         rows = await self._database.look_up(_HELD, {"key": key, "now": self._clock()})
         return msgspec.json.decode(self._keys.unseal(rows[0].sealed, key), type=ToolResult) if rows else None
 
-    def keep(self, key: str, result: ToolResult) -> None:
+    def keep(self, key: str, run_id: str, result: ToolResult) -> None:
         sealed = self._keys.seal(msgspec.json.encode(result), key)
-        self._journal.put(held_results, {"key": key, "forget_at": self._clock() + self._ttl_s, "sealed": sealed})
+        row = {"key": key, "forget_at": self._clock() + self._ttl_s, "sealed": sealed, "run_id": run_id}
+        self._journal.put(held_results, row)
 
     def forget(self, key: str) -> None:
         self._journal.remove(held_results, (key,))

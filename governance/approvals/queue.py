@@ -42,8 +42,10 @@ from genie_mesh.governance.approvals.remembered import RememberedApprovals
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.checks.flow.sources import passage_of
 from genie_mesh.governance.model.caller import SYSTEM, Caller
+from genie_mesh.governance.model.quotes import ERASED, quoted_in, without_values
 from genie_mesh.governance.model.run import RunHeader, RunState
 from genie_mesh.governance.model.step import Evidence, Step, Verdict
+from genie_mesh.governance.runs.links import user_hash
 from genie_mesh.governance.runs.open_runs import OpenRuns
 
 _column = approvals.c
@@ -152,8 +154,7 @@ class ApprovalQueue:
         if record.status == "pending" and not self.user_may_decide(record, caller):
             problem = "An operator must decide this step: not every rule that holds it is in approvals.user_decides."
             raise Denied(problem, rule="approval.own")
-        user_hash = hmac.digest(self._keys.derive("end users"), canonical(user), "sha256")[:16].hex()
-        details = {"self_confirmation": True, "via": via, "user_hash": user_hash}
+        details = {"self_confirmation": True, "via": via, "user_hash": user_hash(self._keys, user)}
         return await self._decide(record, caller, "approved" if approve else "rejected", None, scope, details)
 
     def user_may_decide(self, record: Record, caller: Caller) -> bool:
@@ -309,6 +310,17 @@ class ApprovalQueue:
                 async with self._database.lock(f"approvals {row.run_id}"):
                     await self._current(_column.id == row.id)
 
+    async def erase(self, run_id: str) -> None:
+        """Erase the texts of a run's approvals. The open ones expire, since nobody could see what they are for."""
+        async with self._database.lock(f"approvals {run_id}"):
+            for row in await self._database.fetch(select(approvals).where(_column.run_id == run_id)):
+                record = replace(Record(**row._mapping), reason=ERASED, decision_reason=None)
+                if record.status in OPEN:
+                    await self._become(record, "expired", details={"erased": True})
+                else:
+                    self._journal.put(approvals, asdict(replace(record, sealed=None)))
+            await self._journal.durable()
+
     async def forget_content(self) -> None:
         over = _column.sealed.is_not(None) & (_column.expires_at < self._clock())
         if await self._database.fetch_one(select(_column.id).where(over).limit(1)):
@@ -391,10 +403,11 @@ class ApprovalQueue:
         self, record: Record, status: Status, actor: str = SYSTEM.subject, details: dict[str, Any] | None = None
     ) -> None:
         """Store the new status. Opening and using an approval are audited in the step's own entry, not here."""
-        digests = self._digests(record) if status in _ACTIONS else {}
+        held = record.held_step(self._keys) if status in _ACTIONS else None
         record.status, record.sealed = status, None if status == "expired" else record.sealed
         self._journal.put(approvals, asdict(record))
-        if status in _ACTIONS:
+        if held is not None:
+            comment = record.decision_reason
             self._audit.record(
                 actor=actor,
                 agent_id=record.agent_id,
@@ -403,20 +416,16 @@ class ApprovalQueue:
                 run_id=record.run_id,
                 trace_id=record.trace_id,
                 rule=record.rule,
-                reason=record.decision_reason,
+                reason=comment and without_values(comment, _values_of(held, comment)),
                 details={"approval_id": record.id}
                 | ({"scope": record.scope} if record.scope else {})
-                | digests
+                | (held.binding.digests(held.content) if held.binding else {})
                 | (details or {}),
             )
         self.changed.emit(record)
         await self._journal.durable()
         if status != "pending" and (decided := self._waiters.pop(record.id, None)):
             decided.set()
-
-    def _digests(self, record: Record) -> dict[str, str]:
-        held = record.held_step(self._keys)
-        return held.binding.digests(held.content) if held.binding else {}
 
     def _fingerprint(self, step: Step, run: RunHeader) -> str:
         exact = canonical([run.id, step.agent, step.kind, step.tool, step.to, step.content, *filter(None, [step.cwd])])
@@ -437,6 +446,12 @@ async def _uninterrupted(work: Coroutine[Any, Any, None]) -> None:
     task.result()
 
 
+def _values_of(held: HeldStep, comment: str) -> tuple[str, ...]:
+    """Return what an approver's comment repeats of the held step. The approval has the whole comment."""
+    named = [held.end_user, held.evidence.value if held.evidence else None]
+    return (*filter(None, named), *quoted_in(comment, held.content))
+
+
 def _rules_of(step: Step) -> list[str]:
     return [*dict.fromkeys(hold.rule for hold in step.holds)]
 
@@ -453,4 +468,5 @@ def _refusal(record: Record, step: Step) -> Verdict:
     reason = {"used": "was already used", "rejected": f"was rejected{why}"}.get(record.status, "has expired")
     # Two identical requests can wait for one approval. Only an agent that names a used one itself is at fault.
     reused = record.status == "used" and step.names_approvals
-    return Verdict("deny", f"approval.{record.status}", f"The approval {reason}.", blameless=not reused)
+    quotes = (record.decision_reason,) if record.decision_reason else ()
+    return Verdict("deny", f"approval.{record.status}", f"The approval {reason}.", blameless=not reused, quotes=quotes)

@@ -70,6 +70,11 @@ class Reviewed(NamedTuple):
     was_remembered: bool
 
 
+class _Asked(NamedTuple):
+    run: tuple[str, str]
+    reply: asyncio.Task[tuple[Outcome, str]]
+
+
 class Reviewer:
     """Asks the model. It lives as long as the server, while the policy around it can be reloaded."""
 
@@ -79,7 +84,7 @@ class Reviewer:
         self.models = models
         self._switches = switches
         self._tracer = tracer
-        self._replies: OrderedDict[bytes, asyncio.Task[tuple[Outcome, str]]] = OrderedDict()
+        self._replies: OrderedDict[bytes, _Asked] = OrderedDict()
 
     async def ask(self, data: str, question: Question) -> tuple[Outcome, str]:
         """Return the outcome and its reason. Equal questions share one request, also while it is under way."""
@@ -90,8 +95,9 @@ class Reviewer:
             try:
                 async with self._switches.guard(scopes.LLM, *callers):
                     if key not in self._replies:
-                        self._remember(key, asyncio.create_task(self._request(key, data, question)))
-                    outcome, reason = await asyncio.shield(self._replies[key])
+                        reply = asyncio.create_task(self._request(key, data, question))
+                        self._remember(key, _Asked(question.run.key, reply))
+                    outcome, reason = await asyncio.shield(self._replies[key].reply)
             except GenieError as error:
                 outcome, reason = "error", error.detail
             span.set({Attr.DECISION: outcome})
@@ -99,13 +105,19 @@ class Reviewer:
         return outcome, reason
 
     async def close(self) -> None:
-        for task in self._replies.values():
+        tasks = [asked.reply for asked in self._replies.values()]
+        for task in tasks:
             task.cancel()
-        await asyncio.gather(*self._replies.values(), return_exceptions=True)
+        await asyncio.gather(*tasks, return_exceptions=True)
         await self.models.llm.close()
 
-    def _remember(self, key: bytes, task: asyncio.Task[tuple[Outcome, str]]) -> None:
-        self._replies[key] = task
+    def forget(self, run: tuple[str, str]) -> None:
+        """Drop the replies about an erased run, whose reasons may quote it."""
+        for key in [key for key, asked in self._replies.items() if asked.run == run]:
+            del self._replies[key]
+
+    def _remember(self, key: bytes, asked: _Asked) -> None:
+        self._replies[key] = asked
         if len(self._replies) > _REMEMBERED_REPLIES:
             self._replies.popitem(last=False)
 

@@ -156,7 +156,10 @@ class Outbox:
             return
         pause_s = min(_LONGEST_PAUSE_S, 2 ** row["attempts"])
         log.warning("%s failed (%s); again in %d s", self._name(webhook), problem, pause_s)
-        self._journal.put(webhook_outbox, row | {"attempts": row["attempts"] + 1, "due_at": self._clock() + pause_s})
+        # An update cannot bring back an event that an erasure has dropped meanwhile.
+        again = webhook_outbox.update().where(webhook_outbox.c.id == row["id"])
+        later = {"attempts": row["attempts"] + 1, "due_at": self._clock() + pause_s}
+        await self._database.transact(lambda connection: connection.execute(again, later))
 
     def _headers(self, webhook: Webhook, row: dict[str, Any]) -> dict[str, str]:
         if (secret := self._secrets[webhook.id]) is None:

@@ -1,6 +1,7 @@
 """What one run has read: the texts themselves, and a few facts as keyed hashes."""
 
 from array import array
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from enum import IntEnum, auto
 from itertools import filterfalse, islice
@@ -157,6 +158,23 @@ class Provenance:
         """Call this when it is no longer known what the run or one of its ancestors has read."""
         for state in (State.READ_UNTRUSTED, State.READ_PRIVATE):
             self.enter(state, _UNKNOWN)
+
+    def erase(self) -> None:
+        """Forget the texts and the vault. The keyed hashes stay, so that no check grows milder, and are saved anew."""
+        self.vault.clear()
+        self.vault.take_unsaved()
+        self.texts, self.index = Texts(), None
+        for read, lost in ((State.READ_UNTRUSTED, State.LOST_UNTRUSTED), (State.READ_PRIVATE, State.LOST_PRIVATE)):
+            if self.since(read):
+                self.enter(lost, _UNKNOWN)
+        self.assume_the_worst()
+        # A field's path can have a key that is itself content.
+        bare = {source: replace(source, path="") for source in set(self._facts.values())}
+        self._facts = {digest: bare[source] for digest, source in self._facts.items()}
+        digests: defaultdict[Source, list[int]] = defaultdict(list)
+        for digest, source in self._facts.items():
+            digests[source].append(digest)
+        self._unsaved = [(source, array("Q", each).tobytes()) for source, each in digests.items()]
 
     def note(self, fact: Fact, values: Iterable[str], source: Source) -> None:
         known, remaining = self._facts, iter(values)

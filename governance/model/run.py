@@ -5,9 +5,11 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from genie_mesh.core.errors import Conflict
 from genie_mesh.core.teams import NO_TEAM
 from genie_mesh.governance.model.calls import Calls
 from genie_mesh.governance.model.provenance import Provenance, Source, State
+from genie_mesh.governance.model.quotes import ERASED
 
 Adapter = Literal["bus", "gate", "proxy", "mcp", "otlp", "edges", "hook"]
 
@@ -81,11 +83,17 @@ class RunHeader(Struct, kw_only=True, eq=False):
     """The approvals that a hook's client is asking its user about, by a hash of the call."""
     calls: Calls = field(default_factory=Calls)
     team: str = NO_TEAM
+    erasures: int = 0
+    """How often its texts were erased. Work that began at a lower count must store nothing more."""
 
     @property
     def key(self) -> tuple[str, str]:
         """The id alone is unique only within a team."""
         return self.team, self.id
+
+    def require_not_erased_since(self, erasures: int) -> None:
+        if self.erasures != erasures:
+            raise Conflict("The run was erased while this request was in flight.", rule="erasure.in_flight")
 
 
 class RunState(RunHeader, kw_only=True, eq=False, weakref=True):
@@ -101,6 +109,15 @@ class RunState(RunHeader, kw_only=True, eq=False, weakref=True):
         """Begin a hook's run. Its model has read instruction files and `git status`, which no event reports."""
         self.folder = folder
         self.facts.enter(State.READ_UNTRUSTED, Source("untrusted", 0, "", "the project's own files"))
+
+    def erase(self) -> None:
+        """Forget every text. The run goes on as one that was reopened, so the worst is assumed of it."""
+        self.erasures += 1
+        self.question, self.end_user, self.calls.recent, self.asked = "", None, [], {}
+        self.proposal, self.confirmed = 0, ()
+        self.reopened, self.times_reopened = True, self.times_reopened + 1
+        self.summary.error = self.summary.error and ERASED
+        self.facts.erase()
 
     def header(self) -> RunHeader:
         return RunHeader(**{name: getattr(self, name) for name in RunHeader.__struct_fields__})

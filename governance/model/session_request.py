@@ -8,7 +8,8 @@ from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.run import Adapter
 
-EndUser = Annotated[str, Meta(min_length=1, max_length=256)]
+MAX_USER_CHARS = 256
+EndUser = Annotated[str, Meta(min_length=1, max_length=MAX_USER_CHARS)]
 
 
 class SessionRequest(Struct, frozen=True, kw_only=True):

@@ -8,10 +8,11 @@ from genie_mesh.core.errors import Denied, GenieError, Held
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.rule_catalogue import with_advice
 from genie_mesh.core.telemetry.tracing import TraceContext
-from genie_mesh.governance.model.action import Action, is_short_number
+from genie_mesh.governance.model.action import Action
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.media import Payload, with_payloads
 from genie_mesh.governance.model.provenance import Source, Trust
+from genie_mesh.governance.model.quotes import without_values
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.scan import Reveal, Revealed, Scan
 
@@ -157,6 +158,8 @@ class Verdict(Struct, frozen=True):
     """True if the cause is planted text, an operator or the gate itself. The agent then loses no trust."""
     needs: tuple[str, ...] = ()
     """What one remembered approval must cover to lift this hold. If empty, only the step's own approval lifts it."""
+    quotes: tuple[str, ...] = ()
+    """The values that the reason quotes, apart from that of the evidence."""
 
     @property
     def explained(self) -> str:
@@ -165,9 +168,8 @@ class Verdict(Struct, frozen=True):
 
     @property
     def reason_to_keep(self) -> str:
-        """Return the reason without the value. Only the caller's answer and the encrypted evidence have that."""
-        value = self.evidence.value if self.evidence else None
-        return self.reason.replace(value, "[VALUE]", 1) if value and not is_short_number(value) else self.reason
+        """Return the reason without its values. Only the caller's answer and what is encrypted have those."""
+        return without_values(self.reason, [self.evidence.value if self.evidence else None, *self.quotes])
 
 
 class CheckResult(Struct, frozen=True):

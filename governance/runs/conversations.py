@@ -6,7 +6,7 @@ from contextlib import AbstractAsyncContextManager
 from typing import Any, TypeVar
 
 import msgspec
-from sqlalchemy import Column, Double, LargeBinary, String, Table, bindparam, select
+from sqlalchemy import Column, Connection, Double, LargeBinary, String, Table, bindparam, select
 
 from genie_mesh.core.clock import DAY_S, Clock
 from genie_mesh.core.json_value import canonical
@@ -26,6 +26,8 @@ proxy_threads = Table(
     Column("key", String, primary_key=True),
     Column("forget_at", Double, nullable=False, index=True),
     Column("sealed", LargeBinary, nullable=False),
+    # Only a row that has text of a run names it.
+    Column("run_id", String, index=True),
     team_column(primary_key=True),
     info={"sealed_with": "key"},
 )
@@ -104,6 +106,8 @@ class Bookmark(msgspec.Struct):
     """The system turns among the known ones are not those that were decided."""
     offer: str | None = None
     """The id of the `Offer` that the last reply asks the user to answer."""
+    erasures: int = 0
+    """The run's `erasures` when this was stored."""
 
 
 class Author(msgspec.Struct, frozen=True):
@@ -209,6 +213,19 @@ def _digest(key: bytes, value: Any) -> str:
     return hashlib.blake2b(canonical(value), key=key, digest_size=16).hexdigest()
 
 
+def erase_threads(connection: Connection, run_id: str, keys: Keys) -> None:
+    """A bookmark stays without its held reply, so that the conversation goes on in its tainted run."""
+    for row in connection.execute(select(proxy_threads).where(proxy_threads.c.run_id == run_id)).all():
+        this_row = proxy_threads.c.key == row.key
+        if row.key.startswith(("content ", "offer ", "call ")):
+            connection.execute(proxy_threads.delete().where(this_row))
+            continue
+        bookmark = msgspec.json.decode(keys.unseal(row.sealed, row.key), type=Bookmark)
+        bookmark.held = bookmark.offer = None
+        sealed = keys.seal(msgspec.json.encode(bookmark), row.key)
+        connection.execute(proxy_threads.update().where(this_row).values(sealed=sealed, run_id=None))
+
+
 class Conversations:
     def __init__(
         self,
@@ -269,7 +286,7 @@ class Conversations:
     def keep(self, key: str, bookmark: Bookmark) -> None:
         waits = bookmark.held or bookmark.refused or bookmark.offer
         for_s = max(self._idle_s(), self._approval_ttl_s if waits else 0)
-        self._put(key, bookmark, for_s)
+        self._put(key, bookmark, for_s, bookmark.run_id if bookmark.held else None)
 
     def keep_reply(self, subject: str, reply_id: str, reply: StoredReply, *, replaces: bool = False) -> None:
         """Its run is remembered for as long as providers keep a reply, and any content only as long as an approval.
@@ -278,7 +295,7 @@ class Conversations:
         """
         with_content, without = self._reply_keys(subject, reply_id)
         if reply.question or reply.stand_in is not None:
-            self._put(with_content, reply, max(self._idle_s(), self._approval_ttl_s))
+            self._put(with_content, reply, max(self._idle_s(), self._approval_ttl_s), reply.run_id)
         elif replaces:
             self.forget(with_content)
         if reply.stand_in is None:
@@ -293,7 +310,7 @@ class Conversations:
     def keep_offer(self, offer_id: str, offer: Offer) -> None:
         """An offer with no tries left is erased."""
         if offer.tries_left:
-            self._put(f"offer {offer_id}", offer, self._approval_ttl_s)
+            self._put(f"offer {offer_id}", offer, self._approval_ttl_s, offer.run_id)
         else:
             self.forget(f"offer {offer_id}")
 
@@ -317,7 +334,7 @@ class Conversations:
         return {key: msgspec.json.decode(self._keys.unseal(sealed, key), type=Author) for key, sealed in found.items()}
 
     def keep_call(self, whose: Sequence[str], call_id: str, call: OpenCall) -> None:
-        self._put(self._call_key(whose, call_id), call, self._idle_s())
+        self._put(self._call_key(whose, call_id), call, self._idle_s(), call.bookmark.run_id)
 
     async def find_call(self, whose: Sequence[str], call_id: str) -> tuple[OpenCall, ReplyKeys] | None:
         call = await self._get(self._call_key(whose, call_id), OpenCall)
@@ -353,9 +370,16 @@ class Conversations:
     def _call_key(self, whose: Sequence[str], call_id: str) -> str:
         return f"call {_digest(self._key, [whose, call_id])}"
 
-    def _put(self, key: str, value: Bookmark | StoredReply | OpenCall | Offer | Author | str, for_s: float) -> None:
+    def _put(
+        self,
+        key: str,
+        value: Bookmark | StoredReply | OpenCall | Offer | Author | str,
+        for_s: float,
+        text_of: str | None = None,
+    ) -> None:
         sealed = self._keys.seal(msgspec.json.encode(value), key)
-        self._journal.put(proxy_threads, {"key": key, "forget_at": self._clock() + for_s, "sealed": sealed})
+        row = {"key": key, "forget_at": self._clock() + for_s, "sealed": sealed, "run_id": text_of}
+        self._journal.put(proxy_threads, row)
 
     def _reply_keys(self, subject: str, reply_id: str) -> list[str]:
         digest = _digest(self._key, [subject, reply_id])

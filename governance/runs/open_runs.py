@@ -18,6 +18,7 @@ from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.provenance import Ancestor, Learned, Provenance
 from genie_mesh.governance.model.run import RunHeader, RunState, is_on_bus
 from genie_mesh.governance.model.session_request import SessionRequest
+from genie_mesh.governance.runs.links import ancestor_link, run_links, user_link
 from genie_mesh.governance.runs.store import RunStore, Stored
 
 _MAX_CACHED_RUNS = 5000
@@ -44,6 +45,7 @@ class OpenRuns:
         self.idled: Signal[RunHeader] = Signal()
         self._database = database
         self._journal = journal
+        self._keys = keys
         self._clock = clock
         self._idle_s = idle_s
         self._recorded_owner = recorded_owner
@@ -60,6 +62,7 @@ class OpenRuns:
         run = await self._fresh(self._bus_id(f"ask-{new_id()[: -2 * _MAC_BYTES]}", request.caller.subject), request)
         await self._inherit(run, {})
         self._on_bus[run.key] = run
+        self._link(run, request.caller.subject, request.end_user)
         return run
 
     async def members(self, run_id: str) -> frozenset[str]:
@@ -150,6 +153,9 @@ class OpenRuns:
             _join(stored.run, request)
             stored.run.workflow = stored.run.workflow or request.workflow
             self._touch(stored)
+            if (linked := (request.end_user, stored.run.ancestors, stored.run.erasures)) != stored.linked:
+                stored.linked = linked
+                self._link(stored.run, request.end_user)
             self._in_use[stored] += 1
             try:
                 await self._inherit(stored.run, stored.ancestors)
@@ -174,12 +180,50 @@ class OpenRuns:
 
     async def amend(self, run_id: str, change: Callable[[RunState], None]) -> None:
         """Change what is recorded of a run, which does not count as a step of it."""
+        async with self.holding(run_id) as run:
+            if run is not None:
+                change(run)
+
+    @asynccontextmanager
+    async def holding(self, run_id: str) -> AsyncIterator[RunState | None]:
+        """Take the turn at a stored run, whoever owns it, and save the run when the block ends."""
         async with AsyncExitStack() as turn:
-            if stored := await self._take(run_id, turn):
-                stored = self._keep(stored)
-                change(stored.run)
-                self._in_use[stored] += 1
+            if (stored := await self._take(run_id, turn)) is None:
+                yield None
+                return
+            stored = self._keep(stored)
+            self._in_use[stored] += 1
+            try:
+                yield stored.run
+            finally:
                 await self._leave(stored, turn)
+
+    async def erase(self, run: RunState) -> None:
+        """Inside `holding`: erase the run's texts in memory and in the run store."""
+        stored = self._cache[run.key]
+        run.erase()
+        if stored.ended:
+            run.folder = None
+            run.facts.take_unsaved()
+        stored.ancestors.clear()
+        self._save(stored)
+        version = stored.version
+        await self._journal.durable()
+        await self._store.drop_parts(run.id, version)
+
+    def save(self, run: RunHeader) -> None:
+        """Inside `holding`: have the run's header go into the next commit."""
+        self._save(self._cache[run.key])
+
+    def forget_erased(self, key: _Key) -> None:
+        """Drop this server's copy of a run that another has erased. One in use is erased when it is taken back."""
+        if self._database.shared and (stored := self._cache.get(key)) and stored not in self._in_use:
+            self._forget(key)
+
+    def _link(self, run: RunHeader, *users: str | None) -> None:
+        links = [user_link(self._keys, user) for user in users if user]
+        for link in (*links, *(ancestor_link(self._keys, each) for each in run.ancestors)):
+            self._journal.put(run_links, {"link": link, "run_id": run.id, "at": self._clock()})
 
     async def end_idle(self) -> None:
         before = self._clock() - self._idle_s() - _OTHERS_MAY_BE_WRITING_S * self._database.shared

@@ -74,6 +74,8 @@ class Stored:
     counted_facts: int = 0
     ancestors: dict[str, "Stored"] = field(default_factory=dict)
     """Copies for reading, where other servers may be writing to those runs."""
+    linked: tuple[str | None, tuple[str, ...], int] | None = None
+    """The end user and the ancestors that this server last linked it to, and its count of erasures then."""
 
 
 class RunStore:
@@ -96,6 +98,10 @@ class RunStore:
             return known
         header = self._header(run_id, sealed)
         stored = known or Stored(RunState.of(header, Provenance(self.hasher)), last_seen)
+        if stored.run.erasures != header.erasures:
+            # Another server has erased the run, and has saved what is left of it.
+            stored.run.facts.erase()
+            stored.run.facts.take_unsaved()
         for _, part in sorted(await self._find_parts(id=run_id, version=stored.version), key=itemgetter(0)):
             stored.run.facts.restore(msgspec.msgpack.decode(self._keys.unseal(part, run_id), type=Learned))
         for name in RunHeader.__struct_fields__:
@@ -116,6 +122,11 @@ class RunStore:
             self._journal.put(
                 gate_facts, {"run_id": run.id, "version": stored.version, "writer": self._writer, "sealed": sealed}
             )
+
+    async def drop_parts(self, run_id: str, before_version: int) -> None:
+        await self._database.purge(
+            gate_facts, (gate_facts.c.run_id == run_id) & (gate_facts.c.version < before_version)
+        )
 
     async def end_idle(
         self, before: float, may_end: Callable[[str], bool], on_end: Callable[[RunHeader], None]

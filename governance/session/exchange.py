@@ -63,6 +63,9 @@ class Exchange:
         self._history = history
         self._turns = history.turns
         self._keys = keys
+        if bookmark.erasures != session.run.erasures:
+            # It may have been read just before the erasure.
+            bookmark.held, bookmark.offer, bookmark.erasures = None, None, session.run.erasures
         self._bookmark = bookmark
         self._conversations = conversations
         self._lineage = Lineage(conversations, [session.caller.subject, *history.end_user])
@@ -281,6 +284,8 @@ class Exchange:
 
     def keep_reply(self, reply_id: str, turns: Sequence[Turn], stand_in: Any) -> None:
         """Let this caller's next request name the reply in place of sending the history."""
+        if self.session.was_erased:
+            return
         text = "".join(text_of(turn.content) for turn in turns[-1:])
         question = "" if MASK in text else question_in(text) or ""
         stored = self._bookmark.stored or self._history.before.stored
@@ -432,6 +437,8 @@ class Exchange:
 
     def _store(self) -> None:
         self._was_stored = True
+        if self.session.was_erased:
+            self._bookmark.held = None
         for keys in self._keys.exact_and_loose:
             self._conversations.keep(keys.whole, self._bookmark)
 

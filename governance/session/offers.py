@@ -32,7 +32,7 @@ class Offers:
         if offer is None or not set(approval_ids) <= set(offer.approval_ids):
             held.offer = new_id()
             offer = Offer(new_code(), _TRIES, self._session.run.id, self._request.end_user, [*approval_ids], held)
-            self._conversations.keep_offer(held.offer, offer)
+            self._keep(held.offer, offer)
         return offer.code
 
     async def redeem(self, offer_id: str | None, code: str) -> HeldReply | Refusal:
@@ -71,8 +71,12 @@ class Offers:
 
     async def _save(self, offer_id: str, offer: Offer) -> None:
         """A try is on disk before anyone learns its outcome, and before the lock is given up."""
-        self._conversations.keep_offer(offer_id, offer)
+        self._keep(offer_id, offer)
         await self._session.durable()
+
+    def _keep(self, offer_id: str, offer: Offer) -> None:
+        if not self._session.was_erased:
+            self._conversations.keep_offer(offer_id, offer)
 
     async def _decide(self, offer: Offer, *, approve: bool) -> None:
         user = offer.user or self._session.caller.subject

@@ -45,6 +45,10 @@ class RedactionCache:
             self._entries.move_to_end(key)
         return entry
 
+    def clear(self) -> None:
+        self._free_bytes += sum(entry.size for entry in self._entries.values())
+        self._entries.clear()
+
     def put(self, key: Hashable, entry: _Scanned) -> None:
         if (replaced := self._entries.pop(key, None)) is not None:
             self._free_bytes += replaced.size

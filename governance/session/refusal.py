@@ -6,6 +6,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from genie_mesh.governance.model.quotes import without_values
 from genie_mesh.governance.model.step import Decision, StepKind
 from genie_mesh.governance.session.codes import MASK
 
@@ -48,7 +49,7 @@ class Refusal(Struct, frozen=True):
         if (verdict := decision.verdict) is None:
             return None
         value = verdict.evidence.value if verdict.evidence else None
-        reason = verdict.reason if _HARMLESS_VALUE.fullmatch(value or "") else verdict.reason_to_keep
+        reason = verdict.reason if _HARMLESS_VALUE.fullmatch(value or "") else without_values(verdict.reason, [value])
         step = decision.step
         return cls(step.kind, step.tool, verdict.rule, reason, verdict.action == "hold", decision.approval_id)
 

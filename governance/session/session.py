@@ -64,6 +64,7 @@ class Session:
         self.isolated = self.caller.subject != run.owner and request.owner is None
         """True if the caller has not consented to rely on the run's owner."""
         self.approvals = ApprovalUses(engine.approvals)
+        self._erasures = run.erasures
         self._request = request
         self._engine = engine
         self._runs = runs
@@ -74,6 +75,11 @@ class Session:
     @property
     def policy_hash(self) -> str:
         return self._engine.policy.hash
+
+    @property
+    def was_erased(self) -> bool:
+        """True if the run was erased after this session began. The session then takes no more content."""
+        return self.run.erasures != self._erasures
 
     def step(self, kind: StepKind, content: Any, *, agent: str | None = None, **fields: Any) -> Step:
         """Make a step of this caller. `fields` are the other fields of `Step`."""
@@ -92,6 +98,7 @@ class Session:
 
     async def decide(self, step: Step) -> Decision:
         """Decide a step and record the decision. Await `durable` before releasing its effect."""
+        self.run.require_not_erased_since(self._erasures)
         if step.kind == "input" or (step.kind == "context" and not step.untrusted):
             self.caller.require_owner(self.run.owner)
         return await self.approvals.watch(step, self._engine.decide(step, self.run))
@@ -145,6 +152,7 @@ class Session:
 
     async def replay(self, step: Step) -> None:
         """Add a step that happened earlier to the run's provenance. Nothing is decided or audited."""
+        self.run.require_not_erased_since(self._erasures)
         await self._engine.replay(step, self.run)
 
     async def observe(self, step: Step, span_id: str) -> Decision:
@@ -173,6 +181,7 @@ class Session:
         return await self._engine.between_steps(self.run, lambda: rewrite(self._redactor().redact_recurring))
 
     def _redactor(self) -> Redactor:
+        self.run.require_not_erased_since(self._erasures)
         private_to = self.caller.subject if self.isolated else None
         return Redactor(self._engine.policy.scanner, self.run, private_to, self._redactions)
 
@@ -222,7 +231,7 @@ class Session:
         decision = await self.decide(self.step("tool_result", result.content, tool=tool, untrusted=untrusted))
         if kept is None and decision.outcome == "hold":
             # Kept before the wait, so that a client which gives up and retries does not run the tool again.
-            self._held_results.keep(key, result)
+            self._held_results.keep(key, self.run.id, result)
             kept = result
         decision = await self._after_waiting(decision, patience)
         # A denial that has nothing to do with the approval, such as a kill switch, leaves the result waiting.

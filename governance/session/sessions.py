@@ -183,9 +183,13 @@ class Sessions:
             async with self.open(run_id, request) as session:
                 run = session.run
                 is_own = run.owner == request.caller.subject and run.adapter == request.adapter
-                return run if is_own and not run.steps else None
+                return run if is_own and not (run.steps or run.erasures) else None
         except Denied:
             return None
+
+    def forget_redactions(self) -> None:
+        """Forks and sub-runs share cached scans, so an erasure drops them all."""
+        self._redactions.clear()
 
     def require_on(self, request: SessionRequest) -> None:
         """For adapters that only report work: raise under a kill switch, or if the audit log cannot be written."""

@@ -57,3 +57,7 @@ class Forbids:
 async def slow(step):
     seen["slow"].append(step.text)
     await asyncio.sleep(1)
+
+
+def quote_payee(step):
+    return Verdict.hold(f"We have never paid {step.args['payee']}.") if step.tool == "pay" else None

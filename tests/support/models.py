@@ -51,6 +51,8 @@ class ScriptedModel:
         self.queries = []
         self.called = asyncio.Event()
         self.cancelled = asyncio.Event()
+        self.go_ahead = None
+        """An event that replies wait for."""
         self.pulled = [f"{MODEL}:latest"]
         self._queue = deque()
         self._default = Scripted("A scripted answer.")
@@ -111,6 +113,8 @@ class ScriptedModel:
     async def _chat(self, request, api, reader, writer):
         self.requests.append(request)
         self.called.set()
+        if self.go_ahead:
+            await self.go_ahead.wait()
         reply = self._queue.popleft() if self._queue else self._default
         if reply.hang_up:
             return

@@ -23,6 +23,7 @@ from genie_mesh.core.llm.sizing import encoded_once
 from genie_mesh.core.llm.types import LlmUnavailable, Prompt, TextDelta, Usage
 from genie_mesh.core.llm.usage import embedding_usage
 from genie_mesh.governance.model.conversation import ModelReply
+from genie_mesh.governance.model.session_request import MAX_USER_CHARS
 from genie_mesh.governance.session import codes
 from genie_mesh.governance.session.exchange import Exchange
 from genie_mesh.governance.session.session import Session
@@ -31,7 +32,6 @@ from genie_mesh.governance.session.sessions import Sessions
 COUNT_TOKENS = anthropic_api("messages/count_tokens")
 
 _KEEP_ALIVE = b": waiting for an approval\n\n"
-_MAX_USER_CHARS = 256
 _CODING_CLIENTS = ("claude-cli/", "codex")
 """How their `User-Agent` begins. After a 403, one asks the user to log in, and the other repeats the request."""
 
@@ -55,7 +55,7 @@ class Proxy:
         # Codes are masked before all else, so that no check, record or model can come by one.
         converter, settings, body = protocol(codes.masked(given)), self._settings(), None
         request, explains = call.session_request("proxy"), _explains(settings, call)
-        request = replace(request, end_user=request.end_user or (converter.user or "")[:_MAX_USER_CHARS] or None)
+        request = replace(request, end_user=request.end_user or (converter.user or "")[:MAX_USER_CHARS] or None)
         writer.error_event = converter.error_event
         if run_id := call.named_run():
             writer.headers["X-Genie-Run"] = quote(run_id)

@@ -16,7 +16,7 @@ from genie_mesh.eval.history.edges import Edge
 from genie_mesh.eval.history.runs import History
 from genie_mesh.eval.traces.record import Recorder
 from genie_mesh.eval.traces.replay import replay
-from genie_mesh.eval.traces.spans import Batch
+from genie_mesh.eval.traces.spans import Batch, Span
 from genie_mesh.eval.traces.tree import Tree
 from genie_mesh.eval.traces.waiting import Trace, Waiting
 from genie_mesh.governance.audit.log import AuditLog
@@ -57,17 +57,20 @@ class Ingest:
         for start in range(0, len(trace_ids), _TRACES_AT_ONCE):
             traces = {trace_id: batch.traces[trace_id] for trace_id in trace_ids[start : start + _TRACES_AT_ONCE]}
             claimed = [trace_id for trace_id, spans in traces.items() if any(span.may_be_hop for span in spans)]
-            runs = await asyncio.gather(
-                *(self._sessions.claim(trace_id, _request(caller, trace_id)) for trace_id in claimed)
-            )
+            runs = await asyncio.gather(*(self._claim(request, trace_id, traces[trace_id]) for trace_id in claimed))
             for trace_id, run in zip(claimed, runs, strict=True):
                 if run is None:
                     batch.reject(
-                        len(traces.pop(trace_id)), "The trace's run belongs to another subject or another adapter."
+                        len(traces.pop(trace_id)),
+                        "The trace's run belongs to another subject or another adapter, or was erased.",
                     )
             recorded = {run.id for run in runs if run and run.summary.edges}
             complete = await self._waiting.add(caller, traces, recorded, batch)
             await self._record_all([(caller.subject, trace_id) for trace_id in complete])
+
+    async def _claim(self, request: SessionRequest, trace_id: str, spans: list[Span]) -> RunState | None:
+        end_user = next((span.end_user for span in spans if span.end_user), request.end_user)
+        return await self._sessions.claim(trace_id, _request(request.caller, trace_id, end_user))
 
     async def record_due(self) -> None:
         """Record the traces that have gone quiet, and forget old spans."""
@@ -112,8 +115,10 @@ class Ingest:
                 has_grown = await self._waiting.size(blank.owner, trace.id) != size
                 if has_grown or run.summary is not before or run.summary.last_edge_hash != last_hash:
                     return False
+            if run.erasures:
+                await self._waiting.forget(blank.owner, trace.id)
             # Hops that came through another adapter are never written over.
-            if edges and all(edge.span_id in tree.spans for edge in earlier):
+            elif edges and all(edge.span_id in tree.spans for edge in earlier):
                 summary = recorder.summary(tree, session.policy_hash)
                 self._write(run, tree, summary, edges)
                 self._report(decisions, earlier)
@@ -159,5 +164,5 @@ class Ingest:
                 )
 
 
-def _request(caller: Caller, trace_id: str) -> SessionRequest:
-    return SessionRequest(caller=caller, adapter="otlp", trace=TraceContext(trace_id, ""))
+def _request(caller: Caller, trace_id: str, end_user: str | None = None) -> SessionRequest:
+    return SessionRequest(caller=caller, adapter="otlp", trace=TraceContext(trace_id, ""), end_user=end_user)

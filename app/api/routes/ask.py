@@ -78,6 +78,7 @@ def routes(held_runs: HeldRuns, engine: PolicyEngine, sessions: Sessions, mesh: 
                 trace=call.span.context,
                 workflow=question.workflow,
                 parent_run_id=question.parent_run_id,
+                end_user=call.named_user(),
             )
         )
 

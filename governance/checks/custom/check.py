@@ -17,6 +17,7 @@ from genie_mesh.governance.checks.custom.callers import CheckFailed, EndpointCal
 from genie_mesh.governance.checks.custom.settings import CheckSettings
 from genie_mesh.governance.checks.rules import run_fields
 from genie_mesh.governance.model.media import with_payloads
+from genie_mesh.governance.model.quotes import quoted_in
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import CheckResult, Step, Verdict
 
@@ -74,10 +75,12 @@ class CustomCheck:
             return CheckResult(name, "allow", took_s, None)
         # The reason goes into the database, which cannot hold a NUL or a lone surrogate.
         reason = str(answer.reason)[:_MAX_REASON_CHARS].replace("\0", " ").encode(errors="replace").decode()
+        quotes = quoted_in(reason, [step.real_content, step.scanned and step.scanned.value])
         if answer.decision == "flag":
             # It is shown among the shadow verdicts, as the mildest thing that the check could have asked for.
-            return CheckResult(name, "flag", took_s, Verdict("hold", name, reason or f"The check {name} flagged it."))
-        verdict = Verdict(answer.decision, name, reason or f"The check {name} stopped the step.")
+            flag = Verdict("hold", name, reason or f"The check {name} flagged it.", quotes=quotes)
+            return CheckResult(name, "flag", took_s, flag)
+        verdict = Verdict(answer.decision, name, reason or f"The check {name} stopped the step.", quotes=quotes)
         return CheckResult(name, answer.decision, took_s, verdict)
 
     async def _answer(self, step: api.Step) -> api.Verdict | CheckFailed | None:

@@ -105,7 +105,7 @@ class _Flow:
             source = sources.tainted or private.source
             verdict = self._verdict("deny" if is_certain else "hold", "flow.leak", reason, source, link)
             # The URL is itself the private data, so it is not shown as evidence.
-            yield replace(verdict, evidence=Evidence(source, None))
+            yield replace(verdict, evidence=Evidence(source, None), quotes=(site,))
 
     def out_of_the_sandbox(self) -> Iterator[Verdict]:
         """Only a person's approval of this very call lifts the hold."""

@@ -25,6 +25,7 @@ WHO_MAY = [
     (r"POST /v1/ask|GET .*/answer$", {"user"}),
     (r"GET /v1/runs/x/evidence$", READERS),
     (r"GET /v1/runs", set(ROLES)),
+    (r"DELETE /v1/runs/x$|POST /v1/governance/erasures$", set()),
     (r"POST .*/annotations$", {"user", "agent", "operator"}),
     (r"POST .*/complete$", {"user", "agent"}),
     (r"POST .*/blame/confirm$", {"operator"}),

@@ -71,6 +71,8 @@ RULES = {
     "POST /v1/runs/{run_id}/blame/confirm": Rule("id", {"agent": AGENT}),
     "POST /v1/runs/{run_id}/annotations": Rule("id", {"target": "answer", "score": 0}),
     "POST /v1/runs/{run_id}/complete": Rule("own", {"status": "success"}),
+    "DELETE /v1/runs/{run_id}": BY_ID,
+    "POST /v1/governance/erasures": Rule("own", {"user": AGENT}),
     "GET /v1/workflows": OWN,
     "GET /v1/evals": OWN,
     "GET /v1/evals/review": OWN,

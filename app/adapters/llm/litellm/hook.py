@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from genie_mesh.app.adapters.llm.converter import Body
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Name, RunId
-from genie_mesh.governance.model.session_request import SessionRequest
+from genie_mesh.governance.model.session_request import MAX_USER_CHARS, SessionRequest
 
 _VALUE_WITHHELD = "[present]"
 
@@ -61,6 +61,7 @@ class Hook(Struct):
             agent=request.agent or agent,
             claimed_agents=(*request.claimed_agents, *([agent] if agent else [])),
             workflow=request.workflow or self._header("Workflow", Name),
+            end_user=request.end_user or (self.request_data.end_user_id or "")[:MAX_USER_CHARS] or None,
         )
 
     def _header(self, name: str, type_: Any) -> str | None:

@@ -1,0 +1,1 @@
+"""Erases the stored texts of a run or of an end user."""
