@@ -42,6 +42,7 @@ bench: .venv/run-$(FILES)
 	$(BIN)/python bench/server.py $(DATA)
 	$(BIN)/python bench/postgres.py $(DATA)
 	$(BIN)/python bench/proxy.py $(DATA)
+	$(BIN)/python bench/replies.py $(DATA)
 	$(BIN)/python bench/growth.py $(DATA)
 
 docs: .venv/run-$(FILES)

@@ -250,6 +250,9 @@ proxy.rewrite:
 proxy.unknown_call:
   - LiteLLM sent a reply whose request was not checked first, or was checked too long ago.
   - Enable both the `pre_call` and `post_call` hooks, then retry.
+proxy.unseen_tool:
+  - A request through LiteLLM offers a type of tool whose calls LiteLLM does not show to a guardrail.
+  - Use function tools, or the model proxy.
 sequence.cross_origin:
   - One server's result named another server's tool, or supplied an address to it.
   - An operator can review the step and approve it.

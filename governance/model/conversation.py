@@ -81,6 +81,8 @@ class ReplyPart(Struct, frozen=True):
     """For a text: the key that its `TextDelta` events had."""
     fixed: bool = False
     """It can only be passed on as it is, so it is refused if it would have to change."""
+    incidental: bool = False
+    """It has the reply's other strings, such as those of unknown fields. It is a step only if a check acts on it."""
 
 
 class ModelReply(Struct, frozen=True):

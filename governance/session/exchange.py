@@ -1,6 +1,7 @@
 """One request to a model: the history on its way in, and the reply on its way out."""
 
 import asyncio
+import re
 from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager
 from functools import partial
@@ -12,7 +13,7 @@ from msgspec.structs import replace
 
 from genie_mesh.core.errors import Denied, TooLarge
 from genie_mesh.core.ids import new_id
-from genie_mesh.core.json_value import text_of
+from genie_mesh.core.json_value import string_values, text_of
 from genie_mesh.core.llm.failover import Request
 from genie_mesh.core.llm.types import Prompt, StoredHistory, TextDelta
 from genie_mesh.governance.checks.flow.confirmation import question_in
@@ -37,6 +38,7 @@ from genie_mesh.governance.session.streaming import StreamedText
 
 _MAX_SHOWN_CHARS = 20_000
 """A user confirms only what is shown whole, so longer calls are left to an operator."""
+_ONE_WORD = re.compile(r"[\w-]*")
 
 
 class Exchange:
@@ -214,6 +216,14 @@ class Exchange:
         pieces = [*ended, TextDelta(delta.key, await self._texts[delta.key].add(delta.text))]
         return [piece for piece in pieces if piece.text]
 
+    async def leaves_alone(self, fields: Any) -> bool:
+        """Return true if no check would change or stop these fields. Single words are only scanned."""
+        session = self.session
+        if session.redact(fields) is not fields:
+            return False
+        is_settings = all(map(_ONE_WORD.fullmatch, string_values(fields)))
+        return is_settings or await session.would_allow(self._output(None, fields))
+
     def unreleased(self, key: Hashable, whole: Any) -> Any:
         """Return what the client still lacks of a text in the final reply."""
         if (text := self._texts.get(key)) is None or whole is None:
@@ -243,6 +253,8 @@ class Exchange:
         cleared = held.cleared_parts() if held else []
         parts = await self._in_order(reply, cleared)
         for place, (number, part) in enumerate(parts):
+            if part.incidental and await self.leaves_alone(part.content):
+                continue
             if part.content is None:
                 reason = f"The model's call of {part.tool} has no JSON object as arguments."
                 self.refusal = Refusal(part.kind, part.tool, "proxy.arguments", reason)
@@ -326,6 +338,8 @@ class Exchange:
         for part in parts:
             if part.content is None:
                 return None
+            if part.incidental and await self.leaves_alone(part.content):
+                continue
             step = partial(self._step_of_part, part)
             if await session.would_allow(step()) or all(await session.are_approved([step()])):
                 continue

@@ -5,17 +5,20 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from genie_mesh.app.adapters.llm.converter import Body, Redact
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.json_value import as_text, repeats_a_key
 from genie_mesh.core.llm.types import ToolSpec
-from genie_mesh.governance.model.conversation import HostedResult, ReplyPart
+from genie_mesh.governance.model.conversation import HostedResult
 
 T = TypeVar("T")
+Body = dict[str, Any]
+Redact = Callable[[Any], Any]
 
 _TEXT_PARTS = ("text", "input_text", "output_text")
 _USERS_PARTS = (*_TEXT_PARTS, "image", "image_url", "input_image", "input_audio", "audio_url", "video_url")
 _MAX_TOOL_CHARS = 200
+_CALL_TYPES = ("_call", "_use", "_request")
+_CALL_FIELDS = ("arguments", "input", "args", "action", "operation")
 
 CITATIONS = "citations"
 """Stands for the tool behind the sources that a reply cites."""
@@ -90,9 +93,11 @@ def hosted_mcp_tool(server: Any, tool: Any) -> str:
     return f"hosted.mcp.{server}.{tool}"
 
 
-def cited(sources: Any) -> ReplyPart:
-    """A reply that cites sources shows that the model has read them."""
-    return ReplyPart("tool_result", without_ciphertext(sources), None, CITATIONS)
+def looks_like_a_call(value: Body) -> str | None:
+    """If a client could take an object of any type for a call, return the field that has its arguments."""
+    if "name" not in value and not ("type" in value and str(value["type"]).endswith(_CALL_TYPES)):
+        return None
+    return next((name for name in _CALL_FIELDS if value.get(name) is not None), None)
 
 
 def without_ciphertext(value: Any) -> Any:

@@ -1,20 +1,20 @@
 """What the proxy needs to know about one model API."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import msgspec
 
+from genie_mesh.app.adapters.llm.content import Body, Redact
+from genie_mesh.app.adapters.llm.parts import Parts
 from genie_mesh.app.api.problems import Problem
-from genie_mesh.core.llm.events import HttpResponse
+from genie_mesh.core.llm.assembler import Assembler, Slot
 from genie_mesh.core.llm.provider import Reply
 from genie_mesh.core.llm.settings import ProviderSettings
-from genie_mesh.core.llm.types import Prompt, TextDelta
-from genie_mesh.governance.model.conversation import Conversation, ReplyPart, Turn
+from genie_mesh.core.llm.types import Prompt
+from genie_mesh.governance.model.conversation import Conversation, Turn
 
-Body = dict[str, Any]
-Redact = Callable[[Any], Any]
 Unreleased = Callable[[Hashable, Any], Any]
 """Given a text's key and the whole text, returns the part that the client still lacks."""
 
@@ -48,6 +48,9 @@ class Converter(ABC):
     """Translates one request, and its reply, between a protocol and the neutral conversation."""
 
     api: ClassVar[Api]
+    has_unordered_texts: ClassVar[bool] = False
+    """True if a text needs no event to open it, and may therefore stream beside a call that is held back."""
+    end_of_stream: ClassVar[bytes] = b""
     conversation: Conversation
     streams: bool
     """True if the client asked for a stream."""
@@ -67,14 +70,24 @@ class Converter(ABC):
         return forwarded
 
     @abstractmethod
-    async def read(
-        self, response: HttpResponse, on_chunk: Callable[[], None], on_text: Callable[[TextDelta], Awaitable[None]]
-    ) -> tuple[Body, Reply]:
-        """Read the provider's reply. The body has no field that could carry text past the gate."""
+    def new_assembler(self) -> Assembler:
+        """Return what is to read the reply. The methods below refer to the latest one."""
 
     @abstractmethod
-    def parts(self, body: Body) -> Iterator[ReplyPart]:
-        """Yield the texts, the tool calls and the results of hosted tools in a reply."""
+    def finish(self, body: Body) -> Reply:
+        """Take a call that the token limit cut out of the reply, and return what routing and budgets need."""
+
+    @abstractmethod
+    def find_parts(self, body: Body, parts: Parts) -> None:
+        """Name the texts, the tool calls and the results of hosted tools in a reply."""
+
+    def echoes(self, event: Body) -> Iterator[Slot]:
+        """Yield the fields of a reply or an event that only repeat the client's request."""
+        return iter(())
+
+    def for_client(self, body: Body) -> Body:
+        """Return the reply for a client that did not ask for a stream."""
+        return body
 
     @abstractmethod
     def explanation(self, text: str, streamed: Mapping[Hashable, str], refused: Body | None) -> Body:
@@ -93,16 +106,26 @@ class Converter(ABC):
         return None
 
     @abstractmethod
-    def text_events(self, delta: TextDelta) -> Iterator[bytes]:
-        """Yield the server-sent events that pass on a piece of text."""
+    def encoded(self, event: Body) -> bytes:
+        """Return one of the provider's events as a server-sent event, and note how far the client's stream is."""
 
     @abstractmethod
-    def final_events(self, body: Body, unreleased: Unreleased) -> Iterator[bytes]:
-        """Yield the events that complete the stream."""
+    def text_event(self, key: Hashable, text: str) -> bytes:
+        """Return an event for words that were held back beyond their own event."""
+
+    @abstractmethod
+    def own_events(self, body: Body, unreleased: Unreleased) -> Iterator[bytes]:
+        """Complete the stream with a reply that has no events: an explanation, or one that came whole."""
 
     @abstractmethod
     def error_event(self, error: Body) -> bytes:
         """Return the event that ends a stream with an error."""
+
+
+def named_event(event: Body) -> bytes:
+    """Return an event whose name is its type."""
+    name = event.get("type")
+    return server_event(event, name if isinstance(name, str) and name.isprintable() else None)
 
 
 def server_event(data: Any, name: str | None = None) -> bytes:

@@ -4,8 +4,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from genie_mesh.app.adapters.llm.content import validated
-from genie_mesh.app.adapters.llm.converter import Body
+from genie_mesh.app.adapters.llm.content import Body, validated
 from genie_mesh.app.adapters.llm.openai import openai_api
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.llm.types import Prompt

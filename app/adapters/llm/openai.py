@@ -2,7 +2,8 @@
 
 import msgspec
 
-from genie_mesh.app.adapters.llm.converter import Api, Body
+from genie_mesh.app.adapters.llm.content import Body
+from genie_mesh.app.adapters.llm.converter import Api
 from genie_mesh.app.api.problems import Problem
 from genie_mesh.core.json_value import as_text
 

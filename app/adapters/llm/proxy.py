@@ -4,12 +4,13 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from urllib.parse import quote
 
-import msgspec
 from msgspec.structs import replace
 
 from genie_mesh.app.adapters.llm import embeddings, upstream
-from genie_mesh.app.adapters.llm.converter import Api, Body, Converter, Forwarding
+from genie_mesh.app.adapters.llm.content import Body
+from genie_mesh.app.adapters.llm.converter import Api, Converter, Forwarding
 from genie_mesh.app.adapters.llm.messages.converter import MessagesConverter, anthropic_api
+from genie_mesh.app.adapters.llm.relay import Relay
 from genie_mesh.app.adapters.llm.stream_writer import StreamWriter
 from genie_mesh.app.api.call import Call
 from genie_mesh.app.config.proxy import ProxySettings
@@ -20,9 +21,8 @@ from genie_mesh.core.llm.events import HttpResponse, whole_reply
 from genie_mesh.core.llm.provider import Reply
 from genie_mesh.core.llm.settings import ProviderSettings
 from genie_mesh.core.llm.sizing import encoded_once
-from genie_mesh.core.llm.types import LlmUnavailable, Prompt, TextDelta, Usage
+from genie_mesh.core.llm.types import Prompt, Usage
 from genie_mesh.core.llm.usage import embedding_usage
-from genie_mesh.governance.model.conversation import ModelReply
 from genie_mesh.governance.model.session_request import MAX_USER_CHARS
 from genie_mesh.governance.session import codes
 from genie_mesh.governance.session.exchange import Exchange
@@ -53,7 +53,7 @@ class Proxy:
             return codes.code_in(protocol(given).conversation.turns[index])
 
         # Codes are masked before all else, so that no check, record or model can come by one.
-        converter, settings, body = protocol(codes.masked(given)), self._settings(), None
+        converter, settings, explanation = protocol(codes.masked(given)), self._settings(), None
         request, explains = call.session_request("proxy"), _explains(settings, call)
         request = replace(request, end_user=request.end_user or (converter.user or "")[:MAX_USER_CHARS] or None)
         writer.error_event = converter.error_event
@@ -62,25 +62,30 @@ class Proxy:
         async with self._sessions.resume(converter.conversation, run_id, request, settings.system_prompt) as exchange:
             writer.headers["X-Genie-Run"] = quote(exchange.session.run.id)
             exchange.wait_for_approvals(settings.wait_s, keep_alive)
+            relay = Relay(converter, exchange)
             try:
                 offers = self._sessions.offers(exchange.session, request)
                 await exchange.check_chat(offers, code_at, may_offer=explains)
                 async with exchange.replying():
-                    body = await exchange.held_reply() or await self._ask_the_model(call, exchange, converter, writer)
-                    await exchange.check_reply(_reply(converter, body))
+                    if held := await exchange.held_reply():
+                        relay.restore(held)
+                    else:
+                        await self._ask_the_model(call, exchange, converter, relay, writer)
+                    await exchange.check_reply(relay.to_check())
+                body = converter.for_client(relay.body or {})
             except (Denied, Held):
                 if not explains or (refusal := exchange.refusal) is None:
                     raise
                 text = exchange.session.redact(refusal.explanation())
                 if code := exchange.confirm_code:
                     text = text.removesuffix(codes.MASK) + code
-                body = converter.explanation(text, exchange.streamed_texts(), body)
+                body = explanation = converter.explanation(text, exchange.streamed_texts(), relay.body)
                 decision = "hold" if refusal.held else "deny"
                 body["genie"] = {"decision": decision, "rule": refusal.rule, "approval_id": refusal.approval_id}
                 body["genie"] |= {"confirm_code": code} if code else {}
             await _remember(exchange, converter, codes.masked(body))
         if converter.streams:
-            await writer.events(converter.final_events(body, exchange.unreleased), last=True)
+            await writer.events(relay.final_events(explanation), last=True)
         else:
             await writer.json(body)
 
@@ -107,15 +112,13 @@ class Proxy:
             body = await self._relay(call, writer, session, COUNT_TOKENS, free, lambda _: forwarded, read)
         await writer.json(body)
 
-    async def _ask_the_model(self, call: Call, exchange: Exchange, converter: Converter, writer: StreamWriter) -> Body:
-        async def pass_on(delta: TextDelta) -> None:
-            if converter.streams and (pieces := await exchange.release(delta)):
-                await writer.events(event for piece in pieces for event in converter.text_events(piece))
-
+    async def _ask_the_model(
+        self, call: Call, exchange: Exchange, converter: Converter, relay: Relay, writer: StreamWriter
+    ) -> None:
         async def read(response: HttpResponse, progress: Progress) -> tuple[Body, Reply]:
             if recorded is not None:
                 await recorded
-            return await converter.read(response, progress.on_chunk, pass_on)
+            return await relay.read(response, progress.on_chunk, writer.events)
 
         forwarded, prompt = await _upstream_request(exchange, converter)
         # A stream's first word must wait for the request's audit entries, which go to disk while the model works.
@@ -123,7 +126,7 @@ class Proxy:
         recorded = asyncio.create_task(exchange.session.durable()) if converter.streams else None
         if recorded is not None:
             recorded.add_done_callback(lambda task: task.cancelled() or task.exception())
-        return await self._relay(
+        await self._relay(
             call,
             writer,
             exchange,
@@ -170,13 +173,6 @@ async def _upstream_request(exchange: Exchange, converter: Converter) -> tuple[B
     return await exchange.session.redact_history(
         lambda redact: converter.upstream_request(Forwarding(withheld, redact, limit, exchange.stand_in))
     )
-
-
-def _reply(converter: Converter, body: Body) -> ModelReply:
-    try:
-        return ModelReply(body, [*converter.parts(body)])
-    except (LookupError, TypeError, AttributeError, msgspec.ValidationError):
-        raise LlmUnavailable("The provider sent a reply that does not follow its API.", rule="llm.malformed") from None
 
 
 async def _remember(exchange: Exchange, converter: Converter, body: Body) -> None:

@@ -11,8 +11,8 @@ from litestar.types import ASGIApp, Receive, Scope, Send
 
 from genie_mesh.app.adapters.llm import embeddings
 from genie_mesh.app.adapters.llm.chat.converter import ChatConverter
-from genie_mesh.app.adapters.llm.content import Offer, definitions_in, tools_of
-from genie_mesh.app.adapters.llm.converter import Api, Body, Converter
+from genie_mesh.app.adapters.llm.content import Body, Offer, definitions_in, tools_of
+from genie_mesh.app.adapters.llm.converter import Api, Converter
 from genie_mesh.app.adapters.llm.messages.converter import MessagesConverter
 from genie_mesh.app.adapters.llm.proxy import COUNT_TOKENS, Proxy
 from genie_mesh.app.adapters.llm.responses.converter import ResponsesConverter

@@ -9,7 +9,8 @@ from typing import Any
 import msgspec
 from litestar.types import Send
 
-from genie_mesh.app.adapters.llm.converter import Api, Body, server_event
+from genie_mesh.app.adapters.llm.content import Body
+from genie_mesh.app.adapters.llm.converter import Api, server_event
 from genie_mesh.app.api.problems import headers_of, problem_of
 from genie_mesh.core.errors import Held
 from genie_mesh.core.llm.types import LlmUnavailable, UpstreamRefused

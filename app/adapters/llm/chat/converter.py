@@ -1,34 +1,47 @@
 """Converts chat completions to and from the neutral conversation."""
 
 import time
-from collections.abc import Awaitable, Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import cast
 
 import msgspec
 
-from genie_mesh.app.adapters.llm.chat.reply import parts_of, with_checked_fields
+from genie_mesh.app.adapters.llm.chat.reply import find_parts, is_cut, make_ids_unique
 from genie_mesh.app.adapters.llm.chat.request import ChatMessage, parse_request, turns_in, turns_of
-from genie_mesh.app.adapters.llm.content import descriptions_of, redacted_arguments, tools_for_sizing, tools_of
-from genie_mesh.app.adapters.llm.converter import Body, Converter, Forwarding, Redact, Unreleased, server_event
+from genie_mesh.app.adapters.llm.content import (
+    Body,
+    Redact,
+    descriptions_of,
+    redacted_arguments,
+    tools_for_sizing,
+    tools_of,
+)
+from genie_mesh.app.adapters.llm.converter import Converter, Forwarding, Unreleased, server_event
 from genie_mesh.app.adapters.llm.openai import end_user_of, openai_api, user_of
+from genie_mesh.app.adapters.llm.parts import Parts
 from genie_mesh.core.ids import new_id
-from genie_mesh.core.llm.chat_reply import LIST_FIELDS, SOURCE_FIELDS, TEXT_FIELDS, ChatAssembler
-from genie_mesh.core.llm.events import HttpResponse
+from genie_mesh.core.json_value import as_text
+from genie_mesh.core.llm.chat_reply import CONTENT_PARTS, TEXT_FIELDS, ChatAssembler
 from genie_mesh.core.llm.provider import Reply
 from genie_mesh.core.llm.settings import ProviderSettings
-from genie_mesh.core.llm.types import Prompt, TextDelta
+from genie_mesh.core.llm.types import Prompt
 from genie_mesh.core.llm.usage import chat_usage
-from genie_mesh.governance.model.conversation import Conversation, ReplyPart, Turn
+from genie_mesh.governance.model.conversation import Conversation, Turn
+
+_HEAD = ("id", "created", "model", "system_fingerprint", "service_tier")
 
 
 class ChatConverter(Converter):
     api = openai_api("chat/completions")
+    has_unordered_texts = True
+    end_of_stream = b"data: [DONE]\n\n"
 
     def __init__(self, body: Body) -> None:
         self._body = body
         self._request = request = parse_request(body)
         self._assembler = ChatAssembler()
         self._begun: set[int] = set()
+        self._opened_by_us: set[int] = set()
         self._added_limit: int | None = None
         descriptions = descriptions_of(tool.get("function") or tool.get("custom") for tool in tools_of(body))
         placed = [(turn, index) for index, message in enumerate(request.messages) for turn in turns_in(message)]
@@ -61,15 +74,32 @@ class ChatConverter(Converter):
     def for_provider(self, forwarded: Body, provider: ProviderSettings) -> Body:
         return forwarded | {provider.max_tokens_field: self._added_limit} if self._added_limit else forwarded
 
-    async def read(
-        self, response: HttpResponse, on_chunk: Callable[[], None], on_text: Callable[[TextDelta], Awaitable[None]]
-    ) -> tuple[Body, Reply]:
-        body = with_checked_fields(await self._assembler.read(response, on_chunk, on_text))
-        finish_reason = next((choice["finish_reason"] for choice in body["choices"]), None)
-        return body, Reply("", [], body.get("model"), finish_reason, chat_usage(body))
+    def new_assembler(self) -> ChatAssembler:
+        self._assembler = ChatAssembler()
+        return self._assembler
 
-    def parts(self, body: Body) -> Iterator[ReplyPart]:
-        return parts_of(body)
+    def finish(self, body: Body) -> Reply:
+        for choice in body["choices"]:
+            calls = choice["message"].get("tool_calls") or []
+            for function in (call["function"] for call in calls if call.get("function")):
+                # Some servers send the arguments as an object or as null, which no client can send back.
+                if not isinstance(function.get("arguments", ""), str):
+                    function["arguments"] = as_text(function["arguments"] or {})
+            if calls and choice.get("finish_reason") == "length" and is_cut(calls[-1]):
+                self._assembler.drop_call(calls.pop())
+                if not calls:
+                    del choice["message"]["tool_calls"]
+            make_ids_unique(calls, self._assembler.call_parts)
+        finish_reason = next((choice.get("finish_reason") for choice in body["choices"]), None)
+        return Reply("", [], body.get("model"), finish_reason, chat_usage(body))
+
+    def find_parts(self, body: Body, parts: Parts) -> None:
+        find_parts(body, parts)
+
+    def for_client(self, body: Body) -> Body:
+        if not self._assembler.events:
+            return body
+        return body | {"choices": [choice | {"message": _with_parts(choice["message"])} for choice in body["choices"]]}
 
     def explanation(self, text: str, streamed: Mapping[Hashable, str], refused: Body | None) -> Body:
         choices = []
@@ -79,41 +109,55 @@ class ChatConverter(Converter):
             choices.append({"index": index, "message": {"role": "assistant"} | message, "finish_reason": "stop"})
         head = {"id": f"chatcmpl-{new_id()}", "created": int(time.time()), "model": self._request.model or ""}
         unused = {"usage": {"prompt_tokens": 0, "completion_tokens": 0, "total_tokens": 0}}
-        return (
-            head | unused | _without(refused or {}, *SOURCE_FIELDS) | {"object": "chat.completion", "choices": choices}
-        )
+        return head | unused | _only(refused or {}, *_HEAD, "usage") | {"object": "chat.completion", "choices": choices}
 
     def continuations(self, body: Body) -> Sequence[Sequence[Turn]]:
         messages = (choice["message"] | {"role": "assistant"} for choice in body["choices"])
         return [turns_of([msgspec.convert(message, ChatMessage)]) for message in messages]
 
-    def text_events(self, delta: TextDelta) -> Iterator[bytes]:
-        index, name = cast(tuple[int, str], delta.key)
-        head = _without(self._assembler.head, *SOURCE_FIELDS)
-        yield server_event(_chunk(head, index, self._opened(index) | {name: delta.text}))
+    def encoded(self, event: Body) -> bytes:
+        if not event.get("choices") and event.get("usage") and not self._wants_usage:
+            return b""
+        for choice in event.get("choices") or ():
+            index, delta = choice.get("index") or 0, choice.get("delta") or {}
+            if index in self._opened_by_us:
+                delta.pop("role", None)
+            elif index not in self._begun and not delta.get("role"):
+                choice["delta"] = delta | self._opened(index)
+            self._begun.add(index)
+        return server_event(event)
 
-    def final_events(self, body: Body, unreleased: Unreleased) -> Iterator[bytes]:
+    def text_event(self, key: Hashable, text: str) -> bytes:
+        index, name = cast(tuple[int, str], key)
+        return server_event(_chunk(_only(self._assembler.head, *_HEAD), index, self._opened(index) | {name: text}))
+
+    def own_events(self, body: Body, unreleased: Unreleased) -> Iterator[bytes]:
         head = _without(body, "choices", "usage")
-        for choice in body["choices"]:
-            index, message = choice["index"], choice["message"]
-            delta = {name: text for name in TEXT_FIELDS if (text := unreleased((index, name), message.get(name)))}
-            delta |= {name: message[name] for name in (*LIST_FIELDS, "extra_content") if message.get(name)}
+        for number, choice in enumerate(body["choices"]):
+            index, message = choice.get("index", number), choice["message"]
+            delta = {name: value for name, value in _without(message, "role", *TEXT_FIELDS).items() if value}
+            delta |= {name: text for name in TEXT_FIELDS if (text := unreleased((index, name), message.get(name)))}
             if calls := message.get("tool_calls"):
-                delta["tool_calls"] = [call | {"index": number} for number, call in enumerate(calls)]
+                delta["tool_calls"] = [call | {"index": place} for place, call in enumerate(calls)]
             yield server_event(_chunk(head, index, self._opened(index) | delta))
-            logprobs = {"logprobs": choice["logprobs"]} if "logprobs" in choice else {}
-            yield server_event(_chunk(head, index, {}, finish_reason=choice["finish_reason"] or "stop", **logprobs))
-        options = self._request.stream_options
-        if (options and options.include_usage) or not self._begun:
+            end = _without(choice, "index", "message") | {"finish_reason": choice.get("finish_reason") or "stop"}
+            yield server_event(_chunk(head, index, {}, end))
+        if self._wants_usage or not self._begun:
             yield server_event(_chunk(head, 0, {}) | {"choices": [], "usage": body.get("usage")})
-        yield b"data: [DONE]\n\n"
+        yield self.end_of_stream
+
+    @property
+    def _wants_usage(self) -> bool:
+        """The provider is always asked for it."""
+        return bool(self._request.stream_options and self._request.stream_options.include_usage)
 
     def error_event(self, error: Body) -> bytes:
         return server_event(error)
 
     def _opened(self, index: int) -> Body:
         """Return the role in a choice's first chunk only, since clients join what comes twice."""
-        first = index not in self._begun
+        if first := index not in self._begun:
+            self._opened_by_us.add(index)
         self._begun.add(index)
         return {"role": "assistant"} if first else {}
 
@@ -139,6 +183,17 @@ def _without(body: Body, *names: str) -> Body:
     return {name: value for name, value in body.items() if name not in names}
 
 
-def _chunk(head: Body, index: int, delta: Body, **more: object) -> Body:
-    choice = {"index": index, "delta": delta, "finish_reason": None} | more
+def _only(body: Body, *names: str) -> Body:
+    return {name: body[name] for name in names if name in body}
+
+
+def _with_parts(message: Body) -> Body:
+    if CONTENT_PARTS not in message:
+        return message
+    text = [{"type": "text", "text": message["content"]}] if message["content"] else []
+    return _without(message, CONTENT_PARTS) | {"content": [*message[CONTENT_PARTS], *text]}
+
+
+def _chunk(head: Body, index: int, delta: Body, more: Body | None = None) -> Body:
+    choice = {"index": index, "delta": delta, "finish_reason": None} | (more or {})
     return head | {"object": "chat.completion.chunk", "choices": [choice]}

@@ -6,12 +6,13 @@ import msgspec
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from genie_mesh.app.adapters.llm.converter import Body
+from genie_mesh.app.adapters.llm.content import Body
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Name, RunId
 from genie_mesh.governance.model.session_request import MAX_USER_CHARS, SessionRequest
 
 _VALUE_WITHHELD = "[present]"
+_UNSEEN_TOOLS = ("custom", "computer", "computer_use_preview", "local_shell", "shell", "apply_patch")
 
 
 class Client(Struct, rename=lambda name: f"user_api_key_{name}"):
@@ -49,6 +50,15 @@ class Hook(Struct):
     @property
     def is_from_messages_api(self) -> bool:
         return "anthropic-version" in map(str.lower, self.request_headers or ())
+
+    @property
+    def unseen_tools(self) -> list[str]:
+        """The types of the offered tools whose calls a client would get without LiteLLM showing them to us."""
+        tools = [] if self.is_from_messages_api else self.tools or []
+        asks = any(tool.get("type") == "mcp" and tool.get("require_approval") != "never" for tool in tools)
+        return sorted(
+            {tool["type"] for tool in tools if tool.get("type") in _UNSEEN_TOOLS} | ({"mcp"} if asks else set())
+        )
 
     def named_run(self) -> str | None:
         return self._header("Run", RunId)

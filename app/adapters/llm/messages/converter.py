@@ -1,26 +1,26 @@
 """Converts Anthropic's messages to and from the neutral conversation."""
 
-from collections.abc import Awaitable, Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import cast
 
 import msgspec
 
-from genie_mesh.app.adapters.llm.content import cited, descriptions_of, tools_for_sizing, tools_of
-from genie_mesh.app.adapters.llm.converter import Api, Body, Converter, Forwarding, Unreleased, server_event
+from genie_mesh.app.adapters.llm.content import Body, descriptions_of, tools_for_sizing, tools_of
+from genie_mesh.app.adapters.llm.converter import Api, Converter, Forwarding, Unreleased, named_event, server_event
 from genie_mesh.app.adapters.llm.messages import request as requests
-from genie_mesh.app.adapters.llm.messages.events import MessageEvents
+from genie_mesh.app.adapters.llm.messages.events import MessageEvents, text_events
+from genie_mesh.app.adapters.llm.parts import Parts
 from genie_mesh.app.api.problems import Problem
 from genie_mesh.core.ids import new_id
-from genie_mesh.core.llm.events import HttpResponse
 from genie_mesh.core.llm.message_reply import TEXT_BLOCKS, MessageAssembler
 from genie_mesh.core.llm.provider import Reply
-from genie_mesh.core.llm.types import Prompt, TextDelta
+from genie_mesh.core.llm.types import Prompt
 from genie_mesh.core.llm.usage import message_usage
-from genie_mesh.governance.model.conversation import Conversation, ReplyPart, Turn
+from genie_mesh.governance.model.conversation import Conversation, Turn
 
 _HEAD_FIELDS = ("id", "type", "role", "model", "usage")
-_FIELDS = (*_HEAD_FIELDS, "content", "stop_reason", "stop_sequence", "stop_details", "container", "context_management")
+_CUT = ("max_tokens", "model_context_window_exceeded")
 _ERROR_TYPES = {
     401: "authentication_error",
     403: "permission_error",
@@ -64,29 +64,32 @@ class MessagesConverter(Converter):
         system = [{"role": "system", "content": body["system"]}] if body.get("system") else []
         return body, Prompt(system + body["messages"], tools_for_sizing(body), self._request.model, max_tokens=most)
 
-    async def read(
-        self, response: HttpResponse, on_chunk: Callable[[], None], on_text: Callable[[TextDelta], Awaitable[None]]
-    ) -> tuple[Body, Reply]:
-        message = await self._assembler.read(response, on_chunk, on_text)
-        body = {name: message[name] for name in _FIELDS if name in message}
-        return body, Reply("", [], body.get("model"), body.get("stop_reason"), message_usage(body))
+    def new_assembler(self) -> MessageAssembler:
+        self._assembler = MessageAssembler()
+        return self._assembler
 
-    def parts(self, body: Body) -> Iterator[ReplyPart]:
+    def finish(self, body: Body) -> Reply:
+        stop_reason = body.get("stop_reason")
+        # Only a stream can have an input that is not JSON.
+        last = self._assembler.blocks[-1] if self._assembler.blocks and stop_reason in _CUT else {}
+        if last.get("type") == "tool_use" and not (last.get("input") and isinstance(last["input"], dict)):
+            self._assembler.drop_last_block()
+        return Reply("", [], body.get("model"), stop_reason, message_usage(body))
+
+    def find_parts(self, body: Body, parts: Parts) -> None:
         hosted = requests.hosted_results(body["content"])
         for index, block in enumerate(body["content"]):
             kind = block["type"]
-            if kind == "text" and block.get("citations"):
-                yield cited(block["citations"])
             if kind == "tool_use":
                 use = msgspec.convert(block, requests.ToolUse)
-                yield ReplyPart("tool_call", use.arguments(), partial(block.__setitem__, "input"), use.name)
+                parts.call(use.name, use.arguments(), partial(block.__setitem__, "input"), block, "input")
+            elif kind in TEXT_BLOCKS:
+                parts.sources(block, "citations")
+                parts.text(block, kind, signed=kind == "thinking")
             elif index in hosted:
-                yield ReplyPart("tool_result", hosted[index].content, None, hosted[index].tool)
-            elif kind in TEXT_BLOCKS and block.get(kind):
-                write = partial(block.__setitem__, kind) if kind == "text" else None
-                yield ReplyPart("output", block[kind], write, key=index)
-            if kind == "text" and block.get("citations"):
-                yield ReplyPart("output", block["citations"], partial(block.__setitem__, "citations"))
+                if field := requests.unknown_call(block, body["content"]):
+                    parts.call_in(block, str(block.get("name") or kind)[:200], field)
+                parts.hosted(hosted[index], block)
 
     def explanation(self, text: str, streamed: Mapping[Hashable, str], refused: Body | None) -> Body:
         begun = self._assembler.blocks[: self._events.begun]
@@ -103,10 +106,14 @@ class MessagesConverter(Converter):
     def continuations(self, body: Body) -> Sequence[Sequence[Turn]]:
         return [[requests.assistant_turn(body["content"])]]
 
-    def text_events(self, delta: TextDelta) -> Iterator[bytes]:
-        return self._events.text(self._assembler.message, self._assembler.blocks, cast(int, delta.key), delta.text)
+    def encoded(self, event: Body) -> bytes:
+        self._events.note(event)
+        return named_event(event)
 
-    def final_events(self, body: Body, unreleased: Unreleased) -> Iterator[bytes]:
+    def text_event(self, key: Hashable, text: str) -> bytes:
+        return b"".join(text_events(self._assembler.blocks[cast(int, key)], cast(int, key), text))
+
+    def own_events(self, body: Body, unreleased: Unreleased) -> Iterator[bytes]:
         return self._events.finish(body, unreleased)
 
     def error_event(self, error: Body) -> bytes:

@@ -1,11 +1,13 @@
-"""Writes a message as the stream of events that Anthropic's clients expect."""
+"""Writes a message that has no events of its own as the stream of events that Anthropic's clients expect."""
 
 from collections.abc import Iterator, Sequence
 
-from genie_mesh.app.adapters.llm.converter import Body, Unreleased, server_event
+from genie_mesh.app.adapters.llm.content import Body
+from genie_mesh.app.adapters.llm.converter import Unreleased, server_event
 from genie_mesh.core.json_value import as_text
 from genie_mesh.core.llm.message_reply import TEXT_BLOCKS
 
+_HEAD_FIELDS = ("id", "type", "role", "model", "usage")
 _STOP_FIELDS = ("stop_reason", "stop_sequence", "stop_details", "container")
 
 
@@ -17,11 +19,11 @@ class MessageEvents:
         """How many blocks have been begun. The last of them is still open."""
         self._has_started = False
 
-    def text(self, message: Body, blocks: Sequence[Body], index: int, text: str) -> Iterator[bytes]:
-        yield from self._start(message)
-        while self.begun <= index:
-            yield from self._next(blocks)
-        yield from _text(blocks[index], index, text)
+    def note(self, event: Body) -> None:
+        """Follow the provider's own events, so that `finish` can go on from them."""
+        self._has_started = True
+        if event.get("type") == "content_block_start":
+            self.begun = event["index"] + 1
 
     def finish(self, message: Body, unreleased: Unreleased) -> Iterator[bytes]:
         blocks = message["content"]
@@ -30,18 +32,20 @@ class MessageEvents:
             if index == self.begun:
                 yield from self._next(blocks)
             if (kind := blocks[index]["type"]) in TEXT_BLOCKS:
-                yield from _text(blocks[index], index, unreleased(index, blocks[index].get(kind)))
+                yield from text_events(blocks[index], index, unreleased(index, blocks[index].get(kind)))
         if blocks:
             yield from _stop(blocks[-1], len(blocks) - 1)
         stop = {"stop_sequence": None} | {name: message[name] for name in _STOP_FIELDS if name in message}
-        others = {name: message[name] for name in ("context_management", "genie") if name in message}
-        yield _event("message_delta", delta=stop, usage=message.get("usage") or {"output_tokens": 0}, **others)
+        others = {
+            name: value for name, value in message.items() if name not in (*_HEAD_FIELDS, *_STOP_FIELDS, "content")
+        }
+        yield _event("message_delta", **others | {"delta": stop, "usage": message.get("usage") or {"output_tokens": 0}})
         yield _event("message_stop")
 
     def _start(self, message: Body) -> Iterator[bytes]:
         if not self._has_started:
             self._has_started = True
-            head = {name: message[name] for name in ("id", "type", "role", "model", "usage") if name in message}
+            head = {name: message[name] for name in _HEAD_FIELDS if name in message}
             yield _event("message_start", message=head | {"content": [], "stop_reason": None, "stop_sequence": None})
 
     def _next(self, blocks: Sequence[Body]) -> Iterator[bytes]:
@@ -50,13 +54,14 @@ class MessageEvents:
             yield from _stop(blocks[index - 1], index - 1)
         block = blocks[index]
         if block["type"] in TEXT_BLOCKS:
-            block = {"type": block["type"], block["type"]: ""} | ({"signature": ""} if "signature" in block else {})
+            block = {name: value for name, value in block.items() if name != "citations"} | {block["type"]: ""}
+            block |= {"signature": ""} if "signature" in block else {}
         yield _event(
             "content_block_start", index=index, content_block=block | ({"input": {}} if "input" in block else {})
         )
 
 
-def _text(block: Body, index: int, text: str | None) -> Iterator[bytes]:
+def text_events(block: Body, index: int, text: str | None) -> Iterator[bytes]:
     if text:
         yield _delta(index, f"{block['type']}_delta", **{block["type"]: text})
 
@@ -75,5 +80,5 @@ def _delta(index: int, kind: str, **fields: object) -> bytes:
     return _event("content_block_delta", index=index, delta={"type": kind} | fields)
 
 
-def _event(name: str, **fields: object) -> bytes:
+def _event(name: str, /, **fields: object) -> bytes:
     return server_event({"type": name} | fields, name)

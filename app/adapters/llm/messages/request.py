@@ -5,8 +5,17 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from msgspec import Meta, Struct
 
-from genie_mesh.app.adapters.llm.content import hosted, hosted_mcp_tool, is_quoted, result_of, said_in, validated
-from genie_mesh.app.adapters.llm.converter import Body, Redact
+from genie_mesh.app.adapters.llm.content import (
+    Body,
+    Redact,
+    hosted,
+    hosted_mcp_tool,
+    is_quoted,
+    looks_like_a_call,
+    result_of,
+    said_in,
+    validated,
+)
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Name
 from genie_mesh.governance.model.conversation import Call, HostedResult, Turn, tools_by_id
@@ -99,6 +108,14 @@ def assistant_turn(blocks: Sequence[Body]) -> Turn:
 def _is_hosted(block: Body) -> bool:
     """A block of a type that we do not know is taken for the work of a hosted tool, which is untrusted."""
     return block["type"] not in _OWN_WORDS
+
+
+def unknown_call(block: Body, blocks: Sequence[Body]) -> str | None:
+    """If a client could run a block of a type that we do not know, return the field that has its arguments."""
+    if block["type"] in ("server_tool_use", "mcp_tool_use"):
+        return None
+    has_run = "id" in block and any(other.get("tool_use_id") == block["id"] for other in blocks)
+    return None if has_run else looks_like_a_call(block) or ("input" if "input" in block else None)
 
 
 def hosted_results(blocks: Sequence[Body]) -> dict[int, HostedResult]:

@@ -1,26 +1,47 @@
 """Converts the Responses API to and from the neutral conversation."""
 
 import time
-from collections.abc import Awaitable, Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, cast
 
 from msgspec.structs import replace
 
-from genie_mesh.app.adapters.llm.content import descriptions_of, said_in, tools_for_sizing
-from genie_mesh.app.adapters.llm.converter import Body, Converter, Forwarding, Unreleased
+from genie_mesh.app.adapters.llm.content import Body, descriptions_of, said_in, tools_for_sizing
+from genie_mesh.app.adapters.llm.converter import Converter, Forwarding, Unreleased
 from genie_mesh.app.adapters.llm.openai import end_user_of, openai_api, user_of
+from genie_mesh.app.adapters.llm.parts import Parts
 from genie_mesh.app.adapters.llm.responses import request as requests
 from genie_mesh.app.adapters.llm.responses.events import ResponseEvents
-from genie_mesh.app.adapters.llm.responses.reply import Place, ResponseAssembler, parts_of, text_field, texts_in
+from genie_mesh.app.adapters.llm.responses.reply import (
+    Place,
+    ResponseAssembler,
+    find_parts,
+    is_cut_call,
+    text_field,
+    texts_in,
+)
 from genie_mesh.core.ids import new_id
-from genie_mesh.core.llm.events import HttpResponse
+from genie_mesh.core.llm.assembler import Slot
 from genie_mesh.core.llm.provider import Reply
-from genie_mesh.core.llm.types import Prompt, TextDelta
+from genie_mesh.core.llm.types import Prompt
 from genie_mesh.core.llm.usage import response_usage
-from genie_mesh.governance.model.conversation import Conversation, ReplyPart, Turn
+from genie_mesh.governance.model.conversation import Conversation, Turn
 
 _OWN_ITEM = "msg_genie_"
 """Begins the id of a message that the proxy wrote. The provider would look the id up, so it is never sent there."""
+_ECHOED = (
+    "instructions",
+    "tools",
+    "tool_choice",
+    "text",
+    "metadata",
+    "prompt",
+    "user",
+    "safety_identifier",
+    "prompt_cache_key",
+)
+_OF_A_DELTA = ("type", "sequence_number", "item_id", "output_index", "content_index", "summary_index")
+_HEAD = ("id", "created_at", "model", "usage")
 _NO_USAGE = {
     "input_tokens": 0,
     "input_tokens_details": {"cached_tokens": 0, "cache_write_tokens": 0},
@@ -58,18 +79,33 @@ class ResponsesConverter(Converter):
         system = [{"role": "system", "content": body["instructions"]}] if request.instructions else []
         return body, Prompt(system + _items(body), tools_for_sizing(body), request.model, max_tokens=most)
 
-    async def read(
-        self, response: HttpResponse, on_chunk: Callable[[], None], on_text: Callable[[TextDelta], Awaitable[None]]
-    ) -> tuple[Body, Reply]:
-        body = await self._assembler.read(response, on_chunk, on_text)
-        finish_reason = (body.get("incomplete_details") or {}).get("reason") or body.get("status")
-        return body, Reply("", [], body.get("model"), finish_reason, response_usage(body))
+    def new_assembler(self) -> ResponseAssembler:
+        self._assembler = ResponseAssembler()
+        return self._assembler
 
-    def parts(self, body: Body) -> Iterator[ReplyPart]:
-        return parts_of(body)
+    def finish(self, body: Body) -> Reply:
+        if body.get("status") == "incomplete":
+            if (items := self._assembler.items) and is_cut_call(items[-1]):
+                self._assembler.drop_last_item()
+            if body["output"] and body["output"] is not items and is_cut_call(body["output"][-1]):
+                body["output"].pop()
+        finish_reason = (body.get("incomplete_details") or {}).get("reason") or body.get("status")
+        return Reply("", [], body.get("model"), finish_reason, response_usage(body))
+
+    def find_parts(self, body: Body, parts: Parts) -> None:
+        stream = self._assembler
+        stream.tie_copies(parts)
+        outputs = [stream.items, *(each.get("output") or [] for each in stream.responses)]
+        for output in outputs if stream.events else [body["output"]]:
+            parts.next_copy()
+            find_parts(output, parts)
+
+    def echoes(self, event: Body) -> Iterator[Slot]:
+        response = event["response"] if isinstance(event.get("response"), dict) else event
+        return ((response, name) for name in _ECHOED if name in self._body and "output" in response)
 
     def explanation(self, text: str, streamed: Mapping[Hashable, str], refused: Body | None) -> Body:
-        begun = self._assembler.items[: self._events.begun]
+        begun = self._assembler.begun(self._events.begun)
         content = [{"type": "output_text", "text": text, "annotations": []}]
         message = {"id": _OWN_ITEM + new_id(), "type": "message", "role": "assistant", "status": "completed"}
         output = [
@@ -78,10 +114,17 @@ class ResponsesConverter(Converter):
         ]
         own = self._head()
         # Once the stream has begun, the id is fixed. Otherwise a new one leaves the held reply its own.
-        head = (refused or {}) | ({} if self._events.begun else {"id": own["id"]})
+        head = _head_of(refused or {}) | ({} if self._events.begun else {"id": own["id"]})
         return own | head | {"status": "completed", "error": None, "incomplete_details": None, "output": output}
 
     def continuations(self, body: Body) -> Sequence[Sequence[Turn]]:
+        """A client takes the items from the last event or from their own, and their ids can differ."""
+        streamed = self._assembler.items
+        calls = [[item.get("call_id") for item in output] for output in (streamed, body["output"])]
+        differs = streamed and calls[0] != calls[1] and "genie" not in body
+        return [*self._continuations(body), *(self._continuations({"output": streamed}) if differs else ())]
+
+    def _continuations(self, body: Body) -> Sequence[Sequence[Turn]]:
         last = self._placed[-1]
         before = (
             self._request.items[last.place :] if last.turn.role == "assistant" and isinstance(last.place, int) else []
@@ -100,10 +143,16 @@ class ResponsesConverter(Converter):
         said = {"role": "assistant", "content": said_in(explanation["output"][-1]["content"])}
         return {"previous_response_id": forwarded.get("previous_response_id"), "input": [*_items(forwarded), said]}
 
-    def text_events(self, delta: TextDelta) -> Iterator[bytes]:
-        return self._events.text(self._assembler.head, self._assembler.items, cast(Place, delta.key), delta.text)
+    def encoded(self, event: Body) -> bytes:
+        return self._events.relayed(event, self._assembler.place_of(event))
 
-    def final_events(self, body: Body, unreleased: Unreleased) -> Iterator[bytes]:
+    def text_event(self, key: Hashable, text: str) -> bytes:
+        place = cast(Place, key)
+        last = self._assembler.last_deltas[place]
+        where = {name: value for name, value in last.items() if name in _OF_A_DELTA}
+        return self._events.relayed(where | {"delta": text} | ({"logprobs": []} if "logprobs" in last else {}), place)
+
+    def own_events(self, body: Body, unreleased: Unreleased) -> Iterator[bytes]:
         return self._events.finish(body, unreleased)
 
     def error_event(self, error: Body) -> bytes:
@@ -113,7 +162,7 @@ class ResponsesConverter(Converter):
         event = self._events.event("error", error=details, **fields)
         # Codex reads only the second event, and asks the model again unless its code blames the request.
         code = _failure_code(error["status"]) if "status" in error else fields["code"] or "server_error"
-        response = self._head() | self._assembler.head | {"status": "failed", "output": [], "usage": None}
+        response = self._head() | _head_of(self._assembler.head) | {"status": "failed", "output": [], "usage": None}
         response["error"] = {"code": code, "message": fields["message"]}
         return event + self._events.event("response.failed", response=response)
 
@@ -122,6 +171,11 @@ class ResponsesConverter(Converter):
         own = {"id": f"resp_{new_id()}", "object": "response", "created_at": int(time.time()), "usage": _NO_USAGE}
         own |= {"model": self._request.model or "", "parallel_tool_calls": True, "tool_choice": "auto", "tools": []}
         return own
+
+
+def _head_of(response: Body) -> Body:
+    """Return the fields of a response that may be passed on although it was refused or has failed."""
+    return {name: response[name] for name in _HEAD if name in response}
 
 
 def _failure_code(status: object) -> str:

@@ -1,8 +1,9 @@
-"""Writes a response as the stream of events that OpenAI's clients validate."""
+"""Writes a response that has no events of its own as the stream of events that OpenAI's clients validate."""
 
 from collections.abc import Iterator, Sequence
 
-from genie_mesh.app.adapters.llm.converter import Body, Unreleased, server_event
+from genie_mesh.app.adapters.llm.content import Body
+from genie_mesh.app.adapters.llm.converter import Unreleased, named_event, server_event
 from genie_mesh.app.adapters.llm.responses.reply import TEXT_EVENTS, Place, text_field, texts_in
 
 _CALL_EVENTS = {
@@ -22,11 +23,17 @@ class ResponseEvents:
         self._open: Place | None = None
         self._number = 0
 
-    def text(self, head: Body, items: Sequence[Body], place: Place, text: str) -> Iterator[bytes]:
-        yield from self._start(head)
-        while self.begun <= place.item:
-            yield from self._next_item(items)
-        yield from self._text(items, place, text)
+    def relayed(self, event: Body, place: Place | None) -> bytes:
+        """Follow the provider's own events, so that `finish` can go on from them. `place` is that of a text's delta."""
+        if place is not None:
+            self.begun, self._open = place.item + 1, place
+            self.sent[place] = self.sent.get(place, "") + event["delta"]
+        # An event of our own, for words that were held back, moves the later numbers up.
+        if isinstance(number := event.get("sequence_number"), int):
+            self._number = max(number, self._number)
+            event = event | {"sequence_number": self._number}
+        self._number += 1
+        return named_event(event)
 
     def finish(self, response: Body, unreleased: Unreleased) -> Iterator[bytes]:
         items = response["output"]

@@ -3,10 +3,18 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import msgspec
 from msgspec import Struct
 
-from genie_mesh.app.adapters.llm.content import arguments_of, hosted, hosted_mcp_tool, redacted_arguments, validated
-from genie_mesh.app.adapters.llm.converter import Body, Redact
+from genie_mesh.app.adapters.llm.content import (
+    Body,
+    Redact,
+    arguments_of,
+    hosted,
+    hosted_mcp_tool,
+    redacted_arguments,
+    validated,
+)
 from genie_mesh.core.json_value import as_text
 from genie_mesh.core.section import Name
 from genie_mesh.governance.model.conversation import HostedResult
@@ -14,6 +22,18 @@ from genie_mesh.governance.model.conversation import HostedResult
 _ARGUMENT_FIELDS = ("arguments", "action", "operation")
 _BATCH = "actions"
 """A computer call may have this list beside its one `action`, and a client may carry out either."""
+_NO_CALLS = (
+    "message",
+    "reasoning",
+    "mcp_call",
+    "web_search_call",
+    "x_search_call",
+    "tool_search_call",
+    "file_search_call",
+    "code_interpreter_call",
+    "image_generation_call",
+)
+"""Without a `call_id`, no client runs these, whatever fields they have."""
 _LABELS = ("id", "type", "call_id", "status", "name", "namespace", "caller", "async")
 
 
@@ -26,6 +46,10 @@ class Item(Struct):
     content: str | list[Body] | None = None
     call_id: str | None = None
     name: Name | None = None
+    arguments: Any = None
+    input: Any = None
+    action: Any = None
+    operation: Any = None
 
     @property
     def kind(self) -> str:
@@ -38,13 +62,17 @@ class Item(Struct):
 
     @property
     def is_call(self) -> bool:
-        """A call that the client is to make has an id for its result. A hosted tool's call has none."""
-        return self.kind == "mcp_approval_request" or (self.call_id is not None and not self.is_result)
+        """A call that the client is to make has an id for its result. An unknown item with arguments may be one too."""
+        if self.is_result or self.call_id is not None:
+            return not self.is_result
+        has_arguments = any(each is not None for each in (self.arguments, self.input, self.action, self.operation))
+        return self.kind == "mcp_approval_request" or (has_arguments and self.kind not in _NO_CALLS)
 
     @property
     def is_hosted(self) -> bool:
         """An item of a type that we do not know is taken for the work of a hosted tool, which is untrusted."""
-        return self.kind not in ("message", "reasoning") and not self.is_call
+        is_clients = self.is_call and (self.call_id is not None or self.kind == "mcp_approval_request")
+        return self.kind not in ("message", "reasoning") and not is_clients
 
     @property
     def tool(self) -> str:
@@ -52,7 +80,19 @@ class Item(Struct):
 
 
 def items_in(given: Sequence[Any]) -> list[Item]:
-    return validated(given, list[Item])
+    return validated([*map(_as_read, given)], list[Item])
+
+
+def item_of(given: Body) -> Item:
+    """For an item of a reply, where a wrong shape is not the client's fault."""
+    return msgspec.convert(_as_read(given), Item)
+
+
+def _as_read(item: Any) -> Any:
+    """Only a message must have a role and a content of the shapes that we know."""
+    if not isinstance(item, dict) or item.get("type") in (None, "message", "agent_message"):
+        return item
+    return item | {"role": None, "content": None, "name": item.get("name") or None}
 
 
 def hosted_result(item: Item, given: Body) -> HostedResult:
@@ -84,6 +124,12 @@ def write_arguments(call: Body, arguments: Body) -> None:
         arguments = arguments.copy()
         call[_BATCH] = arguments.pop(_BATCH)
     call[field] = as_text(arguments) if isinstance(call[field], str) else arguments
+
+
+def argument_fields(call: Body) -> list[str]:
+    if (field := _argument_field(call)) is None:
+        return [name for name in call if name not in _LABELS]
+    return [field, *([_BATCH] if call.get(_BATCH) else [])]
 
 
 def redacted_call(call: Body, redact: Redact) -> Body:

@@ -1,24 +1,23 @@
 """Reads a response, whether it is streamed or comes whole, and finds what must be checked in it."""
 
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-import msgspec
-
-from genie_mesh.app.adapters.llm.content import cited, unambiguous
-from genie_mesh.app.adapters.llm.converter import Body
-from genie_mesh.app.adapters.llm.responses.items import Item, call_arguments, hosted_result, write_arguments
-from genie_mesh.core.llm.events import HttpResponse, broke_off, is_stream, reply_events, reported_error, whole_reply
-from genie_mesh.core.llm.types import TextDelta
-from genie_mesh.governance.model.conversation import ReplyPart
-
-_FIELDS = frozenset(
-    "id object created_at completed_at status error incomplete_details instructions metadata model output usage "
-    "parallel_tool_calls temperature tool_choice tools top_p top_logprobs background max_output_tokens max_tool_calls "
-    "previous_response_id prompt prompt_cache_key prompt_cache_retention reasoning safety_identifier service_tier "
-    "store text tool_usage truncation user".split()
+from genie_mesh.app.adapters.llm.content import Body, unambiguous
+from genie_mesh.app.adapters.llm.parts import Parts
+from genie_mesh.app.adapters.llm.responses.items import (
+    argument_fields,
+    call_arguments,
+    hosted_result,
+    item_of,
+    write_arguments,
 )
+from genie_mesh.core.json_value import string_values
+from genie_mesh.core.llm.assembler import Assembler, Slot, joined
+from genie_mesh.core.llm.events import reported_error
+from genie_mesh.core.llm.types import TextDelta
+
 TEXT_EVENTS = {
     "output_text": "response.output_text",
     "refusal": "response.refusal",
@@ -28,6 +27,7 @@ TEXT_EVENTS = {
 """For each type of part that holds text, how the names of its events begin."""
 _PART_TYPES = {f"{events}.delta": kind for kind, events in TEXT_EVENTS.items()}
 _LISTS = ("summary", "content")
+_WITH_TEXTS = ("message", "reasoning")
 
 
 class Place(NamedTuple):
@@ -48,146 +48,189 @@ def text_field(part: Body) -> str:
 
 
 def texts_in(index: int, item: Body) -> Iterator[tuple[Place, Body]]:
-    for number, name in enumerate(_LISTS) if item.get("type") in ("message", "reasoning") else ():
-        yield from ((Place(index, number, place), part) for place, part in enumerate(item.get(name) or ()))
+    for number, name in enumerate(_LISTS) if item.get("type") in _WITH_TEXTS else ():
+        parts = item[name] if isinstance(item.get(name), list) else ()
+        yield from ((Place(index, number, place), part) for place, part in enumerate(parts))
 
 
-def parts_of(response: Body) -> Iterator[ReplyPart]:
-    items = msgspec.convert(response["output"], list[Item])
-    answered = {item.call_id for item in items if item.is_result} - {None}
-    for index, (item, given) in enumerate(zip(items, response["output"], strict=True)):
-        if item.is_hosted or item.call_id in answered:
-            hosted = hosted_result(item, given)
-            yield ReplyPart("tool_result", hosted.content, None, hosted.tool)
-        elif item.is_call:
+def find_parts(output: list[Body], parts: Parts) -> None:
+    items = [*map(item_of, output)]
+    answered = {item.call_id for item in items if item.is_result} - {None, ""}
+    for index, (item, given) in enumerate(zip(items, output, strict=True)):
+        if item.is_call and item.call_id not in answered:
             arguments = call_arguments(given)
             if isinstance(given.get("arguments"), str):
                 given["arguments"] = unambiguous(given["arguments"], arguments)
-            yield ReplyPart("tool_call", arguments, partial(write_arguments, given), item.tool)
-        for place, part in texts_in(index, given):
-            if part.get("annotations"):
-                yield cited(part["annotations"])
-            if text := part.get(text_field(part)):
-                yield ReplyPart("output", text, partial(_write_text, part), key=place)
-            if part.get("annotations"):
-                yield ReplyPart("output", part["annotations"], partial(part.__setitem__, "annotations"))
+            parts.call(item.tool, arguments, partial(write_arguments, given), given, *argument_fields(given))
+        if item.is_hosted or item.call_id in answered:
+            parts.hosted(hosted_result(item, given), given)
+        for _, part in texts_in(index, given):
+            parts.sources(part, "annotations")
+            parts.text(part, text_field(part))
 
 
-def _write_text(part: Body, text: str) -> None:
-    part[text_field(part)] = text
-    # The log probabilities spell out the text as it was before redaction.
-    if part.get("logprobs"):
-        part["logprobs"] = []
+def is_cut_call(item: Body) -> bool:
+    """In a response that is incomplete, return true if this item is a call that the model could not finish."""
+    is_unfinished = item.get("status") in ("incomplete", "in_progress") or item.get("arguments") == ""
+    return item_of(item).is_call and (is_unfinished or call_arguments(item) is None)
 
 
-class ResponseAssembler:
-    """Follows a stream. Its last event has the whole response, so only the texts are put together here.
-
-    Items reach a client in order. Texts are therefore passed on only until the first item that must wait for the gate,
-    such as a tool call or a text with annotations.
-    """
+class ResponseAssembler(Assembler):
+    """A stream has each item several times: as it is added, in deltas, when it is done, and in the last event."""
 
     def __init__(self) -> None:
+        super().__init__()
         self.head: Body = {}
         self.items: list[Body] = []
+        """The items as they are done, or else as they were added."""
+        self.streamed: list[Body] = []
+        """The items as they were added, with the texts of their deltas."""
+        self.responses: list[Body] = []
+        self.last_deltas: dict[Place, Body] = {}
+        self._text_places: dict[int, Place] = {}
+        self._final: Body = {}
+        self._places: dict[Any, int] = {}
+        self._events_of: list[list[Body]] = []
+        self._other_deltas: dict[tuple[Any, ...], list[Slot]] = {}
         self._last_text: Place | None = None
-        self._annotated: Place | None = None
-        self._is_live = True
 
-    async def read(
-        self, response: HttpResponse, on_chunk: Callable[[], None], on_text: Callable[[TextDelta], Awaitable[None]]
-    ) -> Body:
-        if not is_stream(response):
-            return _checked_fields(await whole_reply(response))
-        final = None
-        async for event in reply_events(response, on_chunk):
-            kind = event.get("type")
-            if kind == "response.failed":
-                raise reported_error(event["response"].get("error"))
+    def place_of(self, event: Body) -> Place | None:
+        return self._text_places.get(id(event))
+
+    def begun(self, count: int) -> list[Body]:
+        """Return the first items with the texts of their deltas. Only those before the last are done."""
+        return [
+            (self.items[index] if index < count - 1 else {})
+            | {name: value for name, value in item.items() if index == count - 1 or name in _LISTS}
+            for index, item in enumerate(self.streamed[:count])
+        ]
+
+    def drop_last_item(self) -> None:
+        self.items.pop()
+        self._drop(self._events_of.pop())
+
+    def tie_copies(self, parts: Parts) -> None:
+        """Keep the other events of an item from saying anything that was not checked."""
+        for index, (item, events) in enumerate(zip(self.items, self._events_of, strict=True)):
+            added = [event["item"] for event in events if event.get("item", item) is not item]
+            for holder in (*events, *added):
+                parts.no_call(holder)
+            deltas = [slots for key, slots in self._other_deltas.items() if key[0] == index]
+            if not item_of(item).is_call:
+                for slots in deltas:
+                    self._set_aside(slots)
+                continue
+            names = argument_fields(item)
+            inner = {name for field in names if isinstance(item[field], dict) for name in item[field]}
+            copies = [slot for copy in added for slot in _strings(copy, argument_fields(copy))]
+            copies += [slot for event in events for slot in _strings(event, [*names, *inner - {"type"}])]
+            for slots in (*deltas, *([slot] for slot in copies)):
+                self._link(slots[0][0], slots[0][1], slots, _checked(item, joined(slots)))
+            for copy in (*added, *events):
+                if "name" in copy and "name" in item:
+                    copy["name"] = item["name"]
+        for key, slots in self._other_deltas.items():
+            if key[0] is None:
+                self._set_aside(slots)
+
+    def _set_aside(self, slots: list[Slot]) -> None:
+        self.other_values.append(value := {"delta": joined(slots)})
+        self._link(value, "delta", slots)
+
+    def _take(self, event: Body) -> None:
+        kind = str(event.get("type"))
+        if kind == "response.failed":
+            raise reported_error(event["response"].get("error"))
+        if isinstance(response := event.get("response"), dict):
+            self.responses.append(response)
+            self.head = self.head or response
             if kind in ("response.completed", "response.incomplete"):
-                final = event["response"]
-            elif (delta := self._add(str(kind), event)) is not None:
-                await on_text(delta)
-        if final is None:
-            raise broke_off()
-        return _checked_fields(self.head | final | {"output": self._output(final.get("output") or [])})
+                self._final, self.is_complete = response, True
+            if self.is_complete or response.get("output"):
+                self._hold()
+            return
+        index = self._index_of(kind, event)
+        if index is not None:
+            self._events_of[index].append(event)
+        if kind in _PART_TYPES and index is not None and self.items[index].get("type") in _WITH_TEXTS:
+            self._add_text(index, _PART_TYPES[kind], event)
+        elif event.get("delta"):
+            self._hold()
+            where = [value for name, value in event.items() if name.endswith("_index")]
+            for holder, name in _strings(event, ["delta"]):
+                self._other_deltas.setdefault((index, kind, name, *where), []).append((holder, name))
+        elif event.get("annotation") or (event.get("part") or {}).get("annotations"):
+            self._hold()
 
-    def _add(self, kind: str, event: Body) -> TextDelta | None:
-        if kind == "response.created":
-            self.head = _checked_fields(event["response"] | {"output": []})
-        elif kind == "response.output_item.added":
-            item = event["item"]
-            has_texts = item.get("type") in ("message", "reasoning")
-            self.items.append(item | {name: [] for name in _LISTS if has_texts and item.get(name)})
-            self._is_live = self._is_live and has_texts and self._annotated is None
-        elif kind == "response.output_item.done":
-            self._finish(event["item"])
-        elif kind == "response.output_text.annotation.added":
-            self._annotated = self._annotated or self._last_text or Place(0, 0, 0)
-        elif kind in _PART_TYPES:
-            return self._extend(_PART_TYPES[kind], event)
-        return None
+    def _index_of(self, kind: str, event: Body) -> int | None:
+        """Items are told apart by their place, since some servers give one item a new id in each event."""
+        index = self._places.get(event.get("output_index"))
+        if kind not in ("response.output_item.added", "response.output_item.done"):
+            return index if index is not None or "item_id" not in event or not self.items else len(self.items) - 1
+        item = event["item"]
+        if item.get("type") not in _WITH_TEXTS or any(part.get("annotations") for _, part in texts_in(0, item)):
+            self._hold()
+        is_open = index is not None and self._is_open(index) and self.items[index].get("type") == item.get("type")
+        if index is not None and is_open and kind.endswith("done"):
+            self.items[index] = item
+            return index
+        self._places[event.get("output_index")] = len(self.items)
+        self.items.append(item)
+        self.streamed.append(item | {name: [] for name in _LISTS if item.get(name)})
+        self._events_of.append([])
+        return len(self.items) - 1
 
-    def _extend(self, kind: str, event: Body) -> TextDelta | None:
-        index = len(self.items) - 1
+    def _is_open(self, index: int) -> bool:
+        return all(event.get("type") != "response.output_item.done" for event in self._events_of[index])
+
+    def _add_text(self, index: int, kind: str, event: Body) -> None:
+        if not event["delta"]:
+            return
         is_summary = kind == "summary_text"
         place = Place(index, int(not is_summary), event.get("summary_index" if is_summary else "content_index") or 0)
-        parts = self.items[index].get(place.list_name) or [] if self.items else []
-        self._is_live = (
-            self._is_live
-            and bool(self.head and self.items)
-            and event.get("item_id") in (None, self.items[index].get("id"))
-            and place.part <= len(parts)
-            and place >= (self._last_text or place)
-            and self._annotated in (None, place)
-        )
-        if not (self._is_live and event["delta"]):
-            return None
-        if place.part == len(parts):
+        if place not in self.texts:
+            item = self.streamed[index]
             part: Body = {"type": kind} | ({"annotations": []} if kind == "output_text" else {})
-            self.items[index][place.list_name] = parts = [*parts, part | {text_field(part): ""}]
-        parts[place.part][text_field(parts[place.part])] += event["delta"]
+            item[place.list_name] = [*(item.get(place.list_name) or ()), part]
+            self.texts[place] = part, text_field(part)
+            if place.part != len(item[place.list_name]) - 1:
+                self._hold()
+        self.last_deltas[place], self._text_places[id(event)] = event, place
         follows, self._last_text = self._last_text if self._last_text != place else None, place
-        return TextDelta(place, event["delta"], follows)
+        self._join_text(*self.texts[place], (event, "delta"), TextDelta(place, event["delta"], follows))
 
-    def _finish(self, done: Body) -> None:
-        index = next((at for at, item in enumerate(self.items) if _key(item) == _key(done)), None)
-        if index is None:
-            self.items.append(done)
-            self._is_live = False
-            return
-        # Whatever the item has beyond the streamed texts has not been looked at yet.
-        finished, streamed = [*texts_in(index, done)], dict(texts_in(index, self.items[index]))
-        self._is_live = self._is_live and all(
-            not part.get("annotations") and not part.get("logprobs") and _text(part) == _text(streamed.get(place, {}))
-            for place, part in finished
-        )
-        self.items[index] = _with_streamed_texts(index, done, self.items[index])
+    def _whole(self) -> Body:
+        for (index, kind, *_), slots in self._other_deltas.items():
+            # A call that is never done, or is done with no arguments, has those of its deltas.
+            if index is not None and kind.endswith("arguments.delta") and self.items[index].get("arguments") == "":
+                self._complete(index, joined(slots))
+        return self._final if self._final.get("output") else self._final | {"output": self.items}
 
-    def _output(self, final: list[Body]) -> list[Body]:
-        """Keep the order and the texts that the client has been given."""
-        left = {_key(item): item for item in final}
-        known = [_with_streamed_texts(at, left.pop(_key(item), item), item) for at, item in enumerate(self.items)]
-        return known + [item for item in final if _key(item) in left]
+    def _complete(self, index: int, arguments: str) -> None:
+        item = self.items[index] = self.items[index].copy() if self._is_open(index) else self.items[index]
+        for copy in (item, *(self._final.get("output") or ())):
+            if copy.get("call_id") == item.get("call_id") and copy.get("arguments") == "":
+                copy["arguments"] = arguments
 
 
-def _key(item: Body) -> tuple[Any, ...]:
-    return item.get("type"), item.get("call_id") or item.get("id")
+def _strings(holder: Any, names: Any) -> Iterator[Slot]:
+    """Yield the slot of each string in these fields, at any depth."""
+    for name in names:
+        value = holder.get(name) if isinstance(holder, dict) else holder[name]
+        if isinstance(value, dict | list):
+            yield from _strings(value, value if isinstance(value, dict) else range(len(value)))
+        elif value and isinstance(value, str):
+            yield holder, name
 
 
-def _text(part: Body) -> Any:
-    return part.get(text_field(part)) or ""
+def _checked(call: Body, text: str) -> Callable[[], str]:
+    """Return how to read what a copy of a part of a call must say. It says nothing that the call itself does not."""
 
+    def strings() -> list[str]:
+        return [*string_values([call[name] for name in argument_fields(call)])]
 
-def _with_streamed_texts(index: int, item: Body, streamed: Body) -> Body:
-    item = item | {name: [*item[name]] for name in _LISTS if isinstance(item.get(name), list)}
-    for place, part in texts_in(index, streamed):
-        parts = item[place.list_name] = item.get(place.list_name) or []
-        known = parts[place.part] if place.part < len(parts) else {}
-        parts[place.part : place.part + 1] = [part | known | {"type": part["type"], text_field(part): _text(part)}]
-    return item
-
-
-def _checked_fields(response: Body) -> Body:
-    """Drop the fields that we do not know, since they could carry text past the gate."""
-    return {name: value for name, value in response.items() if name in _FIELDS}
+    if text in strings():
+        place = strings().index(text)
+        return lambda: "".join(strings()[place : place + 1])
+    field = next((name for name in ("arguments", "input") if isinstance(call.get(name), str)), None)
+    return lambda: call[field] if field else ""

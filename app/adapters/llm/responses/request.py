@@ -9,6 +9,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from genie_mesh.app.adapters.llm.content import (
+    Body,
+    Redact,
     own_and_quoted,
     result_of,
     said_in,
@@ -16,7 +18,6 @@ from genie_mesh.app.adapters.llm.content import (
     validated,
     without_ciphertext,
 )
-from genie_mesh.app.adapters.llm.converter import Body, Redact
 from genie_mesh.app.adapters.llm.responses.items import Item, call_arguments, hosted_result, items_in, redacted_call
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Count, Name

@@ -180,3 +180,14 @@ async def test_a_hold_gets_no_confirmation_code(serve):
     await litellm.read()
     reason = (await litellm.after(LEAK))["blocked_reason"]
     assert ("an operator" in reason, "GENIE-" in reason) == (True, False)
+
+
+async def test_a_request_is_blocked_if_it_offers_a_tool_whose_calls_would_not_be_shown(server):
+    async def answer(**tool):
+        litellm = LiteLlm(server)
+        litellm.call_id = f"call-{next(CALL_IDS)}"
+        return await litellm.hook("request", structured_messages=ASKED, tools=[tool])
+
+    for kind in ("custom", "computer_use_preview", "local_shell", "mcp"):
+        assert "proxy.unseen_tool" in (await answer(type=kind))["blocked_reason"]
+    assert [await answer(type="mcp", require_approval="never"), await answer(type="web_search")] == [NONE] * 2

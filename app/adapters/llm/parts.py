@@ -1,0 +1,235 @@
+"""Divides a reply into the parts that the session decides, so that no string of it is left out."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator
+from functools import lru_cache, partial
+from typing import Any
+
+from msgspec.structs import replace
+
+from genie_mesh.app.adapters.llm.content import (
+    CITATIONS,
+    Body,
+    arguments_of,
+    looks_like_a_call,
+    unambiguous,
+    without_ciphertext,
+)
+from genie_mesh.core.json_value import as_text, canonical
+from genie_mesh.core.llm.assembler import Slot
+from genie_mesh.governance.model.conversation import UNKNOWN_TOOL, HostedResult, ReplyPart
+
+_OPAQUE = re.compile(r"(?:.*_)?(?:ids?|signature|fingerprint|b64)|.*Signature|encrypted.*|obfuscation|model")
+_LABELS = frozenset({"type", "object", "role", "status", "finish_reason", "stop_reason", "service_tier"})
+_WORD = re.compile(r"[A-Za-z_.]{0,64}|[a-z_]{0,40}\d{0,3}[a-z_]{0,24}")
+_SIGNED = ("thinking", "text", "summary")
+_Write = Callable[[Any], None]
+_Fields = list[tuple[str, Slot, str | None]]
+"""Each string with its name and its slot. The string is None where only the name is to be read."""
+
+
+class Parts:
+    """A converter names the texts, calls and hosted results that it knows. Whatever is left becomes the rest."""
+
+    def __init__(self) -> None:
+        self._parts: list[ReplyPart] = []
+        self._writes: list[list[_Write]] = []
+        self._taken: set[tuple[int, Any]] = set()
+        self._known: dict[Hashable, int] = {}
+        self._in_this_copy: Counter[Hashable] = Counter()
+        self._by_text: dict[str, int] = {}
+        self._no_calls: set[int] = set()
+        self._logprobs: list[Body] = []
+        self._visited: set[int] = set()
+
+    def next_copy(self) -> None:
+        """What follows may repeat the parts so far. A part that is the same is decided once, and edited in both."""
+        self._in_this_copy.clear()
+
+    def skip(self, holder: Any, *names: Any) -> None:
+        self._taken.update([(id(holder), name) for name in names])
+
+    def no_call(self, holder: Body) -> None:
+        """This object may look like a call, but is checked in another way."""
+        self._no_calls.add(id(holder))
+
+    def text(self, holder: Body, name: str, *, signed: bool = False) -> None:
+        """A signed text is checked and never changed, since the provider would reject it on the next turn."""
+        if (text := holder.get(name)) and isinstance(text, str) and (id(holder), name) not in self._taken:
+            self.skip(holder, name)
+            number = self._add(ReplyPart("output", text, None), None if signed else partial(holder.__setitem__, name))
+            if not signed:
+                self._by_text.setdefault(text, number)
+
+    def streamed_text(self, key: Hashable, holder: Body, name: str) -> None:
+        """Give a text the key that it had while it arrived."""
+        self.next_copy()
+        self.text(holder, name)
+        for number, part in enumerate(self._parts):
+            if part.kind == "output" and part.key is None and part.content == holder[name]:
+                self._parts[number] = replace(part, key=key)
+                return
+
+    def call(self, tool: str, arguments: Body | None, write: _Write, holder: Body, *names: str) -> None:
+        """`names` are the fields of `holder` that have the arguments."""
+        self.skip(holder, "name", *names)
+        self.no_call(holder)
+        self._add(ReplyPart("tool_call", arguments, None, tool), write)
+
+    def call_in(self, holder: Body, tool: str, name: str) -> None:
+        """A call whose arguments are in one field, as an object, as JSON text, or as the free text of `input`."""
+        value = holder.get(name)
+        if isinstance(value, dict):
+            self.call(tool, value, partial(holder.__setitem__, name), holder, name)
+        elif name != "arguments":
+            self.call(tool, {name: value or ""}, holder.update, holder, name)
+        else:
+            arguments = arguments_of(value or "") if isinstance(value, str | None) else None
+            if value:
+                holder[name] = unambiguous(value, arguments)
+            self.call(tool, arguments, lambda allowed: holder.update({name: as_text(allowed)}), holder, name)
+
+    def hosted(self, result: HostedResult, item: Body) -> None:
+        self._visited.add(id(item))
+        self._add(ReplyPart("tool_result", result.content, None, result.tool), partial(_edit, item))
+
+    def sources(self, holder: Body, name: str) -> None:
+        """They show that the model has read outside content. The reader sees citations as part of the answer."""
+        if not holder.get(name):
+            return
+        self.skip(holder, name)
+        content = without_ciphertext(holder[name])
+
+        def write(allowed: Any) -> None:
+            holder[name] = _edit(holder[name], allowed)
+
+        if name in ("annotations", "citations"):
+            self._add(ReplyPart("tool_result", content, None, CITATIONS), None)
+            self._add(ReplyPart("output", content, None), write)
+        else:
+            self._add(ReplyPart("tool_result", content, None, name), write)
+
+    def with_the_rest(self, documents: list[Body], on_write: Callable[[], None]) -> list[ReplyPart]:
+        """Return all parts. The last has the strings of `documents` that are in no other."""
+        holders: dict[tuple[tuple[str, Any], ...], list[list[Slot]]] = {}
+        for fields in [*self.unread(documents)]:
+            unread = []
+            for label, (holder, name), text in fields:
+                if text in self._by_text:
+                    self._writes[self._by_text[text]].append(partial(holder.__setitem__, name))
+                else:
+                    unread.append(((label, text), (holder, name)))
+            if unread:
+                holders.setdefault(tuple(entry for entry, _ in unread), []).append([slot for _, slot in unread])
+        if holders:
+            rest = [dict(entries) for entries in holders]
+            self._add(ReplyPart("output", rest, None, incidental=True), partial(_edit_rest, rest, [*holders.values()]))
+        return [
+            replace(part, write=partial(self._write, writes, on_write)) if writes else part
+            for part, writes in zip(self._parts, self._writes, strict=True)
+        ]
+
+    @property
+    def must_wait(self) -> bool:
+        """True if `unread` has met a call, or log probabilities, which spell out a text before its redaction."""
+        return bool(self._parts or self._logprobs)
+
+    def unread(self, value: Any, label: str = "") -> Iterator[_Fields]:
+        """Yield the strings that no part has, object by object. A call among them becomes a part."""
+        if id(value) in self._visited:
+            return
+        self._visited.add(id(value))
+        yield from self._unread_items(value, label) if isinstance(value, list) else self._unread_fields(value)
+
+    def _unread_items(self, value: list[Any], label: str) -> Iterator[_Fields]:
+        for index, item in enumerate(value):
+            if isinstance(item, dict | list):
+                yield from self.unread(item, label)
+            elif item and isinstance(item, str) and (id(value), index) not in self._taken:
+                yield [] if _is_opaque(label, item) else [(label, (value, index), item)]
+
+    def _unread_fields(self, value: Body) -> Iterator[_Fields]:
+        if id(value) not in self._no_calls and (field := looks_like_a_call(value)):
+            self.next_copy()
+            self.call_in(value, str(value.get("name") or value.get("type") or UNKNOWN_TOOL)[:200], field)
+        fields: _Fields = []
+        for name, item in value.items():
+            if (id(value), name) in self._taken:
+                continue
+            if item and isinstance(item, str) and not _is_fixed(value, name):
+                fields.append((name, (value, name), item))
+            elif not _is_word(name):
+                fields.append((name, (value, name), None))
+            if item and name == "logprobs":
+                self._logprobs.append(value)
+            elif item and isinstance(item, dict | list):
+                yield from self.unread(item, name)
+        if fields:
+            yield fields
+
+    def _add(self, part: ReplyPart, write: _Write | None) -> int:
+        same = part.kind, part.tool, part.content if isinstance(part.content, str) else canonical(part.content)
+        self._in_this_copy[same] += 1
+        number = self._known.setdefault((same, self._in_this_copy[same]), len(self._parts))
+        if number == len(self._parts):
+            self._parts.append(part)
+            self._writes.append([])
+        self._writes[number] += [write] if write else []
+        return number
+
+    def _write(self, writes: list[_Write], on_write: Callable[[], None], allowed: Any) -> None:
+        for write in writes:
+            write(allowed)
+        for holder in self._logprobs:
+            holder["logprobs"] = [] if isinstance(holder["logprobs"], list) else None
+        on_write()
+
+
+@lru_cache(maxsize=1024)
+def _is_word(name: str) -> bool:
+    return _WORD.fullmatch(name) is not None
+
+
+@lru_cache(maxsize=1024)
+def _names_opaque(name: str) -> bool:
+    return _OPAQUE.fullmatch(name) is not None
+
+
+def _is_opaque(name: str, text: str) -> bool:
+    """Ids, signatures and ciphertext are for programs, and a chance finding in one would ruin it."""
+    return _names_opaque(name) and " " not in text and "@" not in text
+
+
+def _is_fixed(holder: Body, name: str) -> bool:
+    if name in _LABELS:
+        return _is_word(holder[name])
+    if name == "data":
+        return str(holder.get("type")).endswith(("redacted_thinking", "encrypted"))
+    return bool(holder.get("signature")) if name in _SIGNED else _is_opaque(name, holder[name])
+
+
+def _edit(value: Any, allowed: Any) -> Any:
+    """Make the edits of `allowed`, which lacks the ciphertext, in `value` itself. Events share its objects."""
+    if isinstance(value, list) and isinstance(allowed, list):
+        value[:] = map(_edit, value, allowed)
+    elif isinstance(value, dict) and isinstance(allowed, dict):
+        names = [name for name in value if "encrypted" not in name]
+        for name, (shown, item) in zip(names, allowed.items(), strict=True):
+            if not (isinstance(value[name], str) and _is_opaque(name, value[name])):
+                value[name] = _edit(value[name], item)
+            if shown != name:
+                value[shown] = value.pop(name)
+    else:
+        return allowed
+    return value
+
+
+def _edit_rest(rest: list[Body], places: list[list[list[Slot]]], allowed: list[Body]) -> None:
+    for before, after, copies in zip(rest, allowed, places, strict=True):
+        for slots in copies if after != before else ():
+            for (holder, name), (shown, text) in zip(slots, after.items(), strict=True):
+                if text is not None:
+                    holder[name] = text
+                if isinstance(holder, dict) and shown != name:
+                    holder[shown] = holder.pop(name)
