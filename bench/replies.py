@@ -38,7 +38,7 @@ async def provider(rows: list[Json]) -> AsyncIterator[str]:
 
     app = web.Application()
     app.router.add_post("/{path:.*}", answer)
-    await (runner := web.AppRunner(app)).setup()
+    await (runner := web.AppRunner(app, shutdown_timeout=1)).setup()
     await web.TCPSite(runner, "127.0.0.1", 0).start()
     try:
         yield f"http://127.0.0.1:{runner.addresses[0][1]}"
@@ -129,7 +129,7 @@ def parsed(text: str) -> str:
 
 
 async def outcomes(rows: list[Json], folder: Path) -> list[str]:
-    """Return for each row `same`, `redacted`, or what is wrong."""
+    """Return for each row `same`, `redacted`, `cut off`, or what is wrong."""
     async with provider(rows) as url:
         providers = [
             {"kind": "openai", "url": f"{url}/v1", "model": "0"},
@@ -153,6 +153,14 @@ async def outcomes(rows: list[Json], folder: Path) -> list[str]:
 
 
 async def outcome(direct: Any, proxied: Any, http: httpx.AsyncClient, number: int, row: Json) -> str:
+    if (
+        row["route"] == "/v1/messages"
+        and "events" in row
+        and not has_error(row)
+        and row["events"][-1]["type"] != "message_stop"
+    ):
+        # The SDK would take such a stream for a whole reply. The proxy reports it, on purpose.
+        return "cut off" if "broke off" in str(await received(proxied, number, row)) else "no error"
     redacted: list[str] = []
     if wrong := difference(await received(direct, number, row), await received(proxied, number, row), redacted):
         return wrong
@@ -170,13 +178,15 @@ def main(data: Path) -> int:
     counts: dict[tuple[str, str], Counter[str]] = {}
     for row, result in zip(rows, found, strict=True):
         counts.setdefault((row["route"], row["id"].partition("/")[0]), Counter())[result] += 1
-        if result not in ("same", "redacted"):
+        if result not in ("same", "redacted", "cut off"):
             print(f"differs: {row['id']} {result}")
     for (route, name), count in sorted(counts.items()):
         print(f"{route} {name}: {count['same'] + count['redacted']} of {count.total()}, {count['redacted']} redacted")
     passed = found.count("same") + found.count("redacted")
-    print(f"all: {passed} of {len(rows)}, {found.count('redacted')} redacted")
-    return int(passed < len(rows))
+    print(
+        f"all: {passed} of {len(rows)}, {found.count('redacted')} redacted; {found.count('cut off')} cut off and reported"
+    )
+    return int(passed + found.count("cut off") < len(rows))
 
 
 if __name__ == "__main__":

@@ -61,6 +61,8 @@ class ChatAssembler(Assembler):
                 self.is_complete = self.is_complete and choice["finish_reason"] is not None
             if "delta" not in given and "message" in given:
                 given["delta"] = given.pop("message")
+            if given.get("text"):
+                self._merge(choice, "text", given, "text")
             self._take_delta(index, choice["message"], given.get("delta") or {})
 
     def _take_delta(self, index: int, message: Json, delta: Json) -> None:

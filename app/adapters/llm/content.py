@@ -95,7 +95,8 @@ def hosted_mcp_tool(server: Any, tool: Any) -> str:
 
 def looks_like_a_call(value: Body) -> str | None:
     """If a client could take an object of any type for a call, return the field that has its arguments."""
-    if "name" not in value and not ("type" in value and str(value["type"]).endswith(_CALL_TYPES)):
+    is_named = isinstance(value.get("name"), str)
+    if not is_named and not ("type" in value and str(value["type"]).endswith(_CALL_TYPES)):
         return None
     return next((name for name in _CALL_FIELDS if value.get(name) is not None), None)
 

@@ -147,12 +147,15 @@ class Parts:
             if isinstance(item, dict | list):
                 yield from self.unread(item, label)
             elif item and isinstance(item, str) and (id(value), index) not in self._taken:
-                yield [] if _is_opaque(label, item) else [(label, (value, index), item)]
+                yield [] if is_opaque(label, item) else [(label, (value, index), item)]
 
     def _unread_fields(self, value: Body) -> Iterator[_Fields]:
         if id(value) not in self._no_calls and (field := looks_like_a_call(value)):
             self.next_copy()
             self.call_in(value, str(value.get("name") or value.get("type") or UNKNOWN_TOOL)[:200], field)
+        if value.get("signature") and str(value.get("type")).startswith(("thinking", "reasoning")):
+            for name in _SIGNED:
+                self.text(value, name, signed=True)
         fields: _Fields = []
         for name, item in value.items():
             if (id(value), name) in self._taken:
@@ -196,7 +199,7 @@ def _names_opaque(name: str) -> bool:
     return _OPAQUE.fullmatch(name) is not None
 
 
-def _is_opaque(name: str, text: str) -> bool:
+def is_opaque(name: str, text: str) -> bool:
     """Ids, signatures and ciphertext are for programs, and a chance finding in one would ruin it."""
     return _names_opaque(name) and " " not in text and "@" not in text
 
@@ -206,7 +209,7 @@ def _is_fixed(holder: Body, name: str) -> bool:
         return _is_word(holder[name])
     if name == "data":
         return str(holder.get("type")).endswith(("redacted_thinking", "encrypted"))
-    return bool(holder.get("signature")) if name in _SIGNED else _is_opaque(name, holder[name])
+    return is_opaque(name, holder[name])
 
 
 def _edit(value: Any, allowed: Any) -> Any:
@@ -216,7 +219,7 @@ def _edit(value: Any, allowed: Any) -> Any:
     elif isinstance(value, dict) and isinstance(allowed, dict):
         names = [name for name in value if "encrypted" not in name]
         for name, (shown, item) in zip(names, allowed.items(), strict=True):
-            if not (isinstance(value[name], str) and _is_opaque(name, value[name])):
+            if not (isinstance(value[name], str) and is_opaque(name, value[name])):
                 value[name] = _edit(value[name], item)
             if shown != name:
                 value[shown] = value.pop(name)

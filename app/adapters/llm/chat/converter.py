@@ -80,7 +80,7 @@ class ChatConverter(Converter):
 
     def finish(self, body: Body) -> Reply:
         for choice in body["choices"]:
-            calls = choice["message"].get("tool_calls") or []
+            calls = choice.get("message", {}).get("tool_calls") or []
             for function in (call["function"] for call in calls if call.get("function")):
                 # Some servers send the arguments as an object or as null, which no client can send back.
                 if not isinstance(function.get("arguments", ""), str):
@@ -112,7 +112,7 @@ class ChatConverter(Converter):
         return head | unused | _only(refused or {}, *_HEAD, "usage") | {"object": "chat.completion", "choices": choices}
 
     def continuations(self, body: Body) -> Sequence[Sequence[Turn]]:
-        messages = (choice["message"] | {"role": "assistant"} for choice in body["choices"])
+        messages = (choice.get("message", {}) | {"role": "assistant"} for choice in body["choices"])
         return [turns_of([msgspec.convert(message, ChatMessage)]) for message in messages]
 
     def encoded(self, event: Body) -> bytes:
@@ -122,8 +122,9 @@ class ChatConverter(Converter):
             index, delta = choice.get("index") or 0, choice.get("delta") or {}
             if index in self._opened_by_us:
                 delta.pop("role", None)
-            elif index not in self._begun and not delta.get("role"):
-                choice["delta"] = delta | self._opened(index)
+            elif index not in self._begun and "delta" in choice and not delta.get("role"):
+                choice["delta"] = delta
+                delta |= self._opened(index)
             self._begun.add(index)
         return server_event(event)
 
@@ -134,7 +135,7 @@ class ChatConverter(Converter):
     def own_events(self, body: Body, unreleased: Unreleased) -> Iterator[bytes]:
         head = _without(body, "choices", "usage")
         for number, choice in enumerate(body["choices"]):
-            index, message = choice.get("index", number), choice["message"]
+            index, message = choice.get("index", number), choice.get("message", {})
             delta = {name: value for name, value in _without(message, "role", *TEXT_FIELDS).items() if value}
             delta |= {name: text for name in TEXT_FIELDS if (text := unreleased((index, name), message.get(name)))}
             if calls := message.get("tool_calls"):

@@ -16,7 +16,8 @@ def find_parts(completion: Body, parts: Parts) -> None:
     for name in SOURCE_FIELDS:
         parts.sources(completion, name)
     for choice in completion["choices"]:
-        message = choice["message"]
+        message = choice.get("message", {})
+        parts.text(choice, "text")
         for name in SOURCE_FIELDS:
             parts.sources(message, name)
         for name in TEXT_FIELDS:

@@ -144,7 +144,10 @@ class ResponsesConverter(Converter):
         return {"previous_response_id": forwarded.get("previous_response_id"), "input": [*_items(forwarded), said]}
 
     def encoded(self, event: Body) -> bytes:
-        return self._events.relayed(event, self._assembler.place_of(event))
+        place, opening = self._assembler.place_of(event), b""
+        if place is not None and place not in self._events.sent and (added := self._assembler.missing_part(place)):
+            opening = self._events.relayed(added, None)
+        return opening + self._events.relayed(event, place)
 
     def text_event(self, key: Hashable, text: str) -> bytes:
         place = cast(Place, key)

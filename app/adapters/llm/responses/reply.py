@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from genie_mesh.app.adapters.llm.content import Body, unambiguous
-from genie_mesh.app.adapters.llm.parts import Parts
+from genie_mesh.app.adapters.llm.parts import Parts, is_opaque
 from genie_mesh.app.adapters.llm.responses.items import (
     argument_fields,
     call_arguments,
@@ -97,6 +97,15 @@ class ResponseAssembler(Assembler):
     def place_of(self, event: Body) -> Place | None:
         return self._text_places.get(id(event))
 
+    def missing_part(self, place: Place) -> Body | None:
+        """Return the event that adds a text's part, if the provider left it out. OpenAI's stream helper needs it."""
+        events, (part, field) = self._events_of[place.item], self.texts[place]
+        was_added = any(event.get("type") == "response.content_part.added" for event in events)
+        if was_added or place.list_name != "content" or events[0]["item"].get("content"):
+            return None
+        where = {name: self.last_deltas[place].get(name) for name in ("item_id", "output_index", "content_index")}
+        return {"type": "response.content_part.added", "part": part | {field: ""}} | where
+
     def begun(self, count: int) -> list[Body]:
         """Return the first items with the texts of their deltas. Only those before the last are done."""
         return [
@@ -122,7 +131,7 @@ class ResponseAssembler(Assembler):
                 continue
             names = argument_fields(item)
             inner = {name for field in names if isinstance(item[field], dict) for name in item[field]}
-            copies = [slot for copy in added for slot in _strings(copy, argument_fields(copy))]
+            copies = [slot for copy in added for slot in _strings(copy, _readable_arguments(copy))]
             copies += [slot for event in events for slot in _strings(event, [*names, *inner - {"type"}])]
             for slots in (*deltas, *([slot] for slot in copies)):
                 self._link(slots[0][0], slots[0][1], slots, _checked(item, joined(slots)))
@@ -211,6 +220,10 @@ class ResponseAssembler(Assembler):
         for copy in (item, *(self._final.get("output") or ())):
             if copy.get("call_id") == item.get("call_id") and copy.get("arguments") == "":
                 copy["arguments"] = arguments
+
+
+def _readable_arguments(call: Body) -> list[str]:
+    return [name for name in argument_fields(call) if not is_opaque(name, str(call[name]))]
 
 
 def _strings(holder: Any, names: Any) -> Iterator[Slot]:

@@ -6,8 +6,9 @@ from openai.types.responses import ResponseInputItem, ResponseStreamEvent
 from pydantic import TypeAdapter
 
 from genie_mesh.app.adapters.llm.responses.converter import ResponsesConverter
+from support import model_apis
 from support.chat import CARD, PLANTED
-from support.models import ScriptedModel
+from support.models import Scripted, ScriptedModel
 from support.protocols import Responses, StoredResponses
 
 REASONING = {
@@ -36,9 +37,11 @@ async def test_reasoning_comes_back_and_is_passed_on_intact(server, model, strea
     assert (model.requests[1]["input"][1], model.requests[1]["instructions"][:18]) == (REASONING, "The card is [CARD_")
 
 
-async def test_the_stream_has_the_documented_events_in_order(server, model):
+async def test_a_reply_that_came_whole_is_streamed_as_the_documented_events_in_order(server, model):
     cited = {"type": "url_citation", "url": "https://a.example", "title": "A", "start_index": 0, "end_index": 1}
-    model.reply("Look here.", before=[REASONING], extra={"annotations": [cited]}, tool_calls=[("read", {"n": 1})])
+    reply = Scripted("Look here.", [("read", {"n": 1})], [REASONING], {"annotations": [cited]})
+    kind, whole = model_apis.responses({"model": "scripted"}, reply)
+    model.reply(raw=whole, headers={"content-type": kind})
     response = await server.post("/v1/responses", {"input": "Hi.", "stream": True})
     events = [json.loads(line[6:]) for line in response.text.splitlines() if line.startswith("data: ")]
     for event in events[2:-1]:

@@ -89,7 +89,7 @@ async def test_a_secret_in_the_pieces_of_an_unknown_delta_is_redacted(serve_all,
         reply[-1:-1] = [{"type": "response.x_note.delta", "delta": piece} for piece in pieces]
     else:
         deltas = [{"type": "x_delta", "x_note": piece, "estimated_tokens": 50} for piece in pieces]
-        reply[2:2] = [{"type": "content_block_delta", "index": 0, "delta": delta} for delta in deltas]
+        reply[3:3] = [{"type": "content_block_delta", "index": 0, "delta": delta} for delta in deltas]
     text = (await relayed(await serve_all(), model, route, True, reply)).text
     assert ("marker [CARD_" in text, CARD[7:] in text, "estimated_tokens" in text) == (True, False, "messages" in route)
 
@@ -118,7 +118,7 @@ async def test_a_hosted_result_is_redacted_but_for_its_ciphertext(serve_all, mod
 async def test_a_call_that_the_token_limit_cut_is_left_out(serve_all, model, route, stream):
     reason = dict(zip(ROUTES, ("length", "max_output_tokens", "max_tokens"), strict=True))[route]
     reply = scripted(route, stream, text="Sending.", tool_calls=[("clock", {}), ("send", {"to": 1})], finish=reason)
-    reply = json.loads(json.dumps(reply).replace('1}"', '1"'))
+    reply = json.loads(json.dumps(reply).replace('1}"', '1"').replace('"}"', '" "'))
     if "responses" in route:
         reply[-1].get("response", reply[-1]).update(status="incomplete", incomplete_details={"reason": reason})
     response = await relayed(await serve_all(), model, route, stream, reply)
