@@ -182,11 +182,9 @@ def main(data: Path) -> int:
             print(f"differs: {row['id']} {result}")
     for (route, name), count in sorted(counts.items()):
         print(f"{route} {name}: {count['same'] + count['redacted']} of {count.total()}, {count['redacted']} redacted")
-    passed = found.count("same") + found.count("redacted")
-    print(
-        f"all: {passed} of {len(rows)}, {found.count('redacted')} redacted; {found.count('cut off')} cut off and reported"
-    )
-    return int(passed + found.count("cut off") < len(rows))
+    passed, cut_off = found.count("same") + found.count("redacted"), found.count("cut off")
+    print(f"all: {passed} of {len(rows)}, {found.count('redacted')} redacted; {cut_off} cut off and reported")
+    return int(passed + cut_off < len(rows))
 
 
 if __name__ == "__main__":

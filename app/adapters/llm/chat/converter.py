@@ -119,11 +119,14 @@ class ChatConverter(Converter):
         if not event.get("choices") and event.get("usage") and not self._wants_usage:
             return b""
         for choice in event.get("choices") or ():
-            index, delta = choice.get("index") or 0, choice.get("delta") or {}
+            # OpenAI's stream helper needs these fields, which some servers leave out.
+            event.setdefault("object", "chat.completion.chunk")
+            index = choice.setdefault("index", 0) or 0
+            if (delta := choice.get("delta") if "text" in choice else choice.setdefault("delta", {})) is None:
+                continue
             if index in self._opened_by_us:
                 delta.pop("role", None)
-            elif index not in self._begun and "delta" in choice and not delta.get("role"):
-                choice["delta"] = delta
+            elif index not in self._begun and not delta.get("role"):
                 delta |= self._opened(index)
             self._begun.add(index)
         return server_event(event)
