@@ -33,6 +33,8 @@ class Parts:
     """A converter names the texts, calls and hosted results that it knows. Whatever is left becomes the rest."""
 
     def __init__(self) -> None:
+        self.was_edited = False
+        """True if something was taken out of the reply before any check."""
         self._parts: list[ReplyPart] = []
         self._writes: list[list[_Write]] = []
         self._taken: set[tuple[int, Any]] = set()
@@ -86,9 +88,13 @@ class Parts:
             self.call(tool, {name: value or ""}, holder.update, holder, name)
         else:
             arguments = arguments_of(value or "") if isinstance(value, str | None) else None
-            if value:
-                holder[name] = unambiguous(value, arguments)
+            self.keep_checked_values(holder, arguments)
             self.call(tool, arguments, lambda allowed: holder.update({name: as_text(allowed)}), holder, name)
+
+    def keep_checked_values(self, call: Body, arguments: Body | None) -> None:
+        """Leave one value of each key that a call's JSON text repeats."""
+        if isinstance(text := call.get("arguments"), str) and (checked := unambiguous(text, arguments)) != text:
+            call["arguments"], self.was_edited = checked, True
 
     def hosted(self, result: HostedResult, item: Body) -> None:
         self._visited.add(id(item))
@@ -122,6 +128,8 @@ class Parts:
                     unread.append(((label, text), (holder, name)))
             if unread:
                 holders.setdefault(tuple(entry for entry, _ in unread), []).append([slot for _, slot in unread])
+        if self.was_edited:
+            self._write([], on_write, None)
         if holders:
             rest = [dict(entries) for entries in holders]
             self._add(ReplyPart("output", rest, None, incidental=True), partial(_edit_rest, rest, [*holders.values()]))

@@ -42,6 +42,7 @@ class ChatConverter(Converter):
         self._assembler = ChatAssembler()
         self._begun: set[int] = set()
         self._opened_by_us: set[int] = set()
+        self._has_cut_call = False
         self._added_limit: int | None = None
         descriptions = descriptions_of(tool.get("function") or tool.get("custom") for tool in tools_of(body))
         placed = [(turn, index) for index, message in enumerate(request.messages) for turn in turns_in(message)]
@@ -86,6 +87,7 @@ class ChatConverter(Converter):
                 if not isinstance(function.get("arguments", ""), str):
                     function["arguments"] = as_text(function["arguments"] or {})
             if calls and choice.get("finish_reason") == "length" and is_cut(calls[-1]):
+                self._has_cut_call = True
                 self._assembler.drop_call(calls.pop())
                 if not calls:
                     del choice["message"]["tool_calls"]
@@ -94,6 +96,7 @@ class ChatConverter(Converter):
         return Reply("", [], body.get("model"), finish_reason, chat_usage(body))
 
     def find_parts(self, body: Body, parts: Parts) -> None:
+        parts.was_edited = self._has_cut_call
         find_parts(body, parts)
 
     def for_client(self, body: Body) -> Body:

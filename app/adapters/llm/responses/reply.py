@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from genie_mesh.app.adapters.llm.content import Body, unambiguous
+from genie_mesh.app.adapters.llm.content import Body
 from genie_mesh.app.adapters.llm.parts import Parts, is_opaque
 from genie_mesh.app.adapters.llm.responses.items import (
     argument_fields,
@@ -59,8 +59,7 @@ def find_parts(output: list[Body], parts: Parts) -> None:
     for index, (item, given) in enumerate(zip(items, output, strict=True)):
         if item.is_call and item.call_id not in answered:
             arguments = call_arguments(given)
-            if isinstance(given.get("arguments"), str):
-                given["arguments"] = unambiguous(given["arguments"], arguments)
+            parts.keep_checked_values(given, arguments)
             parts.call(item.tool, arguments, partial(write_arguments, given), given, *argument_fields(given))
         if item.is_hosted or item.call_id in answered:
             parts.hosted(hosted_result(item, given), given)
@@ -161,6 +160,8 @@ class ResponseAssembler(Assembler):
         index = self._index_of(kind, event)
         if index is not None:
             self._events_of[index].append(event)
+        if kind.startswith(("response.content_part.", "response.output_text.")):
+            event.setdefault("content_index", 0)
         if kind in _PART_TYPES and index is not None and self.items[index].get("type") in _WITH_TEXTS:
             self._add_text(index, _PART_TYPES[kind], event)
         elif event.get("delta"):
@@ -173,9 +174,12 @@ class ResponseAssembler(Assembler):
 
     def _index_of(self, kind: str, event: Body) -> int | None:
         """Items are told apart by their place, since some servers give one item a new id in each event."""
+        is_item = kind in ("response.output_item.added", "response.output_item.done")
+        if "output_index" not in event and (is_item or "item_id" in event):
+            event["output_index"] = self._likely_index(kind, event)
         index = self._places.get(event.get("output_index"))
-        if kind not in ("response.output_item.added", "response.output_item.done"):
-            return index if index is not None or "item_id" not in event or not self.items else len(self.items) - 1
+        if not is_item:
+            return index
         item = event["item"]
         if item.get("type") not in _WITH_TEXTS or any(part.get("annotations") for _, part in texts_in(0, item)):
             self._hold()
@@ -189,6 +193,15 @@ class ResponseAssembler(Assembler):
         self._events_of.append([])
         return len(self.items) - 1
 
+    def _likely_index(self, kind: str, event: Body) -> int:
+        """Some servers number no item, and OpenAI's stream helper needs the numbers."""
+        if kind == "response.output_item.added":
+            return len(self.items)
+        item = event.get("item") or {"id": event["item_id"]}
+        names = [name for name in ("id", "call_id") if item.get(name)]
+        known = (at for at, each in enumerate(self.items) if any(each.get(name) == item[name] for name in names))
+        return next(known, len(self.items) - 1)
+
     def _is_open(self, index: int) -> bool:
         return all(event.get("type") != "response.output_item.done" for event in self._events_of[index])
 
@@ -196,7 +209,8 @@ class ResponseAssembler(Assembler):
         if not event["delta"]:
             return
         is_summary = kind == "summary_text"
-        place = Place(index, int(not is_summary), event.get("summary_index" if is_summary else "content_index") or 0)
+        number = event.setdefault("summary_index" if is_summary else "content_index", 0)
+        place = Place(index, int(not is_summary), number or 0)
         if place not in self.texts:
             item = self.streamed[index]
             part: Body = {"type": kind} | ({"annotations": []} if kind == "output_text" else {})
