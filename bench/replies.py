@@ -75,6 +75,8 @@ def joined(events: list[Json]) -> Json:
     for event in events:
         event.pop("sequence_number", None)
         if "choices" in event:
+            # The proxy adds this field where it is missing, as it does a first `role`.
+            event.setdefault("object", "chat.completion.chunk")
             for choice in event.pop("choices") or ():
                 if "role" in (delta := choice.get("delta") or {}):
                     del delta["role"]

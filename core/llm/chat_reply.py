@@ -89,7 +89,8 @@ class ChatAssembler(Assembler):
         if isinstance(value, str):
             self._join(target, name, (holder, field))
             return
-        merged = target[name] = before if before is not None else type(value)()
+        merged: Any = before if before is not None else type(value)()
+        target[name] = merged
         if isinstance(value, dict):
             self._merge_all(merged, value)
             return

@@ -62,7 +62,8 @@ class MessageAssembler(Assembler):
         if kind not in (*TEXT_BLOCKS, "redacted_thinking") or given.get("citations"):
             self._hold()
         self._places[index] = len(self.blocks)
-        self.blocks.append(block := {})
+        block: Json = {}
+        self.blocks.append(block)
         self._copy_all(block, given)
         if kind in TEXT_BLOCKS and given.get(kind):
             del self.links[id(block), kind]

@@ -41,6 +41,7 @@ class Relay:
         self._ended: dict[Hashable, str] = {}
         """The texts that another has followed, as the provider wrote them."""
         self._passed: set[Hashable] = set()
+        self._bare_shapes: set[bytes] = set()
         self._bare: set[int] = set()
         """The events that were sent and had nothing but pieces of text."""
 
@@ -137,14 +138,19 @@ class Relay:
 
     async def _passes(self, number: int, copies: dict[int, list[tuple[Slot, str]]]) -> bool:
         """Return true if the checks would leave all else in an event as it is. Note where it repeats a whole text."""
-        event, parts, rest = self._stream.events[number], Parts(), []
-        for holder, name in (
-            *(slot for _, slot in self._stream.pieces.get(number, ())),
-            *self._converter.echoes(event),
-        ):
-            parts.skip(holder, name)
-        if not (unread := [*parts.unread(event)]):
+        event, pieces = self._stream.events[number], self._stream.pieces.get(number, [])
+        if (shape := _shape(event, pieces)) in self._bare_shapes:
             self._bare.add(id(event))
+            return True
+        parts, rest = Parts(), []
+        for holder, name in (*(slot for _, slot in pieces), *self._converter.echoes(event)):
+            parts.skip(holder, name)
+        unread = [*parts.unread(event)]
+        if parts.must_wait:
+            return False
+        if not unread:
+            self._bare.add(id(event))
+            self._bare_shapes.add(shape)
         for fields in unread:
             entries = []
             for label, slot, text in fields:
@@ -155,9 +161,7 @@ class Relay:
             if entries and tuple(entries) not in self._passed:
                 self._passed.add(tuple(entries))
                 rest.append(dict(entries))
-        if parts.must_wait:
-            self._bare.discard(id(event))
-        return not parts.must_wait and (not rest or await self._exchange.leaves_alone(rest))
+        return not rest or await self._exchange.leaves_alone(rest)
 
     def _as_sent(self, key: Hashable) -> str:
         return "".join(self._sent.get(key, ())) + self._ready.get(key, "")
@@ -198,3 +202,14 @@ class Relay:
         if not sent or (isinstance(whole, str) and whole.startswith(sent)):
             return whole and whole[len(sent) :]
         return self._ready.get(key, "") + self._exchange.unreleased(key, whole)
+
+
+def _shape(event: Body, pieces: list[tuple[Hashable, Slot]]) -> bytes:
+    """Return an event without what changes from word to word. Most events of a stream are then the same."""
+    texts = [holder[name] for _, (holder, name) in pieces]
+    for _, (holder, name) in pieces:
+        holder[name] = ""
+    shape = msgspec.json.encode(event | {"sequence_number": 0, "obfuscation": ""})
+    for (_, (holder, name)), text in zip(pieces, texts, strict=True):
+        holder[name] = text
+    return shape
