@@ -2,8 +2,10 @@
 
 import asyncio
 import copy
+import tempfile
 import time
 from contextlib import AsyncExitStack, closing
+from functools import cache
 from pathlib import Path
 
 import httpx
@@ -15,6 +17,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from genie_mesh.app.bootstrap.server import listen, serving, url_of
 from genie_mesh.app.bootstrap.services import Services
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.app.migrations import migrated
 from genie_mesh.app.testing import Trace
 from genie_mesh.core.telemetry.export import Telemetry
 from support.nats import worker_in_process
@@ -39,6 +42,13 @@ class Unclosing(SimpleSpanProcessor):
         pass
 
 
+@cache
+def empty_database():
+    """Migrating a new database takes longer than most tests, so it is done once."""
+    with tempfile.TemporaryDirectory() as folder, migrated(path := Path(folder) / "empty.db"):
+        return path.read_bytes()
+
+
 class Server:
     def __init__(self, folder, config=None, database_url=None, nats_url=None, with_worker=False):
         """`config` is a dict, or the path of a config file."""
@@ -60,6 +70,10 @@ class Server:
         self.directory.config.write_text(yaml.safe_dump(config, sort_keys=False))
 
     async def start(self):
+        if self.directory.database_url is None and not self.directory.path.exists():
+            self.directory.path.mkdir(mode=0o700)
+            self.directory.database_path.touch(mode=0o600)
+            self.directory.database_path.write_bytes(empty_database())
         telemetry = self._stack.enter_context(closing(Telemetry(Unclosing(self.exporter))))
         self.services = Services(self.directory, self.directory.settings(), telemetry, self.clock, self._nats_url)
         if self._with_worker:

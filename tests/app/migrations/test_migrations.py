@@ -33,6 +33,9 @@ async def test_a_second_server_on_one_file_is_refused(server, serve):
 
 
 @pytest.mark.sqlite_only
-async def test_keys_and_the_database_are_private(server):
+async def test_keys_and_the_database_are_private(serve, tmp_path):
+    # With its folder there already, the server makes the database itself.
+    (tmp_path / "data").mkdir()
+    server = await serve()
     files = [server.directory.database_path, *server.directory.path.rglob("*.key")]
     assert {path.stat().st_mode & 0o777 for path in files} == {0o600}
