@@ -39,6 +39,7 @@ bench: .venv/run-$(FILES)
 	$(BIN)/python bench/worst_cases.py
 	$(BIN)/python bench/hook.py
 	$(BIN)/python bench/audit.py
+	$(BIN)/python bench/audit.py tree
 	$(BIN)/python bench/server.py $(DATA)
 	$(BIN)/python bench/postgres.py $(DATA)
 	$(BIN)/python bench/proxy.py $(DATA)

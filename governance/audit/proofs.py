@@ -32,8 +32,9 @@ _MAX_BYTES = 1 << 29
 def read_checkpoint(path: Path) -> Checkpoint:
     text = read_text(path)
     try:
-        kind = TreeCheckpoint if _type_of(text) == "checkpoint" else Seal
-        return msgspec.json.decode(text, type=kind)
+        if _type_of(text) == "checkpoint":
+            return msgspec.json.decode(text, type=TreeCheckpoint)
+        return msgspec.json.decode(text, type=Seal)
     except (msgspec.DecodeError, RecursionError) as error:
         raise InvalidInput(f"{path} is not a checkpoint: {error}.") from None
 

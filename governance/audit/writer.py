@@ -123,14 +123,15 @@ class Writer:
             self._written = (0, head, self.signer) if head is not self.head else None
             return
         seq, digest, rows = max(head.seq, last), head.hash, []
+        self._hashes = [digest]
         # Another server's entries may be a moment ahead of ours, and times never go back.
         floor = latest if self._shared else 0.0
         for at, fields, team in self._pending:
             seq, previous, seconds = seq + 1, digest, max(at, floor)
             digest = entry_hash((seq, stamp(seconds), *fields, previous))
             rows.append((seq, seconds, *fields, previous, digest, team))
+            self._hashes.append(digest)
         writes.insert(audit_log, rows)
-        self._hashes = [head.hash, *[row[-2] for row in rows]]
         self.tree.write(connection, self.signer)
         if self.successor:
             self._hand_over(connection, self.successor, seq, digest)
