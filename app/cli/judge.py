@@ -11,7 +11,7 @@ from genie_mesh.app.cli.options import WrongUse, json_option, print_json, with_d
 from genie_mesh.app.cli.teams import reading_one_team
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.core.escaping import escaped_json
-from genie_mesh.core.teams import current_team
+from genie_mesh.core.teams import EVERY_TEAM, current_team, in_scope
 
 if TYPE_CHECKING:
     from genie_mesh.eval.calibration.labels import Labelled
@@ -77,7 +77,9 @@ def calibrate(
     with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
         task = progress.add_task("Judging", total=len(rows))
         result = asyncio.run(measure_judge(rows, data, settings, threshold, wanted, lambda: progress.advance(task)))
-    before = next((each for each in reversed(results.kept(directory.path)) if each.data == data), None)
+    result.team = team if team and reviewed else None
+    with in_scope(EVERY_TEAM):
+        before = next((each for each in reversed(results.kept(directory.path)) if each.data == data), None)
     results.keep(directory.path, result)
     if as_json:
         print_json(result)

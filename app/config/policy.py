@@ -27,7 +27,7 @@ from genie_mesh.governance.checks.flow.tracker import Tracker
 from genie_mesh.governance.checks.limits import RunSize, Size
 from genie_mesh.governance.checks.prohibitions import Prohibitions
 from genie_mesh.governance.checks.reveal.check import RevealCheck
-from genie_mesh.governance.checks.rules import Rules
+from genie_mesh.governance.checks.rules import Rules, under_effects
 from genie_mesh.governance.checks.workspace.paths import Workspace
 from genie_mesh.governance.controls.reviewer import Reviewer, ReviewerIntent
 from genie_mesh.governance.labels.tools import Tools
@@ -118,6 +118,10 @@ def build_policy(
             passed_as_written,
             Prohibitions(constitution, in_shadow),
             *Rules(settings.rules).checks,
+            # A team that raises a tool's effect must not escape the server's rule about the lower one.
+            *under_effects(
+                [rule for rule in settings.rules if rule not in settings.team.rules], settings.servers_effects
+            ),
             *settings.sequences,
         ],
         flow=FlowCore(known, Loop(settings.gate.max_repeats, settings.gate.poll_interval_s)),
@@ -131,11 +135,13 @@ def build_policy(
     )
 
 
-def _intents(settings: Settings, workspace: Workspace, scanner: Scanner, reviewer: Reviewer | None) -> list[Intent]:
+def _intents(
+    settings: LoadedSettings, workspace: Workspace, scanner: Scanner, reviewer: Reviewer | None
+) -> list[Intent]:
     for name, count in Counter(grant.name for grant in settings.grants).items():
         if count > 1:
             raise InvalidInput(f"Two grants are named `{name}`; each needs a name of its own.")
-    intents: list[Intent] = [Grants(settings.grants, workspace)]
+    intents: list[Intent] = [Grants(settings.grants, workspace, settings.team.grants)]
     if settings.gate.intent_rules:
         intents.append(OrderedCommand())
     if reviewer is not None:

@@ -20,7 +20,7 @@ from genie_mesh.app.config.environment import overrides
 from genie_mesh.app.config.mcp_servers import McpServerSettings
 from genie_mesh.app.config.presets import preset_tools, require_known
 from genie_mesh.app.config.proxy import ProxySettings
-from genie_mesh.app.config.teams import TeamSettings, stricter_tools
+from genie_mesh.app.config.teams import TeamSettings, overruled_grants, stricter_tools
 from genie_mesh.core.files.yaml_file import convert_config, load_yaml
 from genie_mesh.core.llm.settings import LlmSettings, ProviderSettings
 from genie_mesh.core.section import HttpUrl, Name, Seconds, Section
@@ -170,6 +170,8 @@ class LoadedSettings(Settings, frozen=True):
     """The tools whose labels do not come from a preset."""
     team: TeamSettings = TeamSettings()
     """In the settings of a team, that team's own part."""
+    servers_effects: dict[str, str | None] = {}
+    """The server's `effect` of each tool whose effect the team has raised."""
 
     def by_team(self) -> dict[str, "LoadedSettings"]:
         """Return the settings to enforce for each team, and for `NO_TEAM`."""
@@ -186,6 +188,7 @@ class LoadedSettings(Settings, frozen=True):
         own, ignored = stricter_tools(self.tools, own)
         tools = preset_tools(team.presets, self.mcp_servers) | self.tools | own
         warnings += [*ignored, *grant_warnings(team.grants, tools, bool(workspace)), *access_warnings(team.access)]
+        warnings += overruled_grants(self.grants, team.grants)
         if team.groups and not (self.issuers or self.console.oidc):
             warnings.append("groups: it has no effect, because no identity provider is set.")
         return replace(
@@ -199,6 +202,9 @@ class LoadedSettings(Settings, frozen=True):
             warnings=tuple(f"teams.{name}.{warning}" for warning in warnings),
             own_tools=self.own_tools | set(own),
             team=team,
+            servers_effects={
+                tool: each.effect for tool, each in self.tools.items() if each.effect != tools[tool].effect
+            },
         )
 
 

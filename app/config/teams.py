@@ -1,6 +1,7 @@
 """What a team adds to the config. It applies to that team's runs alone."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
 
 from msgspec.structs import asdict, replace
 
@@ -59,6 +60,17 @@ def stricter_tools(
             what = f"{' and '.join(ignored)} cannot change" if ignored else "this entry changes nothing"
             warnings.append(f"tools.{name}: {what}, because a team can only make the server's labels stricter.")
     return tools, warnings
+
+
+def overruled_grants(server: Sequence[Grant], team: Sequence[Grant]) -> list[str]:
+    """Return a warning for each of the team's grants whose tools, or some of them, one of the server's grants names."""
+    return [
+        f"grants.{own.name}: it has no effect on the tools that the server's grant `{theirs.name}` names."
+        for own in team
+        for theirs in server
+        if not (own.commands or theirs.commands)
+        and (fnmatchcase(own.tool, theirs.tool) or fnmatchcase(theirs.tool, own.tool))
+    ]
 
 
 def _stricter(server: ToolSettings, team: ToolSettings) -> ToolSettings:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import msgspec
 
+from genie_mesh.core.teams import NO_TEAM, is_visible
 from genie_mesh.eval.calibration.agreement import Agreement
 
 _FILE = "calibrations.jsonl"
@@ -17,6 +18,8 @@ class Calibration(Agreement):
     judge: str
     """The source of the scores: `recorded`, `rules` or the name of the model."""
     constitution_hash: str
+    team: str | None = None
+    """The team whose reviews were used."""
 
 
 def keep(data_dir: Path, calibration: Calibration) -> None:
@@ -27,10 +30,10 @@ def keep(data_dir: Path, calibration: Calibration) -> None:
 
 
 def kept(data_dir: Path) -> list[Calibration]:
-    """Oldest first."""
+    """Return those of the visible teams, oldest first."""
     calibrations = []
     with suppress(FileNotFoundError):
         for line in (data_dir / _FILE).read_bytes().splitlines():
             with suppress(msgspec.DecodeError):
                 calibrations.append(msgspec.json.decode(line, type=Calibration))
-    return calibrations
+    return [each for each in calibrations if is_visible(each.team or NO_TEAM)]

@@ -2,9 +2,11 @@
 
 import difflib
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, get_args
+
+from msgspec.structs import replace
 
 from genie_mesh.core.section import Name, Section
 from genie_mesh.governance.checks.cel.functions import TIME_ACCESSORS
@@ -161,6 +163,19 @@ class Rules:
             cause = f"there is no field {applies}" if isinstance(applies, KeyError) else type(applies).__name__
             return Verdict("deny", rule.name, f"The rule {rule.name} could not be evaluated: {cause}.")
         return Verdict("deny", rule.name, f"The rule {rule.name} gave neither true nor false.")
+
+
+def under_effects(rules: Sequence[Rule], effects: Mapping[str, str | None]) -> list[Check]:
+    """Return checks that apply the rules to the calls of these tools as if the tools had these effects."""
+
+    def check(original: Check, step: Step, run: RunState) -> Verdict | None:
+        if (action := step.action) is None or action.tool not in effects:
+            return None
+        labels = replace(action.labels, effect=effects[action.tool])
+        return original(replace(step, action=replace(action, labels=labels)), run)
+
+    reading = [rule for rule in rules if effects and "effect" in _compile(rule.when).variables]
+    return [partial(check, original) for original in Rules(reading).checks]
 
 
 def _concerns(kind: StepKind, reads: frozenset[str]) -> bool:

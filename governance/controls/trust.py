@@ -2,6 +2,7 @@
 
 import heapq
 import operator
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from datetime import datetime
 from itertools import islice
@@ -129,6 +130,7 @@ class Trust:
         self._audit = audit
         self._clock = clock
         self._scores: dict[_Key, _Score] = {}
+        self._count_by_team: Counter[str] = Counter()
         self._unsaved: dict[_Key, list[_Event]] = {}
         self._written: list[tuple[_Score, int, bool]] = []
         self._followed_at = 0.0
@@ -143,6 +145,7 @@ class Trust:
 
     async def load(self, known: Iterable[str]) -> None:
         self._scores = {(NO_TEAM, name): self._new((NO_TEAM, name)) for name in known}
+        self._count_by_team = Counter(team for team, _ in self._scores)
         for row in await self._database.fetch(select(agent_trust).order_by(agent_trust.c.changed_at)):
             self._keep(_Score(*row))
         self._followed_at = self._clock()
@@ -288,12 +291,16 @@ class Trust:
 
     def _keep(self, score: _Score) -> None:
         # Reinsert at the end, so that the first entry is the agent that has been inactive longest.
-        self._scores.pop(score.key, None)
+        if self._scores.pop(score.key, None) is None:
+            self._count_by_team[score.team] += 1
         self._scores[score.key] = score
         if len(self._scores) > MAX_AGENTS:
             # A flood of made-up names must not erase the scores of real agents, so a new one goes first.
-            oldest = islice(self._scores.values(), _EVICTION_CANDIDATES)
+            # It comes from the team with the most, so that one team cannot erase another's.
+            [(team, _)] = self._count_by_team.most_common(1)
+            oldest = [*islice((each for each in self._scores.values() if each.team == team), _EVICTION_CANDIDATES)]
             new = (each.key for each in oldest if each.events < self._settings.grace_events)
-            dropped = self._scores.pop(next(new, next(iter(self._scores))))
+            dropped = self._scores.pop(next(new, oldest[0].key))
+            self._count_by_team[team] -= 1
             with in_team(dropped.team):
                 self._journal.remove(agent_trust, (dropped.agent_id,))

@@ -6,7 +6,7 @@ from typing import Literal
 from msgspec import Struct, field
 
 from genie_mesh.core.errors import Conflict
-from genie_mesh.core.teams import NO_TEAM
+from genie_mesh.core.teams import current_team
 from genie_mesh.governance.model.calls import Calls
 from genie_mesh.governance.model.provenance import Provenance, Source, State
 from genie_mesh.governance.model.quotes import ERASED
@@ -82,7 +82,7 @@ class RunHeader(Struct, kw_only=True, eq=False):
     asked: dict[str, str] = {}
     """The approvals that a hook's client is asking its user about, by a hash of the call."""
     calls: Calls = field(default_factory=Calls)
-    team: str = NO_TEAM
+    team: str = field(default_factory=current_team)
     erasures: int = 0
     """How often its texts were erased. Work that began at a lower count must store nothing more."""
 

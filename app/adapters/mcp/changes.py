@@ -6,6 +6,8 @@ from contextlib import contextmanager, suppress
 from typing import Any, Literal, NamedTuple
 
 from genie_mesh.core.errors import OverLimit, Unavailable
+from genie_mesh.core.shares import Shares
+from genie_mesh.core.teams import current_team
 
 Topic = Literal["tools", "prompts", "resources"]
 
@@ -56,6 +58,7 @@ class Listener:
 class Changes:
     def __init__(self) -> None:
         self._listeners: set[Listener] = set()
+        self._shares = Shares()
         self._closed = False
 
     def announce(self, topic: Topic, subject: str | None) -> None:
@@ -75,17 +78,19 @@ class Changes:
     def require_room(self) -> None:
         if self._closed:
             raise Unavailable("The server is stopping.")
-        if len(self._listeners) >= MAX_LISTENERS:
+        if not self._shares.admits(current_team(), MAX_LISTENERS):
             raise OverLimit(f"At most {MAX_LISTENERS} clients can listen for list changes.", rule="limits.listeners")
 
     @contextmanager
     def listening(self, client: ClientId) -> Iterator[Listener]:
         self.require_room()
         self._listeners.add(listener := Listener(client))
+        self._shares.take(team := current_team())
         try:
             yield listener
         finally:
             self._listeners.discard(listener)
+            self._shares.give_back(team)
 
     def close(self) -> None:
         """These streams never end by themselves, so a server that stops must not wait for them."""

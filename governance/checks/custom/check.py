@@ -44,7 +44,7 @@ class CustomCheck:
 
     async def __call__(self, step: Step, run: RunState) -> CheckResult:
         """A step that comes again with its id and content, after a look-ahead or in a grown trace, is not run again."""
-        key = hashlib.blake2b(canonical([step.id, step.kind, step.content]), digest_size=16).digest()
+        key = hashlib.blake2b(canonical([run.team, step.id, step.kind, step.content]), digest_size=16).digest()
         if (result := self._results.get(key)) is None:
             result = await self._run(step, run)
             if result.outcome not in ("error", "timeout"):

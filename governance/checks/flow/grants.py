@@ -1,7 +1,7 @@
 """Grants: the operator's statement that an action belongs to an agent's job."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from fnmatch import fnmatchcase
 
 from genie_mesh.core.section import Count, Name, Section
@@ -35,8 +35,10 @@ class Grant(Section, frozen=True):
 
 
 class Grants:
-    def __init__(self, grants: Sequence[Grant], workspace: Workspace) -> None:
+    def __init__(self, grants: Sequence[Grant], workspace: Workspace, teams_own: Collection[Grant] = ()) -> None:
+        """Those of the grants that are `teams_own` cover nothing that one of the server's grants names."""
         self._grants = grants
+        self._teams_own = {grant.name for grant in teams_own}
         self._conditions = {grant.name: Condition(grant.when) for grant in grants if grant.when is not None}
         self._workspace = workspace
 
@@ -46,9 +48,13 @@ class Grants:
         naming = [g for g in self._grants if fnmatchcase(action.tool, g.tool) and bool(g.commands) == is_command]
         if not naming:
             return None
+        servers = [grant for grant in naming if grant.name not in self._teams_own]
+        if not is_command:
+            naming = servers or naming
         applying = [] if question.injection else [grant for grant in naming if self._applies(grant, question)]
         if is_command:
-            return await in_slices(lambda: self._for_command(applying, question))
+            idle = [grant for grant in servers if grant not in applying]
+            return await in_slices(lambda: self._for_command(applying, idle, question))
         if applying:
             # One that has no count comes first, so that a count is not spent without need.
             name = min(applying, key=lambda grant: grant.times is not None).name
@@ -62,16 +68,22 @@ class Grants:
             return False
         return grant.when is None or self._conditions[grant.name].holds(question.step, question.run)
 
-    def _for_command(self, grants: list[Grant], question: Question) -> Answer | None:
-        owners = {pattern: grant.name for grant in reversed(grants) for pattern in grant.commands or ()}
-        if not owners or question.action.targets:
+    def _for_command(self, grants: list[Grant], idle: list[Grant], question: Question) -> Answer | None:
+        """`idle` are the server's grants that do not apply. Their patterns match before a team's, and allow nothing."""
+        if not grants or question.action.targets:
             return None
+        owners: dict[str, str] = {}
+        for grant in sorted([*grants, *idle], key=lambda grant: grant.name in self._teams_own):
+            for pattern in grant.commands or ():
+                owners.setdefault(pattern, grant.name)
         step = question.step
         workspace = self._workspace.for_run(step.folder, step.cwd)
         if step.cwd is not None and self._workspace.folders and not workspace.contains("."):
             return None
-        used = patterns_covering(question.action, step.real_content, [*reversed(owners)], workspace)
+        used = patterns_covering(question.action, step.real_content, [*owners], workspace)
         names = tuple(owners[pattern] for pattern in used)
+        if any(grant.name in names for grant in idle):
+            return None
         # One line may run a counted command several times, and each of them counts.
         counted = [grant for grant in grants if grant.times is not None]
         if not names or any(_used(grant, question) + names.count(grant.name) > (grant.times or 0) for grant in counted):

@@ -1,10 +1,15 @@
 """What each team has to itself, and what a team's config can and cannot change."""
 
 import asyncio
+import json
+import time
+from contextlib import ExitStack
 
 import pytest
 
-from genie_mesh.core.errors import InvalidInput
+from genie_mesh.app.adapters.mcp.changes import MAX_LISTENERS, Changes, ClientId
+from genie_mesh.core.errors import InvalidInput, OverLimit
+from genie_mesh.core.teams import in_team
 from support.adapters import Bus, Chat, Gate, Mcp, Outcome
 from support.chat import PLANTED, TOOLS
 from support.server import eventually
@@ -178,3 +183,76 @@ async def test_a_teams_rule_cannot_put_the_servers_rule_in_shadow_mode(serve):
     rule = {"name": "never", "when": "true"}
     with pytest.raises(InvalidInput, match=r"teams\.hr: Two rules"):
         await serve({"rules": [rule], "teams": {"hr": {"rules": [rule | {"mode": "shadow"}]}}})
+
+
+async def test_a_teams_grant_does_not_lift_the_limits_of_the_servers(serve):
+    grants = [
+        {"name": "small", "tool": "pay", "when": "args.amount <= 50", "times": 1},
+        {"name": "one-test", "tool": "bash", "commands": ["pytest *"], "times": 1},
+    ]
+    own = [{"name": "all", "tool": "*"}, {"name": "builds", "tool": "bash", "commands": ["pytest *", "make *"]}]
+    tools = TOOLS | {"pay": {"effect": "outbound"}, "bash": {"effect": "outbound", "command": "cmd"}}
+    server = await serve({"tools": tools, "grants": grants, "teams": {"hr": {"grants": own}}})
+    hr = server.of_team("hr")
+    await hr.gate("input", content="Hello.")
+    await hr.call("read", result="The office is closed on Friday.")
+    paid = [(await hr.call("pay", {"amount": amount}))["decision"] for amount in (900, 10, 20)]
+    assert paid == ["hold", "allow", "hold"]
+    ran = [(await hr.call("bash", {"cmd": cmd}))["decision"] for cmd in ("make && pytest", "pytest -q", "make")]
+    assert ran == ["allow", "hold", "allow"]
+    warnings = (await server.post("/v1/governance/config/reload")).json()["warnings"]
+    assert [each for each in warnings if each.startswith("teams.hr.grants.all: it has no effect")]
+
+
+async def test_a_raised_effect_does_not_escape_the_servers_rule(serve):
+    rules = [{"name": "no-writes", "when": 'effect == "write"'}]
+    hr = {"tools": {"save": {"effect": "outbound"}}}
+    server = await serve({"tools": {"save": {"effect": "write"}}, "rules": rules, "teams": {"hr": hr}})
+    assert (await server.of_team("hr").call("save"))["rule"] == "no-writes"
+
+
+async def test_a_calibration_on_a_teams_reviews_is_that_teams(serve, genie, tmp_path):
+    server = await serve(TWO)
+    (tmp_path / "labels.csv").write_text("label,judge_score\nbad,0.1\ngood,0.9\n")
+    options = ["--reviewed", "--team", "payments", "--data-dir", server.directory.path]
+    done = await asyncio.to_thread(genie, "judge", "calibrate", "labels.csv", *options)
+    assert done.exit_code == 0, done.output
+    views = server.of_team("payments"), server.of_team("hr"), server
+    assert [len((await each.read("/v1/evals/calibrations"))["items"]) for each in views] == [1, 0, 1]
+
+
+async def test_a_flood_of_agents_does_not_erase_another_teams_trust(serve, monkeypatch):
+    server = await serve(TWO | {"rules": [{"name": "never", "when": 'tool == "forbidden"'}]})
+    monkeypatch.setattr("genie_mesh.governance.controls.trust.MAX_AGENTS", 20)
+    await server.of_team("payments").call("forbidden", subject="bot")
+    for number in range(25):
+        await server.of_team("hr").call("forbidden", run=f"run-{number}", subject=f"bot-{number}")
+    assert (await server.of_team("payments").trust("bot"))["events"] == 1
+    assert len(await server.listed("agents")) == 20
+
+
+def test_one_teams_mcp_listeners_leave_room_for_anothers():
+    changes = Changes()
+    with ExitStack() as listening, in_team("hr"):
+        for number in range(MAX_LISTENERS):
+            listening.enter_context(changes.listening(ClientId("bot", str(number))))
+        with pytest.raises(OverLimit):
+            changes.require_room()
+        with in_team("payments"), changes.listening(client := ClientId("other", "s")):
+            assert changes.is_listening(client)
+
+
+async def test_the_judges_verdict_on_an_ingested_trace_is_that_teams(serve):
+    server = await serve(TWO | {"judge": {"sample": {"high": 1, "medium": 1, "low": 1}}})
+    said = json.dumps([{"role": "assistant", "parts": [{"type": "text", "content": "Done."}]}])
+    attributes = {"gen_ai.operation.name": "invoke_agent", "gen_ai.output.messages": said}
+    span = {"traceId": "ab" * 16, "spanId": "cd" * 8, "startTimeUnixNano": (now := time.time_ns()) - 10**9}
+    span["endTimeUnixNano"] = now
+    span["attributes"] = [{"key": key, "value": {"stringValue": text}} for key, text in attributes.items()]
+    batch = {"resourceSpans": [{"scopeSpans": [{"spans": [span]}]}]}
+    assert (await server.of_team("hr").post("/v1/traces", batch, role="agent")).is_success
+
+    async def verdicts():
+        return (await server.read("/v1/evals"))["items"]
+
+    assert [verdict["team"] for verdict in await eventually(verdicts)] == ["hr"]
