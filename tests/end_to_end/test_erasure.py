@@ -8,11 +8,13 @@ import time
 import pytest
 from sqlalchemy import select
 
+from genie_mesh.core.clock import DAY_S
 from genie_mesh.core.storage.database import metadata
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.approvals.held_results import ToolResult
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.session_request import SessionRequest
+from genie_mesh.governance.runs.links import run_links
 from support.agents import handler, mesh
 from support.chat import CARD, TOOLS, turn, user
 from support.checks import check
@@ -244,3 +246,19 @@ async def test_work_in_flight_does_not_bring_the_text_back(serve, model, tmp_pat
         assert (await one.call("send", {"to": "eve@evil.test"}))["decision"] == "hold"
         assert await tables_with(one) == await tables_with(one, CARD) == set()
         assert (await two.read("/v1/runs/run-1"))["chain_ok"]
+
+
+async def test_retention_keeps_a_users_link_for_as_long_as_the_run_has_hops(serve):
+    server = await serve({"audit": {"retention_days": 30}})
+    await server.gate("input", "over", content=MARK, user=USER)
+    await server.gate("input", "long", content=MARK, user=USER)
+    server.clock.ahead = 31 * DAY_S
+    await server.gate("input", "long", content=MARK)
+    await server.restart()
+
+    async def only_one_is_linked():
+        return [row.run_id for row in await server.services.database.fetch(select(run_links))] == ["long"]
+
+    await eventually(only_one_is_linked)
+    assert (await server.post(ERASURES, {"user": USER})).json()["runs"] == [{"run_id": "long", "team": None}]
+    assert "run_edges" not in await tables_with(server)
