@@ -1,5 +1,6 @@
 """Converts between the audit format and table rows, which anyone with database access may have edited."""
 
+import re
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
@@ -12,10 +13,13 @@ from genie_mesh.governance.audit.format import Damaged, Record, Seal, SealKind, 
 from genie_mesh.governance.audit.tables import ENTRY_COLUMNS, audit_seal
 
 ENTRIES = f"SELECT {', '.join(column.name for column in ENTRY_COLUMNS)} FROM audit_log"
+ENTRIES_WITH_TEAM = ENTRIES.replace(" FROM", ", team FROM")
 
 _Text = str | None
 _EntryRow = tuple[int, float, str, _Text, str, str, _Text, _Text, _Text, _Text, _Text, _Text, str, str]
 _SealRow = tuple[SealKind, int, str, float, str, _Text, str]
+# The writer puts the team last.
+_TEAM = re.compile(r'[{,]"team":"([^"\\]*)"\}\Z')
 _UNREADABLE = (ValueError, OverflowError, OSError, msgspec.ValidationError)
 
 
@@ -27,6 +31,22 @@ def records_of(rows: Sequence[Sequence[Any]]) -> list[Record | Damaged]:
         if len(rows) == 1:
             return [Damaged(f"The row with seq {rows[0][0]} holds a value that the log never writes.")]
         return [record for row in rows for record in records_of([row])]
+
+
+def records_checked_for_team(rows: Sequence[Sequence[Any]]) -> list[Record | Damaged]:
+    """The column `team` is not hashed, but it decides who finds an entry. So it must agree with the entry."""
+    records = records_of([row[:-1] for row in rows])
+    return [
+        Damaged(f"The row with seq {row[0]} is filed under another team than its entry names.")
+        if isinstance(record, Record) and _team_named_in(record.details or "") != row[-1]
+        else record
+        for row, record in zip(rows, records, strict=True)
+    ]
+
+
+def _team_named_in(details: str) -> str:
+    named = _TEAM.search(details) if '"team"' in details else None
+    return named[1] if named else ""
 
 
 def seal_of(row: Sequence[Any]) -> Seal | Damaged:

@@ -14,7 +14,7 @@ from genie_mesh.core.storage.database import Location
 from genie_mesh.governance.audit.chain import Verification, lineage, verify_chain
 from genie_mesh.governance.audit.files import AuditFiles
 from genie_mesh.governance.audit.format import Damaged, Item, Record, Seal
-from genie_mesh.governance.audit.rows import ENTRIES, records_of, seal_of
+from genie_mesh.governance.audit.rows import ENTRIES, ENTRIES_WITH_TEAM, records_checked_for_team, records_of, seal_of
 from genie_mesh.governance.audit.tables import audit_seal
 from genie_mesh.governance.audit.tree import Fetch, fetch_with
 
@@ -76,14 +76,17 @@ class Snapshot:
         self._progress = progress
 
     def verify(self, key: str, checkpoint: Seal | None = None) -> Verification:
-        return verify_chain(self.items(), [key], checkpoint, lambda seq: self._last_sealed(seq, key))
+        return verify_chain(
+            self.items(check_teams=self.has_tree()), [key], checkpoint, lambda seq: self._last_sealed(seq, key)
+        )
 
-    def items(self) -> Iterator[Item]:
+    def items(self, *, check_teams: bool = False) -> Iterator[Item]:
         """Yield the permanent seals, then the entries, then the head. An export has the same order."""
         try:
             yield from self.lasting_seals()
-            for rows in self._batches():
-                yield from records_of(rows)
+            entries, read = (ENTRIES_WITH_TEAM, records_checked_for_team) if check_teams else (ENTRIES, records_of)
+            for rows in self._batches(entries=entries):
+                yield from read(rows)
             yield self.head()
         except sqlite3.DatabaseError as error:
             yield Damaged(f"The log cannot be read: {error}.")
@@ -103,7 +106,7 @@ class Snapshot:
             seq = rows[-1][0]
 
     def has_tree(self) -> bool:
-        """A database of an earlier release has no table for the Merkle tree."""
+        """A database of an earlier release has no table for the Merkle tree, and no teams."""
         if self._is_sqlite:
             return bool(self.fetch("SELECT 1 FROM sqlite_master WHERE name = 'audit_tree'"))
         return self.fetch("SELECT to_regclass('audit_tree')")[0][0] is not None
@@ -141,10 +144,10 @@ class Snapshot:
         query = f"{_SEALS} WHERE kind IN ('handover', 'takeover', 'retention') ORDER BY seq, kind"
         return [seal_of(row) for row in self.fetch(query)]
 
-    def _batches(self, after: int | None = None) -> Iterator[list[Any]]:
+    def _batches(self, after: int | None = None, entries: str = ENTRIES) -> Iterator[list[Any]]:
         [(first, last)] = self.fetch("SELECT (SELECT min(seq) FROM audit_log), max(seq) FROM audit_log")
-        later = f"{ENTRIES} WHERE seq > ? ORDER BY seq LIMIT {_BATCH}"
-        rows = self.fetch(f"{ENTRIES} ORDER BY seq LIMIT {_BATCH}") if after is None else self.fetch(later, after)
+        later = f"{entries} WHERE seq > ? ORDER BY seq LIMIT {_BATCH}"
+        rows = self.fetch(f"{entries} ORDER BY seq LIMIT {_BATCH}") if after is None else self.fetch(later, after)
         while rows:
             yield rows
             if self._progress:

@@ -10,6 +10,7 @@ import pytest
 from genie_mesh.app.adapters.mcp.changes import MAX_LISTENERS, Changes, ClientId
 from genie_mesh.core.errors import InvalidInput, OverLimit
 from genie_mesh.core.teams import in_team
+from genie_mesh.governance.audit.tables import audit_log
 from support.adapters import Bus, Chat, Gate, Mcp, Outcome
 from support.chat import PLANTED, TOOLS
 from support.server import eventually
@@ -37,6 +38,9 @@ async def test_two_teams_use_one_run_id_and_keep_it_across_a_restart(serve):
     assert "hr, payments" in (await server.request("GET", "/v1/runs/run-1")).json()["detail"]
     assert (await server.read("/v1/runs/run-1", team="hr"))["owner"] == "someone-else"
     assert (await server.post("/v1/governance/audit/verify")).json()["ok"]
+    hide = audit_log.update().values(team="")
+    await server.services.database.transact(lambda connection: connection.execute(hide))
+    assert "another team" in (await server.post("/v1/governance/audit/verify")).json()["reason"]
 
 
 async def test_a_caller_in_several_teams_names_one_to_open_a_run(serve):
