@@ -8,7 +8,8 @@ import msgspec
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.json_value import as_text, repeats_a_key
 from genie_mesh.core.llm.types import ToolSpec
-from genie_mesh.governance.model.conversation import HostedResult
+from genie_mesh.governance.checks.content.media import with_texts_decoded, with_texts_edited
+from genie_mesh.governance.model.conversation import HostedResult, Turn
 
 T = TypeVar("T")
 Body = dict[str, Any]
@@ -51,10 +52,15 @@ def redacted_arguments(text: str, redact: Redact) -> str:
     return unambiguous(text, arguments) if (redacted := redact(arguments)) is arguments else as_text(redacted)
 
 
+def also_in_files(redact: Redact) -> Redact:
+    """A provider decodes a text file for the model, so its text is redacted too."""
+    return lambda value: redact(with_texts_edited(value, redact))
+
+
 def result_of(content: Any) -> Any:
     """Return the value that a tool returned, as `/v1/gate` would have been given it."""
     if isinstance(content, list):
-        parts = [part.get("text") if _is_text(part) else part for part in content]
+        parts = [part.get("text") if _is_text(part) else with_texts_decoded(part) for part in content]
         return result_of(parts[0]) if len(parts) == 1 and isinstance(parts[0], str) else parts
     if isinstance(content, dict):
         return content
@@ -84,6 +90,10 @@ def own_and_quoted(content: str | list[Body] | None) -> tuple[str | list[Body] |
     return [part for part in content if not is_quoted(part)], [*filter(is_quoted, content)]
 
 
+def quoted_turn(quoted: Body | list[Body]) -> Turn:
+    return Turn("tool", quoted, quoted, decode=with_texts_decoded)
+
+
 def hosted(tool: str, content: Any) -> HostedResult:
     return HostedResult(tool[:_MAX_TOOL_CHARS], without_ciphertext(content))
 
@@ -99,6 +109,14 @@ def looks_like_a_call(value: Body) -> str | None:
     if not is_named and not ("type" in value and str(value["type"]).endswith(_CALL_TYPES)):
         return None
     return next((name for name in _CALL_FIELDS if value.get(name) is not None), None)
+
+
+def wrapped_calls(item: Body) -> Iterator[tuple[Body, str]]:
+    """Yield each call that an item has one level down, as under `function`, and the field of its arguments."""
+    for name, inner in item.items():
+        is_data = name in (*_CALL_FIELDS, "content", "output", "result")
+        if not is_data and isinstance(inner, dict) and inner.get("name") and (field := looks_like_a_call(inner)):
+            yield inner, field
 
 
 def without_ciphertext(value: Any) -> Any:

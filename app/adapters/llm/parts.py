@@ -11,10 +11,12 @@ from msgspec.structs import replace
 from genie_mesh.app.adapters.llm.content import (
     CITATIONS,
     Body,
+    Redact,
     arguments_of,
     looks_like_a_call,
     unambiguous,
     without_ciphertext,
+    wrapped_calls,
 )
 from genie_mesh.core.json_value import as_text, canonical
 from genie_mesh.core.llm.assembler import Slot
@@ -51,6 +53,10 @@ class Parts:
 
     def skip(self, holder: Any, *names: Any) -> None:
         self._taken.update([(id(holder), name) for name in names])
+
+    def has(self, holder: Any, name: Any) -> bool:
+        """Return true if this field is checked as a part, or as a piece of one."""
+        return (id(holder), name) in self._taken
 
     def no_call(self, holder: Body) -> None:
         """This object may look like a call, but is checked in another way."""
@@ -98,6 +104,8 @@ class Parts:
 
     def hosted(self, result: HostedResult, item: Body) -> None:
         self._visited.add(id(item))
+        for call, field in wrapped_calls(item):
+            self.call_in(call, str(call["name"])[:200], field)
         self._add(ReplyPart("tool_result", result.content, None, result.tool), partial(_edit, item))
 
     def sources(self, holder: Body, name: str) -> None:
@@ -161,7 +169,7 @@ class Parts:
         if id(value) not in self._no_calls and (field := looks_like_a_call(value)):
             self.next_copy()
             self.call_in(value, str(value.get("name") or value.get("type") or UNKNOWN_TOOL)[:200], field)
-        if value.get("signature") and str(value.get("type")).startswith(("thinking", "reasoning")):
+        if _is_signed(value):
             for name in _SIGNED:
                 self.text(value, name, signed=True)
         fields: _Fields = []
@@ -210,6 +218,40 @@ def _names_opaque(name: str) -> bool:
 def is_opaque(name: str, text: str) -> bool:
     """Ids, signatures and ciphertext are for programs, and a chance finding in one would ruin it."""
     return _names_opaque(name) and " " not in text and "@" not in text
+
+
+def with_the_rest_redacted(item: Body, redact: Redact, *but: str) -> Body:
+    """Redact an item of a request, but for the named fields and for what a provider must get back unchanged."""
+    rest = {
+        name: value for name, value in item.items() if value and name not in but and not _is_for_programs(item, name)
+    }
+    if not rest or _is_signed(item) or (allowed := redact(readable := without_ciphertext(rest))) == readable:
+        return item
+    return {name: value for name, value in item.items() if name not in rest} | dict(_edited(rest, allowed))
+
+
+def _edited(value: Any, allowed: Any) -> Any:
+    """As `_edit`, but return a copy, and keep signed thinking as it is."""
+    if isinstance(value, list):
+        return [*map(_edited, value, allowed)]
+    if not isinstance(value, dict):
+        return allowed
+    if _is_signed(value):
+        return value
+    copy: Body = {}
+    edits = iter(allowed.items())
+    for name, item in value.items():
+        shown, edit = (name, item) if "encrypted" in name else next(edits)
+        copy[shown] = item if _is_for_programs(value, name) else _edited(item, edit)
+    return copy
+
+
+def _is_for_programs(holder: Body, name: str) -> bool:
+    return "encrypted" in name or (isinstance(holder[name], str) and _is_fixed(holder, name))
+
+
+def _is_signed(value: Body) -> bool:
+    return bool(value.get("signature")) and str(value.get("type")).startswith(("thinking", "reasoning"))
 
 
 def _is_fixed(holder: Body, name: str) -> bool:

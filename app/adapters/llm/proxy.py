@@ -7,7 +7,7 @@ from urllib.parse import quote
 from msgspec.structs import replace
 
 from genie_mesh.app.adapters.llm import embeddings, upstream
-from genie_mesh.app.adapters.llm.content import Body
+from genie_mesh.app.adapters.llm.content import Body, also_in_files
 from genie_mesh.app.adapters.llm.converter import Api, Converter, Forwarding
 from genie_mesh.app.adapters.llm.messages.converter import MessagesConverter, anthropic_api
 from genie_mesh.app.adapters.llm.relay import Relay
@@ -105,7 +105,7 @@ class Proxy:
         converter = MessagesConverter(codes.masked(given))
         async with self._sessions.open_for_texts(call.named_run(), call.session_request("proxy")) as session:
             forwarded, prompt = await session.redact_history(
-                lambda redact: converter.upstream_request(Forwarding({}, redact, None, None))
+                lambda redact: converter.upstream_request(Forwarding({}, also_in_files(redact), None, None))
             )
             free = Prompt([], model=prompt.model, max_tokens=1, operation="count_tokens")
             read = _reader(lambda _: Usage(0, 0))
@@ -171,7 +171,7 @@ def _explains(settings: ProxySettings, call: Call) -> bool:
 async def _upstream_request(exchange: Exchange, converter: Converter) -> tuple[Body, Prompt]:
     withheld, limit = exchange.withheld, exchange.session.output_limit
     return await exchange.session.redact_history(
-        lambda redact: converter.upstream_request(Forwarding(withheld, redact, limit, exchange.stand_in))
+        lambda redact: converter.upstream_request(Forwarding(withheld, also_in_files(redact), limit, exchange.stand_in))
     )
 
 

@@ -1,6 +1,17 @@
-"""Passes a provider's own reply on to the client, with the edits that the checks made in it."""
+"""Passes a provider's own reply on to the client, with the edits that the checks made in it.
+
+1. `read` gives each event to an assembler, which keeps it and builds the whole reply.
+2. `_released` gives each new piece of text to the exchange, which returns the words that are safe to send.
+3. Those words take the waiting events with them, as far as `_passes` finds nothing else to check in them.
+4. `to_check` divides the whole reply into parts. An edit of a part is written back into the events.
+5. `final_events` sends the events that still wait, or an explanation if the reply was refused.
+
+A text is one string for a reader, and a key names it. A piece is what one event has of a text, and a slot is where
+a value stands in an event. A reply that is not streamed skips steps 2 and 3.
+"""
 
 from collections.abc import Callable, Hashable, Iterator
+from itertools import chain
 from typing import Any
 
 import msgspec
@@ -8,7 +19,7 @@ import msgspec
 from genie_mesh.app.adapters.llm.content import Body
 from genie_mesh.app.adapters.llm.converter import Converter
 from genie_mesh.app.adapters.llm.parts import Parts
-from genie_mesh.core.llm.assembler import Slot, spread
+from genie_mesh.core.llm.assembler import Slot, joined, spread
 from genie_mesh.core.llm.events import HttpResponse
 from genie_mesh.core.llm.provider import Reply
 from genie_mesh.core.llm.types import LlmUnavailable, TextDelta
@@ -34,6 +45,7 @@ class Relay:
         self._next = 0
         """The number of the first event that has not been sent."""
         self._is_stopped = False
+        """True once an event has to wait for the end of the reply, and with it all after it."""
         self._first_event: dict[Hashable, int] = {}
         self._ready: dict[Hashable, str] = {}
         """Text that has been released, and not sent."""
@@ -41,6 +53,7 @@ class Relay:
         self._ended: dict[Hashable, str] = {}
         """The texts that another has followed, as the provider wrote them."""
         self._passed: set[Hashable] = set()
+        """The fields that have been looked at, since most events repeat them."""
         self._bare_shapes: set[bytes] = set()
         self._bare: set[int] = set()
         """The events that were sent and had nothing but pieces of text."""
@@ -83,12 +96,58 @@ class Relay:
             for document in (body, *events):
                 for holder, name in self._converter.echoes(document):
                     parts.skip(holder, name)
-            found = parts.with_the_rest([body, *stream.other_values, *events], stream.write_back)
+            found = parts.with_the_rest([body, *stream.other_values, *events], self._writer(parts))
             stream.write_back()
         except (LookupError, TypeError, AttributeError, RecursionError, msgspec.ValidationError):
             problem = "The provider sent a reply that does not follow its API."
             raise LlmUnavailable(problem, rule="llm.malformed") from None
         return ModelReply({"events": stream.events} if stream.events else body, found)
+
+    def _writer(self, parts: Parts) -> Callable[[], None]:
+        """Return what carries an edit into the events. It empties the fragments of a text that has changed."""
+        stream = self._stream
+        originals = {key: holder[name] for key, (holder, name) in stream.texts.items()}
+        fragments: dict[Hashable, list[Slot]] = {}
+        for number, event in enumerate(stream.events):
+            if id(event) in self._bare:
+                continue
+            for _, slot, text in chain.from_iterable(self._around_pieces(number).unread(event)):
+                # A copy of a whole text is edited with it.
+                if text not in originals.values() and (key := self._fragment_of(number, text)) is not None:
+                    fragments.setdefault(key, []).append(slot)
+
+        def write_back() -> None:
+            stream.write_back()
+            for key, slots in fragments.items():
+                whole, field = stream.texts[key]
+                for holder, name in slots if whole[field] != originals[key] else ():
+                    if not parts.has(holder, name):
+                        holder[name] = ""
+
+        return write_back
+
+    def _around_pieces(self, number: int) -> Parts:
+        """Return what reads an event without its pieces, and without what repeats the request."""
+        parts, pieces = Parts(), self._stream.pieces.get(number, ())
+        for holder, name in (*(slot for _, slot in pieces), *self._converter.echoes(self._stream.events[number])):
+            parts.skip(holder, name)
+        return parts
+
+    def _fragment_of(self, number: int, field: str | None) -> Hashable:
+        """Return the key of the text that a field of this event repeats, either its piece or all of it so far.
+
+        Some providers send the text so far with each piece. No scan would find the start of a secret in it.
+        """
+        stream = self._stream
+        for key, (holder, name) in stream.pieces.get(number, ()):
+            if holder[name] == field:
+                return key
+        for key, (whole, name) in stream.texts.items() if field else ():
+            if field and field.startswith(joined(stream.links[id(whole), name].slots[:1])):
+                so_far = [slot for at in range(number + 1) for each, slot in stream.pieces.get(at, ()) if each == key]
+                if field == joined(so_far):
+                    return key
+        return None
 
     def final_events(self, explanation: Body | None) -> Iterator[bytes]:
         """Yield what completes the client's stream, which is the rest of the reply or an explanation."""
@@ -142,9 +201,7 @@ class Relay:
         if (shape := _shape(event, pieces)) in self._bare_shapes:
             self._bare.add(id(event))
             return True
-        parts, rest = Parts(), []
-        for holder, name in (*(slot for _, slot in pieces), *self._converter.echoes(event)):
-            parts.skip(holder, name)
+        parts, rest = self._around_pieces(number), []
         unread = [*parts.unread(event)]
         if parts.must_wait:
             return False
@@ -154,10 +211,12 @@ class Relay:
         for fields in unread:
             entries = []
             for label, slot, text in fields:
-                if (key := next((key for key, whole in self._ended.items() if whole == text), None)) is None:
-                    entries.append((label, text))
-                else:
+                if (key := next((key for key, whole in self._ended.items() if whole == text), None)) is not None:
                     copies.setdefault(number, []).append((slot, self._as_sent(key)))
+                elif self._fragment_of(number, text) is not None:
+                    return False
+                else:
+                    entries.append((label, text))
             if entries and tuple(entries) not in self._passed:
                 self._passed.add(tuple(entries))
                 rest.append(dict(entries))

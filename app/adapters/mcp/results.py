@@ -17,7 +17,7 @@ from genie_mesh.app.adapters.mcp.link import Rejected
 from genie_mesh.core.errors import Denied
 from genie_mesh.core.json_value import as_text
 from genie_mesh.governance.approvals.held_results import ToolResult
-from genie_mesh.governance.checks.content.media import SHORTEST_DETACHED
+from genie_mesh.governance.checks.content.media import SHORTEST_DETACHED, as_base64, text_in
 
 _MEDIA = ("image", "audio")
 _OTHER = "resource "
@@ -125,8 +125,16 @@ def for_an_agent(result: types.CallToolResult) -> Any:
     """One value, as a Python tool would have returned it."""
     if result.structured_content is not None:
         return _unwrapped(result.structured_content)
-    values = [_whole_block(block) for block in result.content]
+    values = [_whole_block(_readable(block)) for block in result.content]
     return values[0] if len(values) == 1 else values
+
+
+def _readable(content: types.ContentBlock) -> types.ContentBlock:
+    """A text file becomes text, which the gate can redact."""
+    if not isinstance(content, types.EmbeddedResource) or not isinstance(body := body_of(content.resource), list):
+        return content
+    fields = content.resource.model_dump(by_alias=True, exclude={"blob"}) | {"text": body[0]}
+    return content.model_copy(update={"resource": types.TextResourceContents.model_validate(fields)})
 
 
 def _unwrapped(structured: Any) -> Any:
@@ -138,14 +146,14 @@ def _is_wrapped(structured: Any) -> bool:
 
 
 def plain_block(content: types.ContentBlock) -> Any:
-    """A large embedded file stands apart from its description, so that it counts as media and not as text."""
-    if (
-        not isinstance(content, types.EmbeddedResource)
-        or len(getattr(content.resource, "blob", "")) < SHORTEST_DETACHED
-    ):
+    """An embedded file stands apart from its description if it is text, or large enough to count as media."""
+    if not isinstance(content, types.EmbeddedResource):
+        return _whole_block(content)
+    body = body_of(content.resource)
+    if not isinstance(body, list) and len(getattr(content.resource, "blob", "")) < SHORTEST_DETACHED:
         return _whole_block(content)
     head = content.model_dump(mode="json", by_alias=True, exclude_none=True, exclude={"resource": {"blob"}})
-    return [_OTHER + as_text(head), body_of(content.resource)]
+    return [_OTHER + as_text(head), body]
 
 
 def _whole_block(content: types.ContentBlock) -> Any:
@@ -163,11 +171,13 @@ def block_of(kind: str, value: Any) -> Any:
 
 
 def body_of(resource: types.TextResourceContents | types.BlobResourceContents) -> Any:
-    """In the form of a media block, the gate knows that base64 is not text to redact."""
-    return (
-        resource.text if isinstance(resource, types.TextResourceContents) else {"type": "file", "data": resource.blob}
-    )
+    """A text file is decoded, and a list marks it. Any other becomes a media block, which the gate does not redact."""
+    if isinstance(resource, types.TextResourceContents):
+        return resource.text
+    return [text] if (text := text_in(resource.blob)) else {"type": "file", "data": resource.blob}
 
 
 def fields_of_body(body: Any) -> dict[str, str]:
+    if isinstance(body, list):
+        return {"blob": as_base64(body[0])}
     return {"text": body} if isinstance(body, str) else {"blob": body["data"]}

@@ -5,7 +5,7 @@ import hashlib
 import re
 import string
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -62,6 +62,51 @@ def is_binary(key: str, text: str) -> bool:
     except ValueError:
         pass
     return False
+
+
+def text_in(encoded: str) -> str | None:
+    """Return the text of a file in base64, if it is UTF-8. Its declared type is the sender's word, so it is ignored."""
+    if _SIGNATURE.match(encoded):
+        return None
+    try:
+        text = binascii.a2b_base64("".join(encoded.split()), strict_mode=True).decode()
+    except ValueError:
+        return None
+    return None if "\0" in text else text
+
+
+def as_base64(text: str) -> str:
+    return binascii.b2a_base64(text.encode(), newline=False).decode()
+
+
+def with_texts_decoded(value: Any) -> Any:
+    """Return the value with the text of each text file in place of its base64, for the checks to read."""
+    return _with_text_files(value, lambda _header, text: text)
+
+
+def with_texts_edited(value: Any, edit: Callable[[str], str]) -> Any:
+    """Return the value with each text file edited, and still in base64."""
+    return _with_text_files(
+        value, lambda header, text: None if (new := edit(text)) == text else header + as_base64(new)
+    )
+
+
+def _with_text_files(value: Any, replace: Callable[[str, str], str | None]) -> Any:
+    """`replace` gets a data URL's header and the text. If it returns None for all files, the value is not copied."""
+    if not isinstance(value, dict | list):
+        return value
+    changed: Any = value
+    for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+        new = _with_text_files(item, replace)
+        if isinstance(item, str) and name in _SOURCE_KEYS and isinstance(value, dict):
+            header = match[0] if (match := DATA_URL.match(item)) else ""
+            is_file = header or name in ("blob", "file_data") or (name == "data" and value.get("type") == "base64")
+            if is_file and (text := text_in(item[len(header) :])):
+                new = replace(header, text) or item
+        if new is not item:
+            changed = value.copy() if changed is value else changed
+            changed[name] = new
+    return changed
 
 
 def detach(value: Any) -> tuple[Any, tuple[Payload, ...]]:

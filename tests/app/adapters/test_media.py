@@ -2,12 +2,16 @@
 
 import base64
 import random
+import re
 import sys
 
 import pytest
+from mcp import types
 
+from genie_mesh.app.adapters.mcp.results import for_an_agent
 from genie_mesh.governance.checks.content.media import detach
 from support.chat import CARD, TOOLS, user
+from support.mcp_client import connected
 
 PNG = b"\x89PNG\r\n\x1a\n"
 CAMERA = """
@@ -16,6 +20,17 @@ from mcp.server.mcpserver import Image, MCPServer
 
 server = MCPServer("camera")
 server.tool("shot")(lambda: Image(sys.argv[1]))
+server.run()
+"""
+FILES = """
+import base64, sys
+from mcp import types
+from mcp.server.mcpserver import MCPServer
+
+server, note = MCPServer("files"), sys.argv[1].encode()
+file = types.BlobResourceContents(uri="files://note", mime_type="text/plain", blob=base64.b64encode(note).decode())
+server.tool("fetch")(lambda: types.EmbeddedResource(type="resource", resource=file))
+server.resource("files://note", name="note", mime_type="text/plain")(lambda: note)
 server.run()
 """
 
@@ -107,3 +122,36 @@ async def test_an_mcp_tool_returns_an_image(serve, tmp_path):
     call = {"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "shot", "arguments": {}}}
     response = await server.post("/mcp", call, role="agent", headers={"Accept": "application/json, text/event-stream"})
     assert data in response.text, response.text[:500]
+
+
+async def test_a_text_file_is_redacted_on_its_way_to_the_model(serve, model):
+    server = await serve({"llm": {"providers": [model.openai, model.anthropic]}})
+    data = base64.b64encode(f"Zoë pays with {CARD}.".encode()).decode()
+    url = f"data:text/plain;base64,{data}"
+    for path, field, part in [
+        ("chat/completions", "messages", {"type": "file", "file": {"file_data": url}}),
+        ("messages", "messages", {"type": "document", "source": {"type": "base64", "data": data}}),
+        ("responses", "input", {"type": "input_file", "file_data": url}),
+    ]:
+        body = {"model": "scripted", "max_tokens": 9, field: [user([part])]}
+        response = await server.post(f"/v1/{path}", body, role="agent")
+        assert response.status_code == 200, response.text
+        sent = re.search(rf"{data[:12]}[\w+/=]*", str(model.requests[-1]))[0]
+        assert base64.b64decode(sent).decode().startswith("Zoë pays with [CARD_")
+    assert sum("card" in str(entry["details"]) for entry in await server.audit()) >= 3
+
+
+async def test_a_text_file_of_an_mcp_server_is_redacted(serve):
+    command = [sys.executable, "-c", FILES, f"Zoë pays with {CARD}."]
+    server = await serve({"mcp_servers": {"files": {"command": command}}, "tools": {"fetch": {"untrusted": True}}})
+    async with connected(server) as client:
+        [block] = (await client.call_tool("fetch", {})).content
+        [resource] = (await client.read_resource("files://note")).contents
+    for file in (block.resource, resource):
+        assert base64.b64decode(file.blob).decode().startswith("Zoë pays with [CARD_")
+
+
+def test_an_agent_gets_a_text_file_as_text():
+    file = {"uri": "files://note", "blob": base64.b64encode(CARD.encode()).decode()}
+    result = types.CallToolResult.model_validate({"content": [{"type": "resource", "resource": file}]})
+    assert f'"text":"{CARD}"' in for_an_agent(result)

@@ -18,7 +18,7 @@ from genie_mesh.app.adapters.llm.content import (
 )
 from genie_mesh.app.adapters.llm.converter import Converter, Forwarding, Unreleased, server_event
 from genie_mesh.app.adapters.llm.openai import end_user_of, openai_api, user_of
-from genie_mesh.app.adapters.llm.parts import Parts
+from genie_mesh.app.adapters.llm.parts import Parts, with_the_rest_redacted
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import as_text
 from genie_mesh.core.llm.chat_reply import CONTENT_PARTS, TEXT_FIELDS, ChatAssembler
@@ -177,7 +177,7 @@ def _redacted(message: Body, redact: Redact) -> Body:
     message = message | {name: redact(message[name]) for name in TEXT_FIELDS if message.get(name)}
     if calls := message.get("tool_calls"):
         message["tool_calls"] = [_redacted_call(call, redact) for call in calls]
-    return message
+    return with_the_rest_redacted(message, redact, "name", "tool_calls", *TEXT_FIELDS)
 
 
 def _redacted_call(call: Body, redact: Redact) -> Body:

@@ -6,7 +6,15 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from genie_mesh.app.adapters.llm.content import CITATIONS, arguments_of, hosted, own_and_quoted, result_of, validated
+from genie_mesh.app.adapters.llm.content import (
+    CITATIONS,
+    arguments_of,
+    hosted,
+    own_and_quoted,
+    quoted_turn,
+    result_of,
+    validated,
+)
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Count, Name
 from genie_mesh.governance.model.conversation import Call, Turn
@@ -83,7 +91,7 @@ def turns_in(message: ChatMessage) -> list[Turn]:
     own, quoted = own_and_quoted(message.content) if message.role == "user" else (None, [])
     if not quoted:
         return [_turn_of(message)]
-    return [_turn_of(replace(message, content=own)), Turn("tool", quoted, quoted)]
+    return [_turn_of(replace(message, content=own)), quoted_turn(quoted)]
 
 
 def _turn_of(message: ChatMessage) -> Turn:

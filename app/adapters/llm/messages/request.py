@@ -12,10 +12,12 @@ from genie_mesh.app.adapters.llm.content import (
     hosted_mcp_tool,
     is_quoted,
     looks_like_a_call,
+    quoted_turn,
     result_of,
     said_in,
     validated,
 )
+from genie_mesh.app.adapters.llm.parts import with_the_rest_redacted
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Name
 from genie_mesh.governance.model.conversation import Call, HostedResult, Turn, tools_by_id
@@ -167,7 +169,7 @@ def _turns_of(role: Literal["user", "system"], blocks: Sequence[Body]) -> Iterat
             yield Turn("tool", content, [call_id, content], call_id=call_id, decode=result_of), [place]
         elif is_quoted(block):
             # The user attached it, but someone else may have written it.
-            yield Turn("tool", block, block), [place]
+            yield quoted_turn(block), [place]
         elif role == "user" and is_inserted(block.get("text")):
             yield Turn("tool", block["text"], block), [place]
         else:
@@ -198,7 +200,10 @@ def _notice(block: Body, notice: str) -> Body:
 
 
 def _redacted(role: str, block: Body, redact: Redact) -> Body:
-    """The provider checks that thinking and the blocks of its own tools come back unchanged."""
+    """The provider checks that thinking and its own ciphertext come back unchanged."""
     if field := {"text": "text", "tool_use": "input", "tool_result": "content"}.get(block["type"]):
+        block = with_the_rest_redacted(block, redact, field, "name", "cache_control")
         return block | {field: redact(block[field])} if field in block else block
-    return block if role == "assistant" else dict(redact(block))
+    if role != "assistant":
+        return dict(redact(block))
+    return with_the_rest_redacted(block, redact) if _is_hosted(block) else block

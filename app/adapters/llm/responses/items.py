@@ -15,11 +15,12 @@ from genie_mesh.app.adapters.llm.content import (
     redacted_arguments,
     validated,
 )
+from genie_mesh.app.adapters.llm.parts import with_the_rest_redacted
 from genie_mesh.core.json_value import as_text
 from genie_mesh.core.section import Name
 from genie_mesh.governance.model.conversation import HostedResult
 
-_ARGUMENT_FIELDS = ("arguments", "action", "operation")
+_ARGUMENT_FIELDS = ("arguments", "action", "operation", "args")
 _BATCH = "actions"
 """A computer call may have this list beside its one `action`, and a client may carry out either."""
 _NO_CALLS = (
@@ -50,6 +51,7 @@ class Item(Struct):
     input: Any = None
     action: Any = None
     operation: Any = None
+    args: Any = None
 
     @property
     def kind(self) -> str:
@@ -65,7 +67,7 @@ class Item(Struct):
         """A call that the client is to make has an id for its result. An unknown item with arguments may be one too."""
         if self.is_result or self.call_id is not None:
             return not self.is_result
-        has_arguments = any(each is not None for each in (self.arguments, self.input, self.action, self.operation))
+        has_arguments = any(getattr(self, name) is not None for name in ("input", *_ARGUMENT_FIELDS))
         return self.kind == "mcp_approval_request" or (has_arguments and self.kind not in _NO_CALLS)
 
     @property
@@ -134,6 +136,7 @@ def argument_fields(call: Body) -> list[str]:
 
 def redacted_call(call: Body, redact: Redact) -> Body:
     if isinstance(text := call.get("arguments"), str):
+        call = with_the_rest_redacted(call, redact, "arguments", *_LABELS)
         return call | {"arguments": redacted_arguments(text, redact)}
     return call | {name: redact(value) for name, value in call.items() if name not in _LABELS}
 

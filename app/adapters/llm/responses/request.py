@@ -12,12 +12,14 @@ from genie_mesh.app.adapters.llm.content import (
     Body,
     Redact,
     own_and_quoted,
+    quoted_turn,
     result_of,
     said_in,
     tools_of,
     validated,
     without_ciphertext,
 )
+from genie_mesh.app.adapters.llm.parts import with_the_rest_redacted
 from genie_mesh.app.adapters.llm.responses.items import Item, call_arguments, hosted_result, items_in, redacted_call
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Count, Name
@@ -142,7 +144,7 @@ def _clients_turns(item: Item, given: Body) -> list[Turn]:
     own, quoted = own_and_quoted(item.content) if item.kind == "message" and item.role == "user" else (None, [])
     if not quoted:
         return [_clients_turn(item, given)]
-    return [_clients_turn(replace(item, content=own), given), Turn("tool", quoted, quoted)]
+    return [_clients_turn(replace(item, content=own), given), quoted_turn(quoted)]
 
 
 def _clients_turn(item: Item, given: Body) -> Turn:
@@ -165,17 +167,22 @@ def _output_field(result: Body) -> str:
 
 
 def _forwarded(item: Item, given: Body, notice: str | None, redact: Redact) -> Body:
-    """The provider checks that reasoning and the items of its own tools come back unchanged."""
+    """The provider checks that reasoning and its own ciphertext come back unchanged."""
+    if item.kind in ("reasoning", *_SETTINGS):
+        return given
     if item.is_result:
         field = _output_field(given)
+        given = with_the_rest_redacted(given, redact, field, "name")
         return (
             given | {field: _as_output(item, notice) if notice else redact(given[field])} if field in given else given
         )
+    if item.kind in ("message", _AGENT_MESSAGE):
+        given = with_the_rest_redacted(given, redact, "content")
     if item.kind == _AGENT_MESSAGE:
         return given | {"content": [{"type": "input_text", "text": notice}] if notice else redact(item.content)}
     if item.kind == "message":
         return given | {"content": notice if notice and item.role != "assistant" else redact(item.content)}
-    return redacted_call(given, redact) if item.is_call else given
+    return redacted_call(given, redact) if item.is_call else with_the_rest_redacted(given, redact)
 
 
 def _as_output(result: Item, notice: str) -> Any:

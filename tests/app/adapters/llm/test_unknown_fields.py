@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 
 import pytest
 
@@ -135,3 +136,56 @@ async def test_the_deltas_of_a_call_cannot_say_more_than_the_call_that_was_check
     reply.insert(2, {"type": "response.function_call_arguments.delta", "output_index": 0, "delta": '{"all": 1}'})
     events = documents((await relayed(await serve_all(), model, ROUTES[1], True, reply)).text)
     assert json.loads("".join(event.get("delta", "") for event in events)) == {"zone": "CET"}
+
+
+@pytest.mark.parametrize("so_far", [False, True])
+async def test_a_field_that_repeats_the_pieces_does_not_spell_out_a_secret(serve_all, model, so_far):
+    server = await serve_all()
+    for last, is_secret in ((CARD, True), ("the one in your wallet", False)):
+        reply, text = scripted(ROUTES[0], True, text=""), f"Well then, here it is, {last} and that is all."
+        pieces = {at + 5: text[at : at + 5] for at in range(0, len(text), 5)}
+        copies = [text[:end] if so_far else piece for end, piece in pieces.items()]
+        reply[:0] = [
+            {"choices": [{"index": 0, "delta": {"content": piece}, "message": {"content": copy}}]}
+            for piece, copy in zip(pieces.values(), copies, strict=True)
+        ]
+        events = documents((await relayed(server, model, ROUTES[0], True, reply)).text)
+        choices = [choice for event in events for choice in event["choices"]]
+        said = "".join(choice["delta"].get("content") or "" for choice in choices)
+        repeated = [choice["message"]["content"] for choice in choices if "message" in choice]
+        if is_secret:
+            assert ("[CARD_" in said, CARD[:4] in re.sub(r"\[CARD_\w+]", "", "".join(repeated))) == (True, False)
+        else:
+            assert (said, repeated) == (text, copies)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+async def test_an_unknown_item_is_gated_wherever_it_has_its_arguments(serve_all, model, route):
+    server, arguments = await serve_all(NO_WIPE), {"disk": "everything"}
+    for call in ({"name": "wipe", "args": arguments}, {"function": {"name": "wipe", "arguments": arguments}}):
+        for stream in (False, True):
+            reply = scripted(route, stream, text="Done.")
+            add_item(route, stream, reply, {"type": "x_item"} | call)
+            text = (await relayed(server, model, route, stream, reply)).text
+            assert ("everything" in text, "no-wipe" in text) == (False, True), text
+
+
+@pytest.mark.parametrize("route", ROUTES)
+async def test_what_is_unknown_in_a_request_is_redacted_but_for_its_ciphertext(serve_all, model, route):
+    kept = {
+        "x_id": OPAQUE,
+        "encrypted_content": OPAQUE,
+        "x_thought": {"type": "thinking", "signature": "s", "n": OPAQUE},
+    }
+    item = {"type": "x_item", "x_notes": [f"marker {CARD}"]} | kept
+    field, *unknown = {
+        ROUTES[0]: ("messages", {"role": "assistant", "content": "Hm.", "x_items": [item]}),
+        ROUTES[1]: ("input", item, item | {"type": "x_output", "output": "Fine."}, user("Hm.") | {"x_item": item}),
+        ROUTES[2]: ("messages", {"role": "assistant", "content": [item]}),
+    }[route]
+    response = await (await serve_all()).post(route, {field: [user("Hi."), *unknown, user("Go on.")], "max_tokens": 9})
+    assert response.status_code == 200, response.text
+    arrived = [each for each in objects_in(model.requests[-1][field]) if "x_notes" in each]
+    assert [(each["x_notes"][0][:13], each | kept == each) for each in arrived] == [("marker [CARD_", True)] * len(
+        unknown
+    )
