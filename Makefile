@@ -4,7 +4,7 @@ DATA ?= ../shared/data
 LONG_TESTS := tests/end_to_end/clients tests/end_to_end/cluster tests/end_to_end/faults tests/end_to_end/observability \
 	tests/end_to_end/test_recipes.py tests/end_to_end/test_releases.py tests/end_to_end/test_tutorial.py \
 	tests/app/adapters/mcp tests/app/adapters/llm/test_every_protocol.py tests/app/adapters/test_every_adapter.py \
-	tests/app/api/test_openapi.py tests/app/console
+	tests/app/api/test_openapi.py tests/app/console tests/governance/checks/flow/test_everyday.py
 # The editable install links each file, so it is redone when files come or go.
 FILES := $(shell find agents app core eval governance -name __pycache__ -prune -o -print | sort | cksum | cut -d' ' -f1)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
@@ -25,8 +25,9 @@ test: .venv/dev-$(FILES)
 test-scale: .venv/dev-$(FILES)
 	$(BIN)/pytest -n 2 $(LONG_TESTS) $(ARGS)
 	$(BIN)/pytest -n 2 --postgres tests/governance/audit tests/governance/controls tests/governance/approvals tests/governance/session \
-		tests/governance/checks/flow tests/app/adapters/test_gate.py tests/app/auth tests/eval/history tests/eval/judge \
-		tests/end_to_end/test_audit_integrity.py tests/end_to_end/teams $(ARGS)
+		tests/governance/checks/flow --ignore tests/governance/checks/flow/test_everyday.py \
+		tests/app/adapters/test_gate.py tests/app/auth tests/eval/history tests/eval/judge \
+		tests/end_to_end/test_audit_integrity.py tests/end_to_end/test_erasure.py tests/end_to_end/teams $(ARGS)
 	$(BIN)/pytest -n 2 --postgres --nats tests/agents/test_bus.py tests/app/api/test_ask.py $(ARGS)
 
 # The long fault campaign.

@@ -82,6 +82,12 @@ csrf:
 elevation.own:
   - The caller tried to approve their own request for a role.
   - Ask someone else to approve it.
+erasure.busy:
+  - A run of `/v1/ask` that should be erased is still going on.
+  - Erase it again once it has ended.
+erasure.in_flight:
+  - The run was erased while this request was in flight.
+  - Send the request again if the run should go on.
 flow.command:
   - A shell command is not known to stay inside the workspace, or asks to leave its sandbox.
   - An operator can approve or grant the command, add its folder to `workspace`, or label a tool that runs in a sandbox `sandboxed`.

@@ -33,6 +33,7 @@ VARIABLES = {
     "GENIE_NATS_REPLICAS": "How many nodes of a NATS cluster store each queue, from 1 to 5. The default is 1.",
     "GENIE_URL": "The server that commands and the Python client call.",
     "GENIE_TOKEN": "The bearer token that commands and the Python client send.",
+    "GENIE_TEAM": "The team that commands work in, for a token that can work in several.",
     "GENIE_KEY": "Any top-level config key, such as `GENIE_CAPTURE=full`. A list may be comma-separated.",
     "GENIE_SECTION__KEY": "Any nested config key, such as `GENIE_LIMITS__MAX_DEPTH=32`. The value is read as YAML.",
 }

@@ -15,7 +15,7 @@ from support.server import eventually
 
 OLD_ROWS = """
 WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 600)
-INSERT INTO switch_history SELECT i, 'global', 'throw', 'a', 'b', hex(randomblob(5000)), 1, NULL, 0 FROM n
+INSERT INTO switch_history SELECT i, 'global', 'throw', 'a', 'b', hex(randomblob(5000)), 1, NULL, 0, '' FROM n
 """
 
 

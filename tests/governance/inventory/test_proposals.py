@@ -10,6 +10,7 @@ from support.chat import PLANTED, TOOLS
 
 ODD = "a: 'b' \"c\" #é\\ 😀"
 CONFIG = {"tools": TOOLS | {ODD: {"effect": "destructive"}, "sh": {"command": "line", "effect": "write"}}}
+CONFIG["workspace"] = ["/srv/app"]
 
 
 async def call(server, run, tool, args, workflow=None):
