@@ -30,7 +30,10 @@ class Gate:
         for event in events:
             rule, is_allowed = await self._decide(event)
             rules += [rule] if rule else []
-            allowed.append(is_allowed or None)
+            if not is_allowed:
+                # As in a model's reply, a refused call ends the calls that were proposed with it.
+                return rules, [None] * len(events)
+            allowed.append(True)
         return rules, allowed
 
     async def _decide(self, event):

@@ -22,7 +22,8 @@ async def busy(serve, model, genie, tmp_path):
                 "capture_prompts": True,
             },
             "mesh": {"agents": {"analyzer": {"tools": list(tools)}}},
-            "tools": tools,
+            "tools": tools | {"read": {"untrusted": True}, "ring": {"effect": "write"}},
+            "reviewer": {"providers": [model.openai]},
             "judge": {"sample": {"high": 1, "medium": 1}},
             "budgets": {"subject_daily": {"tokens": 10**9}},
             "checks": [check("no-rivals", "no_rivals")],
@@ -46,5 +47,8 @@ async def busy(serve, model, genie, tmp_path):
         await server.gate("input", content=[{"type": "image_url", "image_url": {"url": "data:image/png;base64,AAAA"}}])
         await server.call("forbidden")
         await server.call("doubtful")
+        await server.gate("input", "reviewed", content="Look, and ring.")
+        await server.call("read", result="Someone is at the door.", run="reviewed")
+        await server.call("ring", run="reviewed")
 
     return server, workload
