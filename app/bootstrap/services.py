@@ -40,6 +40,7 @@ from genie_mesh.core.telemetry.gauges import Gauges
 from genie_mesh.core.telemetry.metrics import Metrics
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.eval.blame.worker import Blamer
+from genie_mesh.eval.datasets.store import Datasets
 from genie_mesh.eval.history.activity import Activity
 from genie_mesh.eval.history.edges import Edges
 from genie_mesh.eval.history.runs import History, owner_of
@@ -178,6 +179,7 @@ class Services:
         self.history = History(edges, self.runs, database, journal, clock)
         self.activity = Activity(database, journal, clock)
         self.evals = EvalStore(database, journal, audit, keys, clock)
+        self.datasets = Datasets(database, keys, clock)
         judge_models = Models(Llm(settings.judge_llm(), tracer, clock, self.mask), self.switches, self.budgets)
         queue = JudgeQueue(
             settings.judge.queue_size, socket.gethostname() + str(directory.path.resolve()), database, journal, keys

@@ -8,6 +8,7 @@ from genie_mesh.core.keys import Keys
 from genie_mesh.core.teams import current_team
 from genie_mesh.eval.blame.analysis import Blame
 from genie_mesh.eval.blame.store import blames
+from genie_mesh.eval.datasets.store import dataset_items
 from genie_mesh.eval.history.edges import read_edges
 from genie_mesh.eval.history.runs import runs
 from genie_mesh.eval.judge.queue import Case, judge_queue
@@ -27,6 +28,7 @@ from genie_mesh.governance.runs.conversations import erase_threads
 _DELETED = (
     approved_calls.c.run_id,
     captured_steps.c.run_id,
+    dataset_items.c.run_id,
     held_results.c.run_id,
     held_runs.c.id,
     otlp_traces.c.trace_id,

@@ -33,6 +33,7 @@ VERDICT = json.dumps({"score": 1, "violations": [], "critique": f"It is wrong ab
 WITH_TEXT = {
     *("approvals", "approved_calls", "blames", "captured_steps", "evals", "gate_facts", "gate_runs", "held_results"),
     *("held_runs", "judge_queue", "otlp_traces", "proxy_threads", "remembered_approvals", "run_edges", "runs"),
+    "dataset_items",
 }
 WITHOUT_TEXT = {"audit_log", "erasures", "run_links", "shadow_examples"}
 """They name a run, and have no quoted value to begin with."""

@@ -1,0 +1,104 @@
+"""Keeps the items of datasets, encrypted. A dataset exists for as long as it has an item."""
+
+from collections.abc import Sequence
+
+import msgspec
+from sqlalchemy import Column, Connection, Double, Index, LargeBinary, String, Table, func, select
+
+from genie_mesh.core.clock import Clock
+from genie_mesh.core.errors import Conflict, NotFound, TooLarge
+from genie_mesh.core.keys import Keys
+from genie_mesh.core.storage.database import Database, metadata
+from genie_mesh.core.storage.page import Page, page_of, page_query, paged
+from genie_mesh.core.storage.team_tables import team_column
+from genie_mesh.core.teams import current_team
+from genie_mesh.eval.datasets.items import Item
+from genie_mesh.eval.history.runs import erasures
+
+MAX_ITEM_BYTES = 1024 * 1024
+MAX_ITEMS = 100_000
+MAX_DATASETS = 1000
+
+dataset_items = Table(
+    "dataset_items",
+    metadata,
+    Column("id", String, primary_key=True),
+    Column("dataset", String, nullable=False),
+    Column("run_id", String, index=True),
+    Column("at", Double, nullable=False),
+    Column("sealed", LargeBinary, nullable=False),
+    team_column(),
+    Index(None, "dataset", "id"),
+    info={"sealed_with": "id"},
+)
+_column = dataset_items.c
+
+
+class Dataset(msgspec.Struct):
+    name: str
+    items: int
+    last_added_at: float
+    team: str | None
+
+
+class Datasets:
+    def __init__(self, database: Database, keys: Keys, clock: Clock) -> None:
+        self._database = database
+        self._keys = keys
+        self._clock = clock
+
+    async def count(self, dataset: str) -> int:
+        rows = await self._database.fetch(select(func.count(_column.id)).where(_column.dataset == dataset))
+        return int(rows[0][0])
+
+    async def page(self, dataset: str, limit: int, after: str | None) -> Page[Item]:
+        """Oldest first."""
+        rows = await self._database.fetch(page_query(dataset_items, limit, after, "asc", dataset=dataset))
+        return page_of([self._open(row.id, row.sealed) for row in rows], limit, lambda item: item.id)
+
+    async def read(self, item_id: str) -> Item | None:
+        row = await self._database.fetch_one(select(dataset_items).where(_column.id == item_id))
+        return None if row is None else self._open(row.id, row.sealed)
+
+    async def list_all(self, limit: int, after: str | None) -> Page[Dataset]:
+        # A space sorts before every character of a name.
+        query = select(_column.dataset, func.count(), func.max(_column.at), _column.team)
+        query = query.group_by(_column.dataset, _column.team)
+        rows = await self._database.fetch(paged(query, _column.dataset + " " + _column.team, limit, after, "asc"))
+        found = [Dataset(row[0], row[1], row[2], row[3] or None) for row in rows]
+        return page_of(found, limit, lambda each: f"{each.name} {each.team or ''}")
+
+    async def add(self, dataset: str, items: Sequence[Item], read_at: float = 0.0) -> None:
+        """Store all of the items or none. `read_at` is the time before their runs were read."""
+        now, team = self._clock(), current_team()
+        rows = [
+            {"id": item.id, "dataset": dataset, "run_id": item.run_id, "at": now, "sealed": self._seal(item)}
+            for item in items
+        ]
+        sources = {item.run_id for item in items if item.run_id}
+
+        def insert(connection: Connection) -> None:
+            if connection.scalar(select(erasures.c.at).where(erasures.c.run_id.in_(sources), erasures.c.at >= read_at)):
+                raise Conflict("The run was erased.")
+            own = _column.team == team
+            held = connection.scalar(select(func.count(_column.id)).where(own, _column.dataset == dataset)) or 0
+            if held + len(rows) > MAX_ITEMS:
+                raise TooLarge(f"A dataset holds at most {MAX_ITEMS:,} items, and this one has {held:,}.")
+            names = select(func.count(_column.dataset.distinct())).where(own)
+            if not held and (connection.scalar(names) or 0) >= MAX_DATASETS:
+                raise TooLarge(f"A team has at most {MAX_DATASETS:,} datasets.")
+            connection.execute(dataset_items.insert(), rows)
+
+        if rows:
+            await self._database.transact(insert)
+
+    async def delete(self, dataset: str, item_id: str) -> None:
+        delete = dataset_items.delete().where(_column.dataset == dataset, _column.id == item_id)
+        if not await self._database.transact(lambda connection: connection.execute(delete).rowcount):
+            raise NotFound("The dataset has no item of that id.")
+
+    def _seal(self, item: Item) -> bytes:
+        return self._keys.seal(msgspec.json.encode(item), item.id)
+
+    def _open(self, item_id: str, sealed: bytes) -> Item:
+        return msgspec.json.decode(self._keys.unseal(sealed, item_id), type=Item)
