@@ -41,6 +41,7 @@ from genie_mesh.core.telemetry.metrics import Metrics
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.eval.blame.worker import Blamer
 from genie_mesh.eval.datasets.store import Datasets
+from genie_mesh.eval.experiments.store import Experiments
 from genie_mesh.eval.history.activity import Activity
 from genie_mesh.eval.history.edges import Edges
 from genie_mesh.eval.history.runs import History, owner_of
@@ -214,6 +215,8 @@ class Services:
         self.eraser = Eraser(
             self.engine, self.runs, self.history, self.resumption, audit, database, journal, keys, clock
         )
+
+        self.experiments = Experiments(database, journal, audit, keys, clock)
 
         self.proxy = Proxy(self.sessions, self.http_clients, lambda: self.settings.proxy)
         self.guardrail = Guardrail(self.sessions, lambda: self.settings.proxy)

@@ -12,6 +12,7 @@ from genie_mesh.app.cli.config import init, validate
 from genie_mesh.app.cli.demo.command import demo
 from genie_mesh.app.cli.erase import erase
 from genie_mesh.app.cli.evaluate import evaluate
+from genie_mesh.app.cli.experiment import experiment
 from genie_mesh.app.cli.history import history
 from genie_mesh.app.cli.hook import hook
 from genie_mesh.app.cli.judge import judge
@@ -56,6 +57,7 @@ from genie_mesh.app.cli.worker import worker
         ranker,
         judge,
         evaluate,
+        experiment,
         tools,
         mcp,
         hook,

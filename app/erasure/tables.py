@@ -9,6 +9,7 @@ from genie_mesh.core.teams import current_team
 from genie_mesh.eval.blame.analysis import Blame
 from genie_mesh.eval.blame.store import blames
 from genie_mesh.eval.datasets.store import dataset_items
+from genie_mesh.eval.experiments.store import erase_results
 from genie_mesh.eval.history.edges import read_edges
 from genie_mesh.eval.history.runs import runs
 from genie_mesh.eval.judge.queue import Case, judge_queue
@@ -42,6 +43,7 @@ def erase_rows(connection: Connection, run_id: str, keys: Keys, now: float) -> N
     erase_threads(connection, run_id, keys)
     _erase_remembered(connection, run_id, keys)
     _erase_cases(connection, run_id, keys)
+    erase_results(connection, run_id)
     # A blame that is being worked out is thrown away when its time has moved.
     connection.execute(blames.update().where(blames.c.run_id == run_id, blames.c.due_at.is_not(None)), {"due_at": now})
     if is_on_bus(run_id):

@@ -1,0 +1,1 @@
+"""Experiments: runs of a dataset through the gate, and their results."""
