@@ -27,6 +27,7 @@ from genie_mesh.app.api.routes import (
     ask,
     audit,
     blame,
+    comparison,
     config,
     controls,
     erasure,
@@ -41,7 +42,7 @@ from genie_mesh.app.api.routes import (
 from genie_mesh.app.api.run_details import RunDetails
 from genie_mesh.app.api.team_choice import TeamChoice
 from genie_mesh.app.bootstrap.services import Services
-from genie_mesh.app.console import approvals_page, keys_page, policy_page, sign_in, spend_page
+from genie_mesh.app.console import approvals_page, experiments_page, keys_page, policy_page, sign_in, spend_page
 from genie_mesh.app.console import pages as console
 from genie_mesh.app.console.render import Pages
 from genie_mesh.eval.history.runs import runs as run_table
@@ -107,6 +108,7 @@ def all_routes(services: Services) -> Routes:
         *ask.routes(services.held_runs, services.engine, services.sessions, services.mesh),
         *audit.routes(services.database, services.audit, services.journal, services.keys),
         *blame.routes(services.blamer, services.history, services.audit, services.journal, services.database),
+        *comparison.routes(services.experiments),
         *config.routes(services.config),
         *controls.routes(services.trust, services.slo, services.budgets, services.spend),
         *erasure.routes(services.eraser),
@@ -148,6 +150,7 @@ def all_routes(services: Services) -> Routes:
             services.incidents,
             services.elevations,
         ),
+        *experiments_page.routes(pages, services.experiments, services.datasets),
         *keys_page.routes(pages, services.api_keys, services.config),
         *policy_page.routes(pages, policy_report, services.remembered),
         *console.quality_routes(services.clock, pages, services.evals, services.directory),

@@ -28,15 +28,16 @@ def run(directory: DataDirectory, file: Path, junit: Path, record: bool, as_json
 
     The cases run in this process, with a temporary data directory. The exit code is 1 if a case fails.
     """
+    from genie_mesh.app.testing.junit import JunitCase, junit_xml
     from genie_mesh.app.testing.local import LocalMesh
-    from genie_mesh.app.testing.suite import Suite, junit_xml, run_case
+    from genie_mesh.app.testing.suite import Suite, run_case
     from genie_mesh.core.files.yaml_file import load_yaml
 
     suite = load_yaml(file, Suite)
     config = file.parent / suite.config if suite.config else directory.present_config
     with LocalMesh(config, cassette=file.parent / suite.cassette if suite.cassette else None, record=record) as mesh:
         outcomes = [run_case(mesh, case) for case in suite.cases]
-    junit.write_bytes(junit_xml(file.stem, outcomes))
+    junit.write_bytes(junit_xml(file.stem, [JunitCase(each.name, each.failures, each.seconds) for each in outcomes]))
     failed = [outcome for outcome in outcomes if outcome.failures]
     if as_json:
         print_json({"passed": len(outcomes) - len(failed), "failed": len(failed), "cases": outcomes})

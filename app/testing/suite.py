@@ -1,9 +1,8 @@
 """Known-good and known-bad cases, run against a mesh."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal
-from xml.etree import ElementTree
 
 from msgspec import Meta, Struct
 
@@ -66,25 +65,3 @@ def _failures(case: Case, result: Result) -> Iterator[str]:
             result.trace.assert_no_llm_call_after_denial()
     except AssertionError as error:
         yield str(error)
-
-
-def junit_xml(name: str, outcomes: Sequence[Outcome]) -> bytes:
-    failed = sum(bool(outcome.failures) for outcome in outcomes)
-    root = ElementTree.Element("testsuites")
-    suite = ElementTree.SubElement(
-        root, "testsuite", name=name, tests=str(len(outcomes)), failures=str(failed), errors="0"
-    )
-    for outcome in outcomes:
-        case = ElementTree.SubElement(
-            suite, "testcase", name=_legal(outcome.name), classname=name, time=str(outcome.seconds)
-        )
-        if outcome.failures:
-            failure = ElementTree.SubElement(case, "failure", message=_legal(outcome.failures[0].partition("\n")[0]))
-            failure.text = _legal("\n".join(outcome.failures))
-    xml: bytes = ElementTree.tostring(root, "utf-8", xml_declaration=True)
-    return xml
-
-
-def _legal(text: str) -> str:
-    """Replace control characters, most of which XML cannot represent."""
-    return "".join(char if char.isprintable() or char == "\n" else " " for char in text)

@@ -22,6 +22,7 @@ WHO_MAY = [
     (r"\w+ /(console|v1/governance)/keys", set()),
     (r"GET /console/ask", {"user"}),
     (r"GET /console/", READERS),
+    (r"GET /v1/experiments/x/comparison$", READERS),
     (r"POST /v1/ask|GET .*/answer$", {"user"}),
     (r"GET /v1/runs/x/evidence$", READERS),
     (r"GET /v1/runs", set(ROLES)),

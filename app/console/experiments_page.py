@@ -1,0 +1,52 @@
+"""The pages of experiments: their list, one experiment's results, and a comparison of two."""
+
+from collections.abc import Iterable
+
+from litestar import Response, get
+from litestar.params import FromPath, FromQuery
+
+from genie_mesh.app.api.call import After, Call, Routes
+from genie_mesh.app.api.roles import READERS
+from genie_mesh.app.console.render import Pages
+from genie_mesh.core.json_value import as_text
+from genie_mesh.eval.datasets.store import Datasets
+from genie_mesh.eval.experiments.comparison import compare
+from genie_mesh.eval.experiments.records import ItemResult
+from genie_mesh.eval.experiments.store import Experiments
+
+_PAGE = 50
+_MAX_BASELINES = 200
+
+
+def routes(pages: Pages, experiments: Experiments, datasets: Datasets) -> Routes:
+    async def questions_of(results: Iterable[ItemResult]) -> dict[str, str]:
+        """Each item's last message. An item that has been deleted is left out."""
+        items = [await datasets.read(result.item_id) for result in results]
+        return {item.id: as_text(item.input[-1].get("content") or "") for item in items if item and item.input}
+
+    @get("/console/experiments", opt=READERS, include_in_schema=False)
+    async def experiments_page(request: Call, after: After = None) -> Response[str]:
+        return await pages.page(request, "experiments", found=await experiments.search(_PAGE, after))
+
+    @get("/console/experiments/{name:str}", opt=READERS, include_in_schema=False)
+    async def experiment_page(request: Call, name: FromPath[str], after: After = None) -> Response[str]:
+        experiment, results = await experiments.read(name), await experiments.results(name, _PAGE, after)
+        baselines = [
+            other.name
+            for other in (await experiments.search(_MAX_BASELINES, None)).items
+            if (other.dataset, other.team, other.status) == (experiment.dataset, experiment.team, "done")
+            and other.name != name
+        ]
+        questions = await questions_of(results.items)
+        return await pages.page(
+            request, "experiment", experiment=experiment, results=results, baselines=baselines, questions=questions
+        )
+
+    @get("/console/experiments/{name:str}/comparison", opt=READERS, include_in_schema=False)
+    async def comparison_page(request: Call, name: FromPath[str], baseline: FromQuery[str]) -> Response[str]:
+        comparison = await compare(experiments, baseline, name)
+        questions = await questions_of(pair.candidate for pair in (*comparison.worse, *comparison.others))
+        owner = (await experiments.read(name)).team
+        return await pages.page(request, "comparison", comparison=comparison, questions=questions, owner=owner)
+
+    return [experiments_page, experiment_page, comparison_page]
