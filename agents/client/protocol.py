@@ -143,6 +143,7 @@ class Protocol(ABC):
         run_id: str | None = None,
         *,
         workflow: str | None = None,
+        version: str | None = None,
         owner: str | None = None,
         user: str | None = None,
     ) -> Iterator[str]:
@@ -152,6 +153,8 @@ class Protocol(ABC):
         """
         run_id, outer = run_id or uuid.uuid4().hex, self._run.get()
         block = _Block({"run_id": run_id, "workflow": workflow, "owner": owner, "user": user or self._user})
+        if version is not None:
+            block.fields["version"] = version
         token, failure = self._run.set(block), None
         try:
             yield run_id

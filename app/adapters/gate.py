@@ -32,6 +32,8 @@ class GateStep(Struct):
     to: Name | Annotated[list[Name], Meta(max_length=100)] | None = None
     approval_id: Name | None = None
     workflow: Name | None = None
+    version: Name | None = None
+    """Your name for the prompt or release. The header `X-Genie-Version` does the same."""
     parent_run_id: RunId | None = None
     """Makes a new run a sub-run, which spends its parent's budget too."""
     members: Annotated[list[Name], Meta(max_length=100)] = []
@@ -132,6 +134,7 @@ def _session_request(given: GateStep, call: Call) -> SessionRequest:
         agent=given.agent,
         claimed_agents=tuple(filter(None, [given.agent, call.genie_header("Agent", Name)])),
         workflow=given.workflow,
+        version=given.version or call.genie_header("Version", Name),
         parent_run_id=given.parent_run_id,
         members=tuple(given.members),
         owner=given.owner,

@@ -86,6 +86,7 @@ class Call(Request[Caller, None, Any]):
             agent=agent,
             claimed_agents=(agent,) if agent else (),
             workflow=self.genie_header("Workflow", Name),
+            version=self.genie_header("Version", Name),
             parent_run_id=self.genie_header("Parent-Run", RunId),
             owner=self.genie_header("Owner", Name),
             end_user=self.named_user(),

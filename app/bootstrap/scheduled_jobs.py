@@ -38,6 +38,7 @@ def _on_each_server(services: Services, jobs: Jobs) -> None:
     jobs.every(1, services.revocations.watch_clock)
     jobs.every(1, services.api_keys.write_uses)
     jobs.every(1, services.activity.keep_up)
+    jobs.every(1, services.version_watch.check)
     jobs.every(5, services.inventory.keep_up)
     jobs.every(5, services.shadows.keep_up)
     jobs.every(30, services.list_own_tools)

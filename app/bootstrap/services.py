@@ -46,6 +46,7 @@ from genie_mesh.eval.history.activity import Activity
 from genie_mesh.eval.history.edges import Edges
 from genie_mesh.eval.history.runs import History, owner_of
 from genie_mesh.eval.judge.queue import JudgeQueue
+from genie_mesh.eval.judge.regressions import VersionWatch
 from genie_mesh.eval.judge.store import EvalStore
 from genie_mesh.eval.traces.record import Recorder
 from genie_mesh.eval.traces.waiting import Waiting
@@ -180,6 +181,7 @@ class Services:
         self.history = History(edges, self.runs, database, journal, clock)
         self.activity = Activity(database, journal, clock)
         self.evals = EvalStore(database, journal, audit, keys, clock)
+        self.version_watch = VersionWatch(database, journal, self.incidents, clock)
         self.datasets = Datasets(database, keys, clock)
         judge_models = Models(Llm(settings.judge_llm(), tracer, clock, self.mask), self.switches, self.budgets)
         queue = JudgeQueue(

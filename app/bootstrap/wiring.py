@@ -87,6 +87,7 @@ def _record_spending(services: Services) -> None:
 
 def _open_incidents(services: Services) -> None:
     report = services.incidents.report
+    services.auditor.judged.connect(services.version_watch.on_verdict)
 
     @services.audit.verified.connect
     def audit_verified(result: Verification) -> None:

@@ -26,6 +26,8 @@ _MONEY = click.FloatRange(0, 1e9)
 @click.option("--owner", help="List only runs of this subject.")
 @click.option("--agent", "agent_id", help="List only runs in which this agent took part.")
 @click.option("--provider", help="List only runs that called this model provider.")
+@click.option("--model", help="List only runs in which this model answered.")
+@click.option("--version", help="List only runs of this version of a prompt or release.")
 @click.option("--workflow", help="List only runs of this workflow.")
 @click.option(
     "--status", help="List only runs with this status: running, success, failed, denied, held, cancelled or idle."

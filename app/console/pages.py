@@ -28,6 +28,7 @@ from genie_mesh.eval.calibration import results
 from genie_mesh.eval.history.activity import Activity
 from genie_mesh.eval.history.runs import History, RunFilter
 from genie_mesh.eval.judge.store import EvalStore
+from genie_mesh.eval.judge.trends import Grouping, latest_groups
 from genie_mesh.governance.approvals.queue import ApprovalQueue
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.audit.query import search
@@ -45,6 +46,10 @@ class _RunSearch(RunFilter, kw_only=True):
 
     since: Any = None
     until: Any = None
+
+
+class _TrendChoice(Struct):
+    by: Grouping = "agent"
 
 
 class _AuditFilter(Struct):
@@ -161,12 +166,14 @@ def quality_routes(clock: Clock, pages: Pages, evals: EvalStore, directory: Data
     @get("/console/quality", opt=READERS, include_in_schema=False)
     async def quality(request: Call) -> Response[str]:
         since = (clock() // DAY_S - _TREND_DAYS + 1) * DAY_S
+        by = request.query_as(_TrendChoice).by
         return await pages.page(
             request,
             "quality",
             since=since,
             days=_TREND_DAYS,
-            trends=await evals.trends(since, DAY_S, None),
+            by=by,
+            groups=latest_groups(await evals.trends(since, DAY_S, None, by), by, _PAGE),
             queue=(await evals.search(20, None, review="waiting")).items,
             calibration=next(reversed(results.kept(directory.path)), None),
         )

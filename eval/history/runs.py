@@ -65,6 +65,9 @@ runs = Table(
     Column("error", String),
     Column("config_hash", String),
     Column("last_edge_hash", String, nullable=False),
+    Column("models", String, nullable=False, server_default="[]"),
+    Column("version", String),
+    Column("holds", Integer, nullable=False, server_default="0"),
     team_column(primary_key=True),
     *(Index(None, name, "place") for name in ("owner", "status", "trace_id")),
 )
@@ -96,8 +99,13 @@ class Run(Struct):
     duration_s: float
     hop_count: int
     denials: int
+    holds: int
     agents: list[str]
     providers: list[str]
+    models: list[str]
+    """The models that answered."""
+    version: str | None
+    """The caller's name for its prompt or release, or else a keyed hash of the system prompt and the tools."""
     input_tokens: int | None
     """Null if no model was called, or if a model did not report its usage."""
     output_tokens: int | None
@@ -140,6 +148,8 @@ class RunFilter(Struct, kw_only=True):
     owner: str | None = None
     agent_id: str | None = None
     provider: str | None = None
+    model: str | None = None
+    version: str | None = None
     workflow: str | None = None
     status: RunStatus | None = None
     waiting: bool | None = None
@@ -166,8 +176,10 @@ class RunFilter(Struct, kw_only=True):
             (self.workflow, column.workflow.__eq__),
             (self.status, has_status),
             (self.trace_id, column.trace_id.__eq__),
-            (self.agent_id, partial(_lists, column.agents)),
-            (self.provider, partial(_lists, column.providers)),
+            (self.agent_id, partial(lists, column.agents)),
+            (self.provider, partial(lists, column.providers)),
+            (self.model, partial(lists, column.models)),
+            (self.version, column.version.__eq__),
             (self.since, lambda since: column.place >= place_of(seconds_of(since))),
             (self.until, lambda until: column.place < place_of(seconds_of(until))),
             (self.min_cost_micros, column.cost_micros.__ge__),
@@ -184,14 +196,13 @@ def place_of(started_at: float, run_id: str = "") -> str:
     return f"{int(seconds) * 1_000_000 + round(fraction * 1e6):016x}{run_id[-16:]}"
 
 
-def _lists(column: Column[str], name: str) -> Any:
+def lists(column: Column[str], name: str) -> Any:
     return column.contains(msgspec.json.encode(name).decode(), autoescape=True)
 
 
 def run_of(row: Row[*tuple[Any, ...]]) -> Run:
-    return shown(
-        row._mapping, Run, agents=msgspec.json.decode(row.agents), providers=msgspec.json.decode(row.providers)
-    )
+    names = {name: msgspec.json.decode(row._mapping[name]) for name in ("agents", "providers", "models")}
+    return shown(row._mapping, Run, **names)
 
 
 def page_of_runs(rows: Sequence[Row[*tuple[Any, ...]]], limit: int) -> Page[Run]:
@@ -220,6 +231,7 @@ class History:
         run, step = decision.run, decision.step
         run.summary.config_hash = decision.policy_hash
         run.summary.denials += decision.outcome == "deny"
+        run.summary.holds += decision.outcome == "hold"
         if run.adapter == "bus":
             return
         edge = Edge(
@@ -241,6 +253,7 @@ class History:
         summary, usage = charge.run.summary, charge.usage
         first = not summary.providers
         _note(summary.providers, charge.provider)
+        summary.note_model(charge.model)
         summary.input_tokens = _sum(summary.input_tokens, usage.input_tokens, first)
         summary.output_tokens = _sum(summary.output_tokens, usage.output_tokens, first)
         summary.cost_micros = _sum(summary.cost_micros, charge.cost_micros, first)
@@ -366,6 +379,9 @@ def _row(run: RunHeader) -> Values:
         "duration_s": summary.duration_s,
         "hop_count": summary.hops,
         "denials": summary.denials,
+        "holds": summary.holds,
+        "models": msgspec.json.encode(summary.models).decode(),
+        "version": run.version or run.prompt_hash,
         "agents": msgspec.json.encode(summary.agents).decode(),
         "providers": msgspec.json.encode(summary.providers).decode(),
         "input_tokens": summary.input_tokens,

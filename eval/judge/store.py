@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import msgspec
 from msgspec import Struct
-from sqlalchemy import BigInteger, Column, Double, Index, LargeBinary, Row, String, Table, cast, func, select
+from sqlalchemy import BigInteger, Column, Double, Index, LargeBinary, Row, String, Table, select
 
 from genie_mesh.core.clock import DAY_S, Clock, moment
 from genie_mesh.core.errors import NotFound
@@ -17,7 +17,7 @@ from genie_mesh.core.storage.page import Order, Page, page_of, page_query
 from genie_mesh.core.storage.rows import shown
 from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.core.teams import current_team
-from genie_mesh.eval.intervals import wilson
+from genie_mesh.eval.judge.trends import Grouping, Quality, trends
 from genie_mesh.governance.audit.log import AuditLog
 
 Label = Literal["good", "bad"]
@@ -84,17 +84,6 @@ class Eval(Struct, kw_only=True):
     team: str | None = None
 
 
-class Quality(Struct):
-    """One agent's scores in one period, each weighted by the inverse of its sampling probability."""
-
-    agent_id: str
-    start: datetime
-    mean: float
-    low: float
-    high: float
-    judged: int
-
-
 def eval_of(row: Row[*tuple[Any, ...]], keys: Keys | None = None) -> Eval:
     texts = msgspec.json.decode(keys.unseal(row.sealed, row.id)) if keys and row.sealed else {}
     return shown(row._mapping, Eval, violations=msgspec.json.decode(row.violations), **texts)
@@ -153,22 +142,9 @@ class EvalStore:
         await self._journal.durable()
         return result
 
-    async def trends(self, since: float, period_s: int, agent_id: str | None) -> list[Quality]:
+    async def trends(self, since: float, period_s: int, agent_id: str | None, by: Grouping = "agent") -> list[Quality]:
         await self._journal.caught_up()
-        column = evals.c
-        weight = 1 / column.sampling_probability
-        start = (cast(func.floor(column.timestamp / period_s), BigInteger) * period_s).label("start")
-        sums = (func.sum(weight * column.score), func.sum(weight), func.sum(weight * weight), func.count())
-        query = (
-            select(column.agent_id, start, *sums).group_by(column.agent_id, "start").order_by(column.agent_id, "start")
-        )
-        query = query.where(column.timestamp >= since, column.score.is_not(None), column.sampling_probability > 0)
-        rows = await self._database.fetch(query if agent_id is None else query.where(column.agent_id == agent_id))
-        return [
-            # Unequal weights reduce the effective sample size (Kish's formula).
-            Quality(agent, moment(begins), scores / weights, *wilson(scores / weights, weights**2 / squares), count)
-            for agent, begins, scores, weights, squares, count in rows
-        ]
+        return await trends(self._database, evals, since, period_s, agent_id, by)
 
     async def forget_unreviewed_texts(self) -> None:
         old = (evals.c.review == "waiting") & (evals.c.timestamp < self._clock() - _KEEP_UNREVIEWED_TEXT_S)

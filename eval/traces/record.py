@@ -52,7 +52,7 @@ class Recorder:
         spans = tree.spans.values()
         error = next((root.error for root in tree.roots if root.error), None)
         providers = {hop.provider for hop in tree.hops if hop.provider and (hop.kind == "llm" or hop in tree.billed)}
-        return Summary(
+        summary = Summary(
             status="failed" if error else "success",
             error=error and self._mask(error),
             duration_s=(max(span.end_ns for span in spans) - min(span.start_ns for span in spans)) / 1e9,
@@ -63,6 +63,10 @@ class Recorder:
             cost_micros=_total(cost_of(hop, self._prices) for hop in tree.billed),
             config_hash=policy_hash,
         )
+        for hop in tree.hops:
+            if hop.models and (hop.kind == "llm" or hop in tree.billed):
+                summary.note_model(self._mask(hop.models[0]))
+        return summary
 
     def _check(self, decision: Decision) -> Check:
         check, step = self._edges.check_of(decision), decision.step

@@ -18,7 +18,7 @@ from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.core.teams import current_team, is_visible, of_team
 from genie_mesh.governance.audit.log import AuditLog
 
-Kind = Literal["audit_broken", "trust_low", "error_budget_spent", "budget_spent", "webhook_disabled"]
+Kind = Literal["audit_broken", "trust_low", "error_budget_spent", "budget_spent", "webhook_disabled", "version_worse"]
 Status = Literal["open", "resolved"]
 
 incidents = Table(
@@ -44,7 +44,7 @@ class Incident(Struct):
     id: str
     kind: Kind
     subject: str
-    """The agent, objective, token subject or webhook that it is about."""
+    """The agent, version, objective, token subject or webhook that it is about."""
     summary: str
     status: Status
     opened_at: datetime
@@ -76,6 +76,13 @@ class Incidents:
 
     def is_open(self, kind: Kind, subject: str) -> bool:
         return subject in self._open.get(of_team(kind), ())
+
+    async def was_reported(self, kind: Kind, subject: str) -> bool:
+        """True even if the incident has been resolved."""
+        await self._journal.caught_up()
+        column = incidents.c
+        same = select(column.id).where(column.kind == kind, column.subject == subject, column.team == current_team())
+        return await self._database.fetch_one(same.limit(1)) is not None
 
     def report(self, kind: Kind, subject: str, summary: str) -> None:
         of_kind = self._open.setdefault(of_team(kind), {})

@@ -66,6 +66,8 @@ class Conversation(Struct, frozen=True):
     """What each tool that the model is offered says about itself."""
     previous: str | None = None
     """The id of the reply that these turns follow, where the provider keeps the earlier ones."""
+    tools: Any = None
+    """The tools that the model is offered, as the client defines them."""
 
 
 class ReplyPart(Struct, frozen=True):

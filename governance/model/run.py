@@ -18,6 +18,8 @@ RunStatus = Literal["running", "success", "failed", "denied", "held", "cancelled
 
 
 _MESH_RUN = re.compile(r"ask-[0-9a-f]{32}")
+_MAX_MODELS = 100
+_MAX_MODEL_CHARS = 200
 
 
 class Summary(Struct):
@@ -31,8 +33,10 @@ class Summary(Struct):
     posted: bytes = b""
     """A bit for each hop index that a host has posted."""
     denials: int = 0
+    holds: int = 0
     agents: list[str] = []
     providers: list[str] = []
+    models: list[str] = []
     input_tokens: int | None = None
     output_tokens: int | None = None
     cost_micros: int | None = None
@@ -41,6 +45,11 @@ class Summary(Struct):
     config_hash: str | None = None
     provisional: bool = False
     """True if the last outcome came from the end of a client's block. A further step then reopens the run."""
+
+    def note_model(self, model: str) -> None:
+        """`model` must be masked already."""
+        if (model := model[:_MAX_MODEL_CHARS]) and model not in self.models and len(self.models) < _MAX_MODELS:
+            self.models.append(model)
 
 
 class RunHeader(Struct, kw_only=True, eq=False):
@@ -54,6 +63,10 @@ class RunHeader(Struct, kw_only=True, eq=False):
     span_id: str = ""
     started_at: float = 0.0
     workflow: str | None = None
+    version: str | None = None
+    """The first name that a caller gave its prompt or release."""
+    prompt_hash: str | None = None
+    """Stands for the version where no caller names one."""
     members: frozenset[str] = frozenset()
     """Other subjects who may add steps."""
     ancestors: tuple[str, ...] = ()

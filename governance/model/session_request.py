@@ -21,6 +21,8 @@ class SessionRequest(Struct, frozen=True, kw_only=True):
     claimed_agents: tuple[str, ...] = ()
     """Every agent that the caller claims to be, in a field or in a header."""
     workflow: str | None = None
+    version: str | None = None
+    """The caller's name for its prompt or release."""
     parent_run_id: str | None = None
     members: tuple[str, ...] = ()
     """Other subjects whom the run's owner allows to add steps."""

@@ -50,6 +50,7 @@ class OpenRuns:
         self._idle_s = idle_s
         self._recorded_owner = recorded_owner
         self._id_key = keys.derive("run ids")
+        self._prompt_key = keys.derive("prompt versions")
         self._store = RunStore(database, journal, keys)
         self._cache: OrderedDict[_Key, Stored] = OrderedDict()
         self._cached_facts = 0
@@ -64,6 +65,10 @@ class OpenRuns:
         self._on_bus[run.key] = run
         self._link(run, request.caller.subject, request.end_user)
         return run
+
+    def hash_prompt(self, prompt: bytes) -> str:
+        """The hash is keyed, so that it cannot confirm a guess at the prompt."""
+        return hmac.digest(self._prompt_key, current_team().encode() + b"\0" + prompt, "sha256")[:6].hex()
 
     async def members(self, run_id: str) -> frozenset[str]:
         header = await self._store.header(run_id)
@@ -152,6 +157,7 @@ class OpenRuns:
             stored = self._keep(stored)
             _join(stored.run, request)
             stored.run.workflow = stored.run.workflow or request.workflow
+            stored.run.version = stored.run.version or request.version
             self._touch(stored)
             if (linked := (request.end_user, stored.run.ancestors, stored.run.erasures)) != stored.linked:
                 stored.linked = linked
@@ -267,6 +273,7 @@ class OpenRuns:
             span_id=request.trace.span_id,
             started_at=self._clock(),
             workflow=request.workflow,
+            version=request.version,
             end_user=request.end_user,
             team=current_team(),
             placeholder_salt=f"{current_team()}\0{run_id}" if current_team() else "",

@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
+import msgspec
 from msgspec.structs import replace
 
 from genie_mesh.core.errors import Denied, InvalidInput, OverLimit
@@ -85,6 +86,7 @@ class Sessions:
                 _inherit(session.run, source, bookmark)
             origin = session.run
             if run_id is not None or origin.conversation in (bookmark.head or "", keys.whole):
+                self._note_prompt(origin, conversation)
                 with Exchange(session, history, keys, bookmark, self._conversations) as exchange:
                     yield exchange
                 return
@@ -94,12 +96,21 @@ class Sessions:
             _taint(fork, bookmark)
             fork.placeholder_salt = origin.placeholder_salt or origin.id
             fork.ancestors, fork.workflow = fork.ancestors or origin.ancestors, fork.workflow or origin.workflow
+            fork.version = fork.version or origin.version
+            self._note_prompt(fork, conversation)
             self._engine.record_fork(fork, origin.id, bookmark.known)
             bookmark = replace(bookmark, run_id=fork.id, held=None, head=None, offer=None)
             exchange = Exchange(session, history, keys, bookmark, self._conversations)
             await exchange.replay_known_turns()
             with exchange:
                 yield exchange
+
+    def _note_prompt(self, run: RunState, conversation: Conversation) -> None:
+        """Hash the first system prompt and tools of a run that has no version."""
+        if run.version is None and run.prompt_hash is None:
+            system = [turn.content for turn in conversation.turns if turn.role == "system"]
+            prompt = msgspec.json.encode([system, conversation.tools or None], order="deterministic")
+            run.prompt_hash = self._runs.hash_prompt(prompt)
 
     @asynccontextmanager
     async def _open_below(self, parents: Sequence[str], run_id: str, request: SessionRequest) -> AsyncIterator[Session]:

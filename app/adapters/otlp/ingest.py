@@ -70,7 +70,7 @@ class Ingest:
 
     async def _claim(self, request: SessionRequest, trace_id: str, spans: list[Span]) -> RunState | None:
         end_user = next((span.end_user for span in spans if span.end_user), request.end_user)
-        return await self._sessions.claim(trace_id, _request(request.caller, trace_id, end_user))
+        return await self._sessions.claim(trace_id, _request(request.caller, trace_id, end_user, request.version))
 
     async def record_due(self) -> None:
         """Record the traces that have gone quiet, and forget old spans."""
@@ -164,5 +164,7 @@ class Ingest:
                 )
 
 
-def _request(caller: Caller, trace_id: str, end_user: str | None = None) -> SessionRequest:
-    return SessionRequest(caller=caller, adapter="otlp", trace=TraceContext(trace_id, ""), end_user=end_user)
+def _request(caller: Caller, trace_id: str, end_user: str | None = None, version: str | None = None) -> SessionRequest:
+    return SessionRequest(
+        caller=caller, adapter="otlp", trace=TraceContext(trace_id, ""), end_user=end_user, version=version
+    )

@@ -77,6 +77,7 @@ def routes(held_runs: HeldRuns, engine: PolicyEngine, sessions: Sessions, mesh: 
                 adapter="bus",
                 trace=call.span.context,
                 workflow=question.workflow,
+                version=call.genie_header("Version", Name),
                 parent_run_id=question.parent_run_id,
                 end_user=call.named_user(),
             )

@@ -15,7 +15,8 @@ from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.storage.page import Page, page_of
 from genie_mesh.eval.calibration import results
 from genie_mesh.eval.calibration.results import Calibration
-from genie_mesh.eval.judge.store import Eval, EvalStore, Label, Quality
+from genie_mesh.eval.judge.store import Eval, EvalStore, Label
+from genie_mesh.eval.judge.trends import Grouping, Quality
 
 _PERIOD_S = {"hour": 3600, "day": DAY_S}
 
@@ -55,9 +56,10 @@ def routes(evals: EvalStore, clock: Clock, directory: DataDirectory) -> Routes:
         agent_id: FromQuery[str | None] = None,
         days: Annotated[int, QueryParameter(ge=1, le=366)] = 30,
         period: FromQuery[Literal["hour", "day"]] = "day",
+        by: FromQuery[Grouping] = "agent",
     ) -> Page[Quality]:
-        """Get each agent's mean score for each period, weighted for sampling, with a 95% interval."""
-        return Page(await evals.trends(clock() - days * DAY_S, _PERIOD_S[period], agent_id))
+        """Get the mean score of each agent, model or version for each period, with a 95% interval."""
+        return Page(await evals.trends(clock() - days * DAY_S, _PERIOD_S[period], agent_id, by))
 
     @get("/v1/evals/calibrations", opt=READERS)
     async def list_calibrations(limit: Limit = 100, after: After = None, order: Ordered = "desc") -> Page[Calibration]:

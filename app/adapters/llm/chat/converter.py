@@ -47,7 +47,9 @@ class ChatConverter(Converter):
         descriptions = descriptions_of(tool.get("function") or tool.get("custom") for tool in tools_of(body))
         placed = [(turn, index) for index, message in enumerate(request.messages) for turn in turns_in(message)]
         self._message_of = [index for _, index in placed]
-        self.conversation = Conversation([turn for turn, _ in placed], end_user_of(body), descriptions)
+        self.conversation = Conversation(
+            [turn for turn, _ in placed], end_user_of(body), descriptions, tools=body.get("tools")
+        )
         self.streams = bool(request.stream)
         self.user = user_of(body)
 

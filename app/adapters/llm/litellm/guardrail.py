@@ -28,7 +28,7 @@ class Guardrail:
             request = hook.described(call.session_request("proxy"))
             if hook.input_type == "request":
                 return await self._before(hook, request, call.named_run() or hook.named_run())
-            return await self._after(hook, request)
+            return await self._after(hook, request, call.masked(hook.model))
         except GenieError as error:
             rule = f" The rule is {error.rule}." if error.rule else ""
             return Answer("BLOCKED", call.mask(error.detail) + rule)
@@ -50,9 +50,10 @@ class Guardrail:
                 lambda redact: given.answer(Forwarding(exchange.withheld, redact, None, None))
             )
 
-    async def _after(self, hook: Hook, request: SessionRequest) -> Answer:
+    async def _after(self, hook: Hook, request: SessionRequest, model: str | None) -> Answer:
         given = PostCall(hook)
         async with self._sessions.hear_back(hook.litellm_call_id, hook.end_user, request) as exchange:
+            exchange.session.run.summary.note_model(model or "")
             exchange.wait_for_approvals(self._settings().wait_s, _NO_KEEP_ALIVE)
             try:
                 await exchange.check_reply(given.reply())

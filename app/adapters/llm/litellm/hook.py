@@ -30,6 +30,7 @@ class Options(Struct):
 class Hook(Struct):
     input_type: Literal["request", "response"]
     litellm_call_id: str | None = None
+    model: str | None = None
     texts: list[str] | None = None
     structured_messages: list[dict[str, Any]] | None = None
     """Only before the call: the history in the chat API's form, whichever API the client speaks."""
@@ -71,6 +72,7 @@ class Hook(Struct):
             agent=request.agent or agent,
             claimed_agents=(*request.claimed_agents, *([agent] if agent else [])),
             workflow=request.workflow or self._header("Workflow", Name),
+            version=request.version or self._header("Version", Name),
             end_user=request.end_user or (self.request_data.end_user_id or "")[:MAX_USER_CHARS] or None,
         )
 

@@ -54,7 +54,7 @@ class MessagesConverter(Converter):
         self.user = request.metadata.user_id if request.metadata else None
         end_user = (f"user {self.user}",) if self.user else ()
         turns = [placed.turn for placed in self._placed]
-        self.conversation = Conversation(turns, end_user, descriptions_of(tools_of(body)))
+        self.conversation = Conversation(turns, end_user, descriptions_of(tools_of(body)), tools=body.get("tools"))
         self.streams = bool(request.stream)
 
     def upstream_request(self, how: Forwarding) -> tuple[Body, Prompt]:

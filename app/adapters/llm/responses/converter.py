@@ -61,7 +61,9 @@ class ResponsesConverter(Converter):
         self._assembler = ResponseAssembler()
         self._events = ResponseEvents()
         turns, descriptions = [placed.turn for placed in self._placed], descriptions_of(requests.offered_tools(body))
-        self.conversation = Conversation(turns, end_user_of(body), descriptions, request.previous_response_id)
+        self.conversation = Conversation(
+            turns, end_user_of(body), descriptions, request.previous_response_id, body.get("tools")
+        )
         self.streams = bool(request.stream)
         self.user = user_of(body)
 
