@@ -111,7 +111,9 @@ async def test_a_client_that_disconnects_cancels_the_model_and_pays_for_it(start
     sending.cancel()
     await asyncio.wait_for(model.cancelled.wait(), 5)
     await eventually(lambda: adapter.server.audit(action="input"))
-    assert (await adapter.server.read(f"/v1/governance/budgets/subject/{SUBJECT}"))["spent"]["tokens"] > 1024
+    spent = (await adapter.server.read(f"/v1/governance/budgets/subject/{SUBJECT}"))["spent"]["tokens"]
+    # A stream costs its prompt and what arrived. Of any other call nothing is known, so it costs its reservation.
+    assert spent > 1024 if kind is Chat else 0 < spent < 1024
     assert await adapter.server.audit(action="tool_call") == []
 
 
