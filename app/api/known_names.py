@@ -12,6 +12,7 @@ from genie_mesh.app.config.reload import LiveConfig
 from genie_mesh.core.errors import Unavailable
 from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.teams import EVERY_TEAM, current_scope
 from genie_mesh.governance.audit.tables import audit_log
 from genie_mesh.governance.controls import reviewer, scopes
 from genie_mesh.governance.inventory.inventory import seen_tools
@@ -46,11 +47,13 @@ class KnownNames:
 
     async def _warning(self, kind: str, name: str, *sightings: Select[*tuple[Any, ...]]) -> str | None:
         """The control is already in force, so a database that is slow or away only costs the warning."""
+        # Under overload a thread answers late. Only a team's search can be long, as it passes other teams' rows.
+        find = self._database.look_up if current_scope() == EVERY_TEAM else self._database.fetch
         with suppress(Unavailable, TimeoutError):
             async with asyncio.timeout(_TIMEOUT_S):
                 await self._journal.caught_up()
                 for query in sightings:
-                    if await self._database.fetch_one(query.limit(1)):
+                    if await find(query.limit(1)):
                         return None
                 return f"The {kind} {name!r} was never seen in this server's records. Check the spelling."
         return None
