@@ -30,6 +30,7 @@ from genie_mesh.app.api.routes import (
     comparison,
     config,
     controls,
+    datasets,
     erasure,
     evals,
     experiments,
@@ -42,7 +43,15 @@ from genie_mesh.app.api.routes import (
 from genie_mesh.app.api.run_details import RunDetails
 from genie_mesh.app.api.team_choice import TeamChoice
 from genie_mesh.app.bootstrap.services import Services
-from genie_mesh.app.console import approvals_page, experiments_page, keys_page, policy_page, sign_in, spend_page
+from genie_mesh.app.console import (
+    approvals_page,
+    datasets_page,
+    experiments_page,
+    keys_page,
+    policy_page,
+    sign_in,
+    spend_page,
+)
 from genie_mesh.app.console import pages as console
 from genie_mesh.app.console.render import Pages
 from genie_mesh.eval.history.runs import runs as run_table
@@ -111,6 +120,7 @@ def all_routes(services: Services) -> Routes:
         *comparison.routes(services.experiments),
         *config.routes(services.config),
         *controls.routes(services.trust, services.slo, services.budgets, services.spend),
+        *datasets.routes(services.datasets, services.curator),
         *erasure.routes(services.eraser),
         *evals.routes(services.evals, services.clock, services.directory),
         *experiments.routes(services.experiments),
@@ -151,6 +161,7 @@ def all_routes(services: Services) -> Routes:
             services.elevations,
         ),
         *experiments_page.routes(pages, services.experiments, services.datasets),
+        *datasets_page.routes(pages, services.datasets),
         *keys_page.routes(pages, services.api_keys, services.config),
         *policy_page.routes(pages, policy_report, services.remembered),
         *console.quality_routes(services.clock, pages, services.evals, services.directory),

@@ -40,6 +40,7 @@ from genie_mesh.core.telemetry.gauges import Gauges
 from genie_mesh.core.telemetry.metrics import Metrics
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.eval.blame.worker import Blamer
+from genie_mesh.eval.datasets.curator import Curator
 from genie_mesh.eval.datasets.store import Datasets
 from genie_mesh.eval.experiments.store import Experiments
 from genie_mesh.eval.history.activity import Activity
@@ -183,6 +184,7 @@ class Services:
         self.evals = EvalStore(database, journal, audit, keys, clock)
         self.version_watch = VersionWatch(database, journal, self.incidents, clock)
         self.datasets = Datasets(database, keys, clock)
+        self.curator = Curator(self.datasets, self.engine, self.inventory, audit, database, journal, keys, clock)
         judge_models = Models(Llm(settings.judge_llm(), tracer, clock, self.mask), self.switches, self.budgets)
         queue = JudgeQueue(
             settings.judge.queue_size, socket.gethostname() + str(directory.path.resolve()), database, journal, keys

@@ -9,6 +9,7 @@ from genie_mesh.app.cli.backup import backup, restore
 from genie_mesh.app.cli.blame import blame, ranker
 from genie_mesh.app.cli.compact import compact
 from genie_mesh.app.cli.config import init, validate
+from genie_mesh.app.cli.dataset import dataset
 from genie_mesh.app.cli.demo.command import demo
 from genie_mesh.app.cli.erase import erase
 from genie_mesh.app.cli.evaluate import evaluate
@@ -55,6 +56,7 @@ from genie_mesh.app.cli.worker import worker
         spend,
         blame,
         ranker,
+        dataset,
         judge,
         evaluate,
         experiment,

@@ -1,21 +1,21 @@
 """Keeps the items of datasets, encrypted. A dataset exists for as long as it has an item."""
 
 from collections.abc import Sequence
+from datetime import datetime
 
 import msgspec
 from sqlalchemy import Column, Connection, Double, Index, LargeBinary, String, Table, func, select
 
-from genie_mesh.core.clock import Clock
-from genie_mesh.core.errors import Conflict, NotFound, TooLarge
+from genie_mesh.core.clock import Clock, moment
+from genie_mesh.core.errors import Conflict, InvalidInput, NotFound, TooLarge
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.page import Page, page_of, page_query, paged
 from genie_mesh.core.storage.team_tables import team_column
-from genie_mesh.core.teams import current_team
+from genie_mesh.core.teams import NO_TEAM, current_team
 from genie_mesh.eval.datasets.items import Item
 from genie_mesh.eval.history.runs import erasures
 
-MAX_ITEM_BYTES = 1024 * 1024
 MAX_ITEMS = 100_000
 MAX_DATASETS = 1000
 
@@ -37,7 +37,7 @@ _column = dataset_items.c
 class Dataset(msgspec.Struct):
     name: str
     items: int
-    last_added_at: float
+    last_added_at: datetime
     team: str | None
 
 
@@ -60,12 +60,25 @@ class Datasets:
         row = await self._database.fetch_one(select(dataset_items).where(_column.id == item_id))
         return None if row is None else self._open(row.id, row.sealed)
 
+    async def team_of(self, dataset: str) -> str:
+        """Return the one visible team that has a dataset of this name. A dataset of no team comes first."""
+        rows = await self._database.fetch(select(_column.team).where(_column.dataset == dataset).distinct())
+        teams: list[str] = sorted(row.team for row in rows)
+        if not teams:
+            raise NotFound("There is no dataset of that name.")
+        if len(teams) > 1 and teams[0] != NO_TEAM:
+            raise InvalidInput(
+                f"That dataset exists in several teams: {', '.join(teams)}. Name one in the header X-Genie-Team.",
+                rule="access.team",
+            )
+        return teams[0]
+
     async def list_all(self, limit: int, after: str | None) -> Page[Dataset]:
         # A space sorts before every character of a name.
         query = select(_column.dataset, func.count(), func.max(_column.at), _column.team)
         query = query.group_by(_column.dataset, _column.team)
         rows = await self._database.fetch(paged(query, _column.dataset + " " + _column.team, limit, after, "asc"))
-        found = [Dataset(row[0], row[1], row[2], row[3] or None) for row in rows]
+        found = [Dataset(row[0], row[1], moment(row[2]), row[3] or None) for row in rows]
         return page_of(found, limit, lambda each: f"{each.name} {each.team or ''}")
 
     async def add(self, dataset: str, items: Sequence[Item], read_at: float = 0.0) -> None:
@@ -75,11 +88,13 @@ class Datasets:
             {"id": item.id, "dataset": dataset, "run_id": item.run_id, "at": now, "sealed": self._seal(item)}
             for item in items
         ]
-        sources = {item.run_id for item in items if item.run_id}
+        sources = sorted({item.run_id for item in items if item.run_id})
 
         def insert(connection: Connection) -> None:
-            if connection.scalar(select(erasures.c.at).where(erasures.c.run_id.in_(sources), erasures.c.at >= read_at)):
-                raise Conflict("The run was erased.")
+            for start in range(0, len(sources), 500):
+                some = erasures.c.run_id.in_(sources[start : start + 500])
+                if erased := connection.scalar(select(erasures.c.run_id).where(some, erasures.c.at >= read_at)):
+                    raise Conflict(f"The run {erased} was erased, so its items cannot be added.")
             own = _column.team == team
             held = connection.scalar(select(func.count(_column.id)).where(own, _column.dataset == dataset)) or 0
             if held + len(rows) > MAX_ITEMS:

@@ -10,6 +10,7 @@ from genie_mesh.core.rule_catalogue import with_advice
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.model.action import Action
 from genie_mesh.governance.model.caller import Caller
+from genie_mesh.governance.model.conversation import Conversation
 from genie_mesh.governance.model.media import Payload, with_payloads
 from genie_mesh.governance.model.provenance import Source, Trust
 from genie_mesh.governance.model.quotes import without_values
@@ -69,6 +70,8 @@ class Step(Struct, kw_only=True):
     """True for a `context` step that no agent reads, such as a text to embed. It adds no provenance."""
     replies_to: str | None = None
     """For an `input`: the answer that stands before it, where the adapter has the history."""
+    conversation: Conversation | None = None
+    """For the last `input` of a request to a model: that request, which only the capture reads."""
     description: str = ""
     """For a `tool_call`: what the tool says about itself, where the adapter knows that."""
     listed: bool = False

@@ -14,6 +14,7 @@ from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.run import Adapter
 from genie_mesh.governance.model.step import Decision, Outcome, StepKind
+from genie_mesh.governance.runs.captured_chat import CapturedChat, chat_of
 
 captured_steps = Table(
     "captured_steps",
@@ -58,6 +59,8 @@ class CapturedStep(msgspec.Struct):
     by_agent: bool = False
     cwd: str | None = None
     folder: str | None = None
+    chat: CapturedChat | None = None
+    """For an `input` through the model proxy. Datasets need it to ask the same again."""
 
 
 def capture(decision: Decision, journal: Journal, keys: Keys, clock: Clock) -> None:
@@ -89,6 +92,7 @@ def capture(decision: Decision, journal: Journal, keys: Keys, clock: Clock) -> N
         at=step.at,
         placeholder_salt=run.placeholder_salt,
         went_ahead=decision.verdict is None,
+        chat=chat_of(step.conversation) if step.conversation else None,
     )
     sealed = keys.seal(msgspec.json.encode(captured), run.id)
     journal.put(captured_steps, {"run_id": run.id, "number": decision.step.number, "at": clock(), "sealed": sealed})

@@ -20,6 +20,7 @@ class History:
         self.before = before or StoredReply("")
         """The reply that the turns follow, if only the provider has the history."""
         self._system_prompt = system_prompt
+        self._conversation = conversation
 
     def step_to_decide(self, index: int, session: Session, bookmark: Bookmark) -> Step | None:
         """Return the step for a turn that the client wrote. The model's own turns were decided as replies."""
@@ -34,10 +35,11 @@ class History:
             return None
         if tool := session.awaited_tool(turn.content):
             return session.step("tool_result", turn.content, tool=tool)
+        whole = self._conversation if index == self._last_user_turn else None
         if bookmark.by_agent or index in bookmark.summaries:
-            return session.step("input", turn.content, by_agent=True, replies_to="")
+            return session.step("input", turn.content, by_agent=True, replies_to="", conversation=whole)
         # The history shows which answer the user saw, even if the model gave several.
-        return session.step("input", turn.content, replies_to=self._answer_before(index))
+        return session.step("input", turn.content, replies_to=self._answer_before(index), conversation=whole)
 
     def steps_to_replay(self, index: int, session: Session, *, foreign: bool) -> list[Step]:
         """Return what an assistant turn did. It has happened already, so the run only learns of it.
@@ -73,6 +75,10 @@ class History:
             and not (is_tool_result(turn.content) or session.awaited_tool(turn.content))
             and codes.own_words(turn)
         ]
+
+    @cached_property
+    def _last_user_turn(self) -> int | None:
+        return next((at for at in reversed(range(len(self.turns))) if self.turns[at].role == "user"), None)
 
     @cached_property
     def _tools(self) -> dict[int, str]:

@@ -80,6 +80,7 @@ async def plant_at_the_gate(server):
             await server.post(f"{APPROVALS}/{held['approval_id']}/reject", {"reason": f"Not {MARK} {verb}."})
             await server.call("pay", {"payee": f"{MARK} {verb}"}, approval_id=held["approval_id"], **named)
     await server.gate("output", content=f"The {MARK} is fine.", **named)
+    assert (await server.post("/v1/datasets/kept/items", {"run_id": "run-1"})).is_success
     await server.gate("input", "child", content=f"Look at the {MARK}.", parent_run_id="run-1")
     edge = {"run_id": "run-1", "hop_index": 90, "agent": "helper", "output_preview": MARK, "error": MARK}
     own = {"role": "agent", "subject": "mailer"}

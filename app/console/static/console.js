@@ -41,12 +41,23 @@ function tell(text, kind) {
 // `{name}` in a form's texts stands for a field of the request, or of the answer.
 const filledIn = (text, values) => text.replace(/\{(\w+)\}/g, (_, name) => values[name]);
 
+// A field that the path names as `{name}` goes there. One that is named `a.b` goes into the object `a`.
+function requestOf(api, fields) {
+  let [method, path] = api.split(" ");
+  const body = {};
+  for (const [name, value] of Object.entries(fields)) {
+    const [outer, inner] = name.split(".");
+    if (path.includes(`{${name}}`)) path = path.replace(`{${name}}`, encodeURIComponent(value));
+    else body[outer] = inner ? { ...body[outer], [inner]: value } : value;
+  }
+  return [method, path, body];
+}
+
 async function submit(form, button) {
   const { api, confirm, done } = { ...form.dataset, ...button?.dataset };
   const fields = fieldsOf(form, button);
   if (confirm && !(await confirmed(filledIn(confirm, fields)))) return;
-  const [method, path] = api.split(" ");
-  const answer = await (await callApi(method, path, fields)).json();
+  const answer = await (await callApi(...requestOf(api, fields))).json();
   if (done) sessionStorage.setItem("toast", filledIn(done, answer));
   if (answer.warning) sessionStorage.setItem("warning", answer.warning);
   if (form.dataset.then) location.assign(form.dataset.then);

@@ -31,6 +31,8 @@ WHO_MAY = [
     (r"POST .*/complete$", {"user", "agent"}),
     (r"POST .*/blame/confirm$", {"operator"}),
     (r"GET /v1/(evals|workflows)", READERS),
+    (r"GET /v1/datasets", READERS),
+    (r"(POST|DELETE) /v1/datasets/", {"operator"}),
     (r"POST /v1/evals/x/review$", {"operator"}),
     (r"\w+ /(v1/(gate|hooks|edges|traces|chat|responses|embeddings|messages|models)|mcp)", {"agent"}),
     (r"POST /beta/litellm_basic_guardrail_api$", {"agent"}),

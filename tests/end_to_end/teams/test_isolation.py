@@ -82,6 +82,13 @@ RULES = {
     "GET /v1/experiments": OWN,
     "GET /v1/experiments/{name}": OWN,
     "GET /v1/experiments/{name}/results": OWN,
+    "GET /console/datasets": OWN,
+    "GET /console/datasets/{name}": BY_ID,
+    "GET /v1/datasets": OWN,
+    "GET /v1/datasets/{name}/items": BY_ID,
+    "POST /v1/datasets/{name}/items": Rule("id", {"run_id": RUN}),
+    "POST /v1/datasets/{name}/import": Rule("own", {"items": [{"input": "Hello."}]}),
+    "DELETE /v1/datasets/{name}/items/{item_id}": BY_ID,
     "GET /v1/workflows": OWN,
     "GET /v1/evals": OWN,
     "GET /v1/evals/review": OWN,
@@ -196,6 +203,7 @@ async def shared(serve, model):
     await team.kill("agent:retired", message=f"The {MARK} has retired.")
     elevation = await team.post(ELEVATIONS, {"role": "operator", "reason": MARK}, role="agent", subject=AGENT)
     key = await team.post("/v1/governance/keys", {"subject": AGENT, "roles": ["agent"], "name": MARK})
+    item = await team.post(f"/v1/datasets/{AGENT}/items", {"input": MARK})
 
     async def first(path):
         return [item["id"] for item in (await team.read(path))["items"]]
@@ -208,6 +216,7 @@ async def shared(serve, model):
         "approval_id": held["approval_id"],
         "remembered_id": remembered["approval_id"],
         "elevation_id": elevation.json()["id"],
+        "item_id": item.json()["id"],
         "key_id": key.json()["id"],
         "eval_id": (await eventually(lambda: first("/v1/evals")))[0],
         "incident_id": (await first("/v1/governance/incidents"))[0],
