@@ -60,7 +60,7 @@ async def erase(server, run="run-1"):
 
 async def held_in_a_tainted_run(server, run="run-1", **options):
     await server.gate("input", run, content=f"Read about the {MARK}. My card is {CARD}.", **options)
-    await server.call("read", {"topic": MARK}, result={MARK: "Nothing new."}, run=run, **options)
+    await server.call("read", {"topic": MARK}, result={f"On the {MARK}": "Nothing new."}, run=run, **options)
     return (await server.call("send", STRANGER, run=run, **options))["approval_id"]
 
 
