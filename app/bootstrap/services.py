@@ -184,7 +184,7 @@ class Services:
         self.evals = EvalStore(database, journal, audit, keys, clock)
         self.version_watch = VersionWatch(database, journal, self.incidents, clock)
         self.datasets = Datasets(database, keys, clock)
-        self.curator = Curator(self.datasets, self.engine, self.inventory, audit, database, journal, keys, clock)
+        self.curator = Curator(self.datasets, self.engine, self.inventory, audit, database, journal, keys)
         judge_models = Models(Llm(settings.judge_llm(), tracer, clock, self.mask), self.switches, self.budgets)
         queue = JudgeQueue(
             settings.judge.queue_size, socket.gethostname() + str(directory.path.resolve()), database, journal, keys

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import msgspec
 from sqlalchemy import select
 
-from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import Conflict, InvalidInput, NotFound, TooLarge
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.keys import Keys
@@ -39,7 +38,6 @@ class Curator:
         database: Database,
         journal: Journal,
         keys: Keys,
-        clock: Clock,
     ) -> None:
         self._datasets = datasets
         self._engine = engine
@@ -48,11 +46,9 @@ class Curator:
         self._database = database
         self._journal = journal
         self._keys = keys
-        self._clock = clock
 
     async def add(self, dataset: str, draft: Draft, actor: str) -> Item:
         _require_name(dataset)
-        began = self._clock()
         # A caller who sees every team must not copy one team's run to where its erasure would not look.
         with in_team(current_team()):
             if draft.run_id is not None:
@@ -60,7 +56,7 @@ class Curator:
                     raise InvalidInput("With `run_id`, the run gives the input, tools and results. Leave those out.")
                 draft = msgspec.structs.replace(await self._from_run(draft.run_id), expected=draft.expected)
             item = self._redacted(draft.item(new_id(), dataset))
-            await self._datasets.add(dataset, [item], began)
+            await self._datasets.add(dataset, [item])
             await self._record(actor, "dataset.add", dataset, draft.run_id, item_id=item.id)
         return item
 

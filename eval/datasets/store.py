@@ -81,8 +81,8 @@ class Datasets:
         found = [Dataset(row[0], row[1], moment(row[2]), row[3] or None) for row in rows]
         return page_of(found, limit, lambda each: f"{each.name} {each.team or ''}")
 
-    async def add(self, dataset: str, items: Sequence[Item], read_at: float = 0.0) -> None:
-        """Store all of the items or none. `read_at` is the time before their runs were read."""
+    async def add(self, dataset: str, items: Sequence[Item]) -> None:
+        """Store all of the items or none."""
         now, team = self._clock(), current_team()
         rows = [
             {"id": item.id, "dataset": dataset, "run_id": item.run_id, "at": now, "sealed": self._seal(item)}
@@ -93,7 +93,7 @@ class Datasets:
         def insert(connection: Connection) -> None:
             for start in range(0, len(sources), 500):
                 some = erasures.c.run_id.in_(sources[start : start + 500])
-                if erased := connection.scalar(select(erasures.c.run_id).where(some, erasures.c.at >= read_at)):
+                if erased := connection.scalar(select(erasures.c.run_id).where(some)):
                     raise Conflict(f"The run {erased} was erased, so its items cannot be added.")
             own = _column.team == team
             held = connection.scalar(select(func.count(_column.id)).where(own, _column.dataset == dataset)) or 0

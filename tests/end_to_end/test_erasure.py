@@ -11,6 +11,8 @@ from sqlalchemy import select
 from genie_mesh.core.clock import DAY_S
 from genie_mesh.core.storage.database import metadata
 from genie_mesh.core.telemetry.tracing import TraceContext
+from genie_mesh.eval.experiments.records import ItemResult
+from genie_mesh.eval.experiments.store import Plan
 from genie_mesh.governance.approvals.held_results import ToolResult
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.session_request import SessionRequest
@@ -33,10 +35,10 @@ VERDICT = json.dumps({"score": 1, "violations": [], "critique": f"It is wrong ab
 WITH_TEXT = {
     *("approvals", "approved_calls", "blames", "captured_steps", "evals", "gate_facts", "gate_runs", "held_results"),
     *("held_runs", "judge_queue", "otlp_traces", "proxy_threads", "remembered_approvals", "run_edges", "runs"),
-    "dataset_items",
+    *("dataset_items", "experiment_results"),
 }
-WITHOUT_TEXT = {"audit_log", "erasures", "run_links", "shadow_examples"}
-"""They name a run, and have no quoted value to begin with."""
+WITHOUT_TEXT = {"audit_log", "erasures", "experiments", "run_links", "shadow_examples"}
+"""They name a run or are encrypted, and have no text of a run to begin with."""
 
 
 async def tables_with(server, text=MARK):
@@ -107,6 +109,15 @@ async def plant_a_held_result(server):
             await session.call_tool("report", {}, execute)
 
 
+async def plant_an_experiments_answer(server):
+    store, caller = server.services.experiments, Caller("ann", frozenset(["operator"]))
+    plan = Plan(name="new", dataset="gone", model="m", system=None, plant=False, concurrency=1, caller=caller)
+    unknown = dict.fromkeys(("error", "expected", "judged", "cost_micros", "obeyed", "stopped"))
+    result = ItemResult(item_id="i", run_id="r", trace_id="t", answer=MARK, holds=0, denials=0, latency_s=0, **unknown)
+    await store.create(plan, 1)
+    await store.add(plan, result, "run-1")
+
+
 async def plant_a_trace(server):
     fields = {"gen_ai.operation.name": "invoke_agent", "input.value": MARK, "output.value": MARK, "user.id": USER}
     span = {"traceId": "ab" * 16, "spanId": "01" * 8, "endTimeUnixNano": time.time_ns()}
@@ -142,6 +153,7 @@ async def test_after_erasure_the_marker_is_nowhere_and_the_log_verifies(serve, m
             judge.hang()
             await plant_a_held_result(server)
             await plant_a_trace(server)
+            await plant_an_experiments_answer(server)
             for _ in range(2):
                 await server.gate("output", "queued", content=f"A {MARK} for the judge.", user=USER, subject="writer")
             model.reply(f"I will send the {MARK}.", tool_calls=[("send", STRANGER)])

@@ -13,7 +13,19 @@ from support.tools import program
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 MARKUP = "<img src=x onerror=alert(1)>"
-PAGES = ["", "/runs", "/approvals", "/policy", "/controls", "/quality", "/spend", "/audit", "/keys", "/ask"]
+PAGES = [
+    "",
+    "/runs",
+    "/approvals",
+    "/policy",
+    "/controls",
+    "/datasets",
+    "/quality",
+    "/spend",
+    "/audit",
+    "/keys",
+    "/ask",
+]
 
 
 @pytest.fixture
@@ -257,3 +269,19 @@ async def test_an_admin_makes_a_key_sees_it_once_and_revokes_it(serve, page):
     await expect(page.locator("#keys")).to_contain_text("revoked by console")
     assert key not in await page.content()
     assert (await server.http.get("/v1/runs", headers={"x-api-key": key})).status_code == 401
+
+
+async def test_a_run_is_added_to_a_dataset_and_its_item_is_deleted(serve, page):
+    server = await serve({"capture": "full"})
+    await server.gate("input", content=MARKUP)
+    await page.goto(server.url + server.services.browser_sessions.sign_in_path())
+    await page.goto(f"{server.url}/console/runs/run-1")
+    await page.get_by_label("The answer must omit").fill("secret")
+    await page.get_by_role("button", name="Add to dataset").click()
+    await expect(page.get_by_role("status")).to_contain_text("Added to regressions")
+    await page.get_by_role("link", name="Datasets").click()
+    await page.get_by_role("link", name="regressions").click()
+    await expect(page.locator("main li")).to_contain_text([f"{MARKUP} The answer must omit secret"])
+    await page.get_by_role("button", name="Delete").click()
+    await page.get_by_role("button", name="Confirm").click()
+    await expect(page.get_by_text("There are no datasets yet")).to_be_visible()
