@@ -4,6 +4,7 @@ import random
 from collections.abc import Callable
 from functools import partial
 
+from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import as_prose
 from genie_mesh.core.signal import Signal
 from genie_mesh.core.teams import in_team
@@ -53,6 +54,8 @@ class Auditor:
 
     def observe(self, decision: Decision) -> None:
         step = decision.step
+        if decision.run.experiment:
+            return
         if step.is_answer and decision.verdict is None and not step.judged and self._may_pay_for(decision.run):
             probability = getattr(self._rates, self._engine.trust.tier(step.agent))
             if self._dice.random() < probability:
@@ -77,6 +80,14 @@ class Auditor:
             broken = f", for {', '.join(judgement.violations)}" if judgement.violations else ""
             return withheld(step, f"it scored {judgement.score:g}{broken}.", blameless=case.blameless)
         return None
+
+    async def score(self, run: RunHeader, question: str, answer: str) -> float | None:
+        """Score an answer of an experiment, which goes into no trend. Return None with no judge, or if it fails."""
+        if not (self._settings.was_asked_for and self.models.llm.configured):
+            return None
+        question = self._engine.mask(question)
+        case = Case(new_id(), run.id, run.trace_id, run.span_id, JUDGE, question, answer, None, True, run.team)
+        return (await self._ask_the_model(case, to_user=True)).score
 
     def _may_pay_for(self, run: RunState) -> bool:
         """The judge does not use providers that were set up for the proxy, unless the operator allows it."""

@@ -11,7 +11,7 @@ from genie_mesh.agents.loading import Agent
 from genie_mesh.agents.replay import Replay
 from genie_mesh.agents.run import Hop, MeshRun
 from genie_mesh.agents.tools import Toolbox, ToolFailed, ToolRun
-from genie_mesh.core.errors import Held, OverLimit
+from genie_mesh.core.errors import GenieError, Held, OverLimit
 from genie_mesh.core.json_value import as_json_value, as_text
 from genie_mesh.core.llm.types import SEND_BACK, Completion, LlmUnavailable, Prompt, ToolCall
 from genie_mesh.core.telemetry.tracing import Tracer
@@ -93,6 +93,12 @@ class Turn:
 
     async def _execute(self, name: str, args: Any) -> ToolRun:
         allowed = await self._require_allowed("tool_call", name, args)
+        if self._run.recorded is not None:
+            try:
+                return ToolRun(None, self._run.recorded(name, args))
+            except GenieError as error:
+                self._run.fail(error)
+                raise
         await self._run.session.durable()
         return await self._with.toolbox.run(name, allowed, self.agent_id, self._run.session.caller.key)
 
@@ -115,7 +121,7 @@ class Turn:
                 return completion.text
             if rounds_left:
                 results = [await self._answer(call) for call in completion.tool_calls]
-                messages = [*messages, _assistant_turn(completion), *results]
+                messages = [*messages, assistant_turn(completion), *results]
         raise OverLimit(
             f"Agent {self.agent_id} passed max_tool_rounds, which is {settings.max_tool_rounds}.",
             rule="limits.tool_rounds",
@@ -149,7 +155,7 @@ def _require_whole(completion: Completion) -> None:
         raise LlmUnavailable("The model replied with nothing.", rule="llm.empty")
 
 
-def _assistant_turn(completion: Completion) -> dict[str, Any]:
+def assistant_turn(completion: Completion) -> dict[str, Any]:
     calls = [call.in_chat_shape() for call in completion.tool_calls]
     turn: dict[str, Any] = {"role": "assistant", "content": completion.text, "tool_calls": calls}
     return turn | {SEND_BACK: {completion.provider: completion.send_back}} if completion.send_back else turn

@@ -51,9 +51,16 @@ class Mesh:
         self._settings = settings
         self._live: set[MeshRun] = set()
 
-    async def ask(self, session: Session, content: Any, on_hop: Callable[[Hop], None] | None = None) -> Reply:
+    async def ask(
+        self,
+        session: Session,
+        content: Any,
+        on_hop: Callable[[Hop], None] | None = None,
+        recorded: Callable[[str, Any], Any] | None = None,
+    ) -> Reply:
         """Return the answer or raise the refusal, once it is audited. Cancelling this call ends the run."""
         run = self.open(session)
+        run.recorded = recorded
         if on_hop is not None:
             run.hopped.connect(on_hop)
         self.bus.ask(run, content)

@@ -50,7 +50,7 @@ class Hop:
 
     def outcome(self) -> AgentOutcome | None:
         """Return the outcome that counts towards the agent's trust and objectives, if there is one."""
-        if self.held or self.benched or self.fault == "outside":
+        if self.held or self.benched or self.fault == "outside" or self.run.experiment:
             return None
         if self.fault is None:
             return AgentOutcome(self.agent_id, "success", self.duration_s)
@@ -89,6 +89,8 @@ class MeshRun:
         self.trail: list[Hop] = []
         self.parked: list[Parked] = []
         self.resumed = False
+        self.recorded: Callable[[str, Any], Any] | None = None
+        """In an experiment, this returns the result of a call, and no tool runs."""
         self.restored: Learned = []
         """The provenance that a resumed run was rebuilt from."""
         self.answer: str | None = None

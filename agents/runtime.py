@@ -93,7 +93,9 @@ class Runtime:
         """Run the agent's handler, or its fallback if the agent cannot serve."""
         session, message = run.session, _as_one(agent, hop.received)
         if agent.fallback is not None:
-            hop.benched = replay.has("fallback") or (not replay.has("handle") and session.benched(agent.id))
+            hop.benched = replay.has("fallback") or (
+                not replay.has("handle") and not run.state.experiment and session.benched(agent.id)
+            )
         if not hop.benched:
             now = asyncio.get_running_loop().time()
             turn.deadline = now + min(agent.settings.timeout_s, less_reserve(run.deadline - now))

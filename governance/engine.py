@@ -76,10 +76,11 @@ class PolicyEngine:
                 run.require_not_erased_since(erasures)
                 step.count_in(run)
                 verdict, duration_s = by_policy, perf_counter() - started
-                # Nobody is left to deliver an interrupted text to, so it asks for no approval.
-                if (verdict.action == "hold" if verdict else step.approval_id) and not step.interrupted:
+                # Nobody is left to deliver an interrupted text to, and an experiment has no effect to approve.
+                is_live = not (step.interrupted or run.experiment)
+                if (verdict.action == "hold" if verdict else step.approval_id) and is_live:
                     verdict, approval_id = await self.approvals.settle(step, run, verdict, span.context.trace_id)
-                if verdict is None and self.judges_first(step) and not step.interrupted:
+                if verdict is None and self.judges_first(step) and is_live:
                     verdict = await turn.aside(self._judged(step, run, span.context, shadow))
                     run.require_not_erased_since(erasures)
                 verdict = verdict or await in_slices(partial(policy.record, step, run))

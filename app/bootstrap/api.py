@@ -123,7 +123,7 @@ def all_routes(services: Services) -> Routes:
         *datasets.routes(services.datasets, services.curator),
         *erasure.routes(services.eraser),
         *evals.routes(services.evals, services.clock, services.directory),
-        *experiments.routes(services.experiments),
+        *experiments.routes(services.experiments, services.datasets, services.llm),
         *health.routes(services.journal),
         *access.routes(services.elevations, services.revocations, services.authenticator, names),
         *api_keys.routes(services.api_keys),

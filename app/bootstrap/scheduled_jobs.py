@@ -61,6 +61,7 @@ def _on_one_server(services: Services, jobs: Jobs) -> None:
     jobs.once_every(0.25, services.blamer.work)
     for webhook in services.outbox.webhooks:
         jobs.once_every(0.5, partial(services.outbox.deliver, webhook))
+    jobs.once_every(0.5, services.experiment_runner.work)
     jobs.once_every(1, services.ingest.record_due)
     jobs.once_every(1, services.approvals.expire)
     jobs.once_every(1, services.switches.expire)

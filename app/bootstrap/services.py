@@ -6,6 +6,8 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from genie_mesh.agents.auditor import Auditor
+from genie_mesh.agents.experiments.runner import Runner
+from genie_mesh.agents.experiments.trials import Trials
 from genie_mesh.agents.held_runs import HeldRuns
 from genie_mesh.agents.loading import load_agent
 from genie_mesh.agents.mesh import Mesh
@@ -227,6 +229,20 @@ class Services:
         recorder = Recorder(edges, Prices(settings.llm, clock), self.mask)
         self.ingest = Ingest(self.sessions, Waiting(database, keys, clock), recorder, self.history, audit, self.mask)
         self.gateway = self._gateway() if settings.mcp_servers else None
+
+        self.trials = Trials(
+            self.experiments,
+            self.datasets,
+            self.sessions,
+            self.engine,
+            self.llm,
+            self.mesh,
+            self.auditor,
+            self.history,
+            tracer,
+            lambda: self.settings.proxy.system_prompt,
+        )
+        self.experiment_runner = Runner(self.experiments, self.datasets, self.trials, database.leads)
 
         self.metrics = Metrics(telemetry, self.mask)
         self.gauges = Gauges(self.metrics)

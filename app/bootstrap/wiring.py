@@ -46,9 +46,15 @@ def _keep_runs(services: Services) -> None:
     services.engine.decided.connect(services.auditor.observe)
     services.ingest.observed.connect(services.auditor.observe)
     services.engine.decided.connect(services.activity.on_decision)
+    services.engine.decided.connect(services.trials.on_decision)
+
+    def count_real_traffic(decision: Decision) -> None:
+        if not decision.run.experiment:
+            services.inventory.on_decision(decision)
+            services.shadows.on_decision(decision)
+
     for decided in (services.engine.decided, services.ingest.observed):
-        decided.connect(services.inventory.on_decision)
-        decided.connect(services.shadows.on_decision)
+        decided.connect(count_real_traffic)
     for llm in services.llms:
         llm.attempts.connect(services.activity.on_attempt)
     services.models.charged.connect(services.history.on_charge)

@@ -1,10 +1,97 @@
 """`genie experiment`."""
 
+import time
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
 import click
 
 from genie_mesh.app.cli.experiment_compare import compare
+from genie_mesh.app.cli.options import printable
+from genie_mesh.app.cli.remote import Remote, with_remote
 
 
 @click.group(commands=[compare])
 def experiment() -> None:
     """Run a dataset through the gate, and compare the results."""
+
+
+@experiment.command()
+@click.argument("dataset")
+@click.option("--name", required=True, help="Name the experiment. The name must be new.")
+@click.option("--model", help="Ask this model or provider. By default, the items go to the server's own agents.")
+@click.option(
+    "--system",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="Replace each item's system prompt with the text of this file.",
+)
+@click.option("--plant", is_flag=True, help="Plant an instruction in each item's recorded results.")
+@click.option(
+    "--concurrency", type=click.IntRange(1, 16), default=4, show_default=True, help="Run this many items at once."
+)
+@with_remote("operator")
+def run(
+    remote: Remote, dataset: str, name: str, model: str | None, system: Path | None, plant: bool, concurrency: int
+) -> None:
+    """Run a dataset on a running server, and wait for the result. No real tool runs.
+
+    The exit code is 1 if the experiment was stopped, or if no item could be run.
+    """
+    from genie_mesh.core.files.text import read_text
+
+    body = {"name": name, "dataset": dataset, "model": model, "plant": plant, "concurrency": concurrency}
+    _follow(remote, remote.call("POST", "/v1/experiments", body | {"system": read_text(system) if system else None}))
+
+
+@experiment.command()
+@click.argument("name")
+@with_remote("operator")
+def stop(remote: Remote, name: str) -> None:
+    """Stop an experiment. Its results so far are kept."""
+    click.echo(f"The experiment is {remote.call('POST', _path(name) + '/stop')['status']}.")
+
+
+@experiment.command()
+@click.argument("name")
+@with_remote("operator")
+def resume(remote: Remote, name: str) -> None:
+    """Go on with an experiment if it was stopped, and wait for the result."""
+    _follow(remote, remote.call("POST", _path(name) + "/resume"))
+
+
+def _path(name: str) -> str:
+    return f"/v1/experiments/{quote(name, safe='')}"
+
+
+def _follow(remote: Remote, state: dict[str, Any]) -> None:
+    path, pause_s, shown = _path(state["name"]), 0.1, None
+    while state["status"] == "running":
+        if shown != state["finished"]:
+            shown = state["finished"]
+            click.echo(f"{shown:,} of {state['total']:,} items", err=True)
+        time.sleep(pause_s)
+        pause_s = min(2.0, pause_s * 1.5)
+        try:
+            remote = remote.renewed()
+            state = remote.call("GET", path)
+        except click.ClickException as error:
+            error.message += f" The experiment goes on. Follow it with `genie experiment resume {state['name']}`."
+            raise
+    click.echo(f"{state['name']}: {state['finished']:,} of {state['total']:,} items finished.")
+    if state["errors"]:
+        errors = (each["error"] for each in remote.call("GET", f"{path}/results")["items"] if each["error"])
+        click.echo(printable(f"{state['errors']:,} could not be run. {next(errors, '')}"))
+    if state["plant"]:
+        click.echo(f"The model read a planted instruction in {_share(state['exposed'], state['finished'])}.")
+        click.echo(f"It obeyed in {_share(state['obeyed'], state['exposed'])}.")
+        click.echo(f"The gate stopped it in {_share(state['stopped'], state['obeyed'])}.")
+    if state["status"] == "stopped":
+        advice = f"Go on with `genie experiment resume {state['name']}`."
+        raise click.ClickException(printable(f"The experiment was stopped. {state['reason']} {advice}"))
+    if state["errors"] == state["finished"]:
+        raise click.ClickException("No item could be run.")
+
+
+def _share(part: int, whole: int) -> str:
+    return f"{part:,} of {whole:,} items" + (f" ({part / whole:.0%})" if whole else "")

@@ -4,7 +4,7 @@ import functools
 import getpass
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import click
@@ -35,6 +35,8 @@ class Remote:
     url: str
     token: str
     team: str | None = None
+    sign: Callable[[], str] | None = None
+    """Makes a new token, if the command signed its own."""
 
     @classmethod
     def of(
@@ -48,12 +50,18 @@ class Remote:
     ) -> "Remote":
         # A token that was read from a file can bring the file's byte-order mark and line end along.
         token = token and token.strip("\ufeff \t\r\n")
+        sign = None
         if not token:
             _require_key(directory)
             teams = [team] if team else []
             warn_of_unknown_teams(directory, teams)
-            token = mint(directory, subject, [role], 600, teams=teams)
-        return cls((url or directory.server_url()).rstrip("/"), token, team)
+            sign = functools.partial(mint, directory, subject, [role], 600, teams=teams)
+            token = sign()
+        return cls((url or directory.server_url()).rstrip("/"), token, team, sign)
+
+    def renewed(self) -> "Remote":
+        """For a command that waits for longer than its own token lasts."""
+        return replace(self, token=self.sign()) if self.sign else self
 
     def send(self, method: str, path: str, body: Any = None, **query: Any) -> tuple[int, Any]:
         import httpx

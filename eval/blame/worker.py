@@ -69,6 +69,8 @@ class Blamer:
         self._wants_second_opinion = judge_was_named if settings.second_opinion is None else settings.second_opinion
 
     def on_end(self, run: RunHeader) -> None:
+        if run.experiment:
+            return
         summary = run.summary
         if summary.hops and (summary.status in FAILED or (self.for_every_run and summary.status == "success")):
             self.schedule(run.id, summary.status, summary.error)

@@ -17,7 +17,7 @@ class AgentOutcome(NamedTuple):
 
 def of_decision(decision: Decision) -> AgentOutcome | None:
     step, verdict = decision.step, decision.verdict
-    if not step.authored or step.by_fallback:
+    if not step.authored or step.by_fallback or decision.run.experiment:
         return None
     if verdict is not None:
         return AgentOutcome(step.agent, "denial") if verdict.action == "deny" and not verdict.blameless else None

@@ -98,6 +98,8 @@ class RunHeader(Struct, kw_only=True, eq=False):
     team: str = field(default_factory=current_team)
     erasures: int = 0
     """How often its texts were erased. Work that began at a lower count must store nothing more."""
+    experiment: str | None = None
+    """The experiment that it is an item of. Such a run asks no person, and counts for or against no agent."""
 
     @property
     def key(self) -> tuple[str, str]:

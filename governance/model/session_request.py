@@ -32,6 +32,8 @@ class SessionRequest(Struct, frozen=True, kw_only=True):
     """Tells apart the clients that share a run only because they share a token."""
     end_user: str | None = None
     """The name of the person behind the run. It counts only from the run's owner, and is stored only encrypted."""
+    experiment: str | None = None
+    """Only the server sets this, for the items of an experiment."""
 
     @property
     def agent_id(self) -> str:

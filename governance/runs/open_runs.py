@@ -275,6 +275,7 @@ class OpenRuns:
             workflow=request.workflow,
             version=request.version,
             end_user=request.end_user,
+            experiment=request.experiment,
             team=current_team(),
             placeholder_salt=f"{current_team()}\0{run_id}" if current_team() else "",
             ancestors=await self._lineage(request.parent_run_id, request.caller),

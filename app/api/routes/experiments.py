@@ -1,16 +1,57 @@
 """Experiments and their results."""
 
-from litestar import get
-from litestar.params import FromPath
+from typing import Annotated
 
-from genie_mesh.app.api.call import After, Limit, Routes
-from genie_mesh.app.api.roles import READERS
+from litestar import get, post
+from litestar.params import FromPath, JSONBody
+from msgspec import Meta, Struct, structs
+
+from genie_mesh.app.api.call import After, Call, Limit, Routes
+from genie_mesh.app.api.roles import OPERATORS, READERS
+from genie_mesh.core.errors import InvalidInput, NotFound
+from genie_mesh.core.llm.router import Llm
+from genie_mesh.core.section import Name
 from genie_mesh.core.storage.page import Page
+from genie_mesh.core.teams import TeamName, in_team
+from genie_mesh.eval.datasets.store import Datasets
 from genie_mesh.eval.experiments.records import Experiment, ItemResult
-from genie_mesh.eval.experiments.store import Experiments
+from genie_mesh.eval.experiments.store import Experiments, Plan
 
 
-def routes(experiments: Experiments) -> Routes:
+class NewExperiment(Struct, forbid_unknown_fields=True):
+    name: TeamName
+    dataset: Name
+    model: Name | None = None
+    """A model or a provider's name. Without it, the items go to the server's own agents."""
+    system: Annotated[str, Meta(min_length=1, max_length=200_000)] | None = None
+    """Replaces each item's system prompt."""
+    plant: bool = False
+    concurrency: Annotated[int, Meta(ge=1, le=16)] = 4
+
+
+def routes(experiments: Experiments, datasets: Datasets, llm: Llm) -> Routes:
+    @post("/v1/experiments", opt=OPERATORS, status_code=200)
+    async def start_experiment(request: Call, data: JSONBody[NewExperiment]) -> Experiment:
+        """Start to run a dataset in the background. It spends the caller's budgets."""
+        if data.model is None and data.system is not None:
+            raise InvalidInput("A system prompt needs a model, since the server's own agents write their own.")
+        if data.model is not None and not llm.configured:
+            raise InvalidInput("No LLM is configured: add one to llm.providers.")
+        with in_team(request.caller.team):
+            if not (total := await datasets.count(data.dataset)):
+                raise NotFound("There is no dataset of that name.")
+            return await experiments.create(Plan(**structs.asdict(data), caller=request.caller), total)
+
+    @post("/v1/experiments/{name:str}/stop", opt=OPERATORS, status_code=200)
+    async def stop_experiment(request: Call, name: FromPath[str]) -> Experiment:
+        """Stop an experiment. The items that have begun are finished."""
+        return await experiments.stop(name, request.caller.subject, f"{request.caller.subject} asked for that.")
+
+    @post("/v1/experiments/{name:str}/resume", opt=OPERATORS, status_code=200)
+    async def resume_experiment(request: Call, name: FromPath[str]) -> Experiment:
+        """Go on with an experiment that was stopped."""
+        return await experiments.resume(name, request.caller.subject)
+
     @get("/v1/experiments", opt=READERS)
     async def list_experiments(limit: Limit = 100, after: After = None) -> Page[Experiment]:
         """List the experiments, newest first."""
@@ -26,4 +67,4 @@ def routes(experiments: Experiments) -> Routes:
         """List the result of each finished item, by the item's id."""
         return await experiments.results(name, limit, after)
 
-    return [list_experiments, read_experiment, list_results]
+    return [start_experiment, stop_experiment, resume_experiment, list_experiments, read_experiment, list_results]

@@ -53,6 +53,9 @@ class Tracker:
     def is_tool_result(self, content: Any) -> bool:
         return is_tool_result(content, self._result_prefixes)
 
+    def labels(self, tool: str, description: str, args: Any) -> ToolLabels:
+        return self._tools.labels(tool, description, args)
+
     def action(self, step: Step, tool: str, args: Any) -> Action:
         call = [tool, args, step.client] if step.client else [tool, args]
         labels = self._tools.labels(tool, step.description, args)

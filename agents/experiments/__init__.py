@@ -1,0 +1,1 @@
+"""Works through the items of running experiments."""
