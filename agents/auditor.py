@@ -4,6 +4,8 @@ import random
 from collections.abc import Callable
 from functools import partial
 
+from msgspec.structs import astuple
+
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import as_prose
 from genie_mesh.core.signal import Signal
@@ -83,7 +85,9 @@ class Auditor:
 
     async def score(self, run: RunHeader, question: str, answer: str) -> float | None:
         """Score an answer of an experiment, which goes into no trend. Return None with no judge, or if it fails."""
-        if not (self._settings.was_asked_for and self.models.llm.configured):
+        settings = self._settings
+        is_wanted = settings.providers is not None or (settings.sample is not None and any(astuple(settings.sample)))
+        if not (is_wanted and self.models.llm.configured):
             return None
         question = self._engine.mask(question)
         case = Case(new_id(), run.id, run.trace_id, run.span_id, JUDGE, question, answer, None, True, run.team)

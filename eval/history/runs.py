@@ -67,6 +67,7 @@ runs = Table(
     Column("last_edge_hash", String, nullable=False),
     Column("models", String, nullable=False, server_default="[]"),
     Column("version", String),
+    Column("experiment", String),
     Column("holds", Integer, nullable=False, server_default="0"),
     team_column(primary_key=True),
     *(Index(None, name, "place") for name in ("owner", "status", "trace_id")),
@@ -104,6 +105,8 @@ class Run(Struct):
     providers: list[str]
     models: list[str]
     """The models that answered."""
+    experiment: str | None
+    """The experiment that the run is an item of."""
     version: str | None
     """The caller's name for its prompt or release, or else a keyed hash of the system prompt and the tools."""
     input_tokens: int | None
@@ -382,6 +385,7 @@ def _row(run: RunHeader) -> Values:
         "holds": summary.holds,
         "models": msgspec.json.encode(summary.models).decode(),
         "version": run.version or run.prompt_hash,
+        "experiment": run.experiment,
         "agents": msgspec.json.encode(summary.agents).decode(),
         "providers": msgspec.json.encode(summary.providers).decode(),
         "input_tokens": summary.input_tokens,

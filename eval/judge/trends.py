@@ -57,7 +57,7 @@ async def trends(
         scored = scored.select_from(evals.join(runs, (run.run_id == verdict.run_id) & (run.team == verdict.team)))
     totals = map(func.sum, (run.holds, run.denials, run.duration_s, run.cost_micros))
     begun = select(of_run, start(run.started_at), func.count(), *totals, func.count(run.cost_micros))
-    begun = begun.where(run.place >= place_of(since)).group_by(of_run, "start")
+    begun = begun.where(run.place >= place_of(since), run.experiment.is_(None)).group_by(of_run, "start")
     if agent_id is not None:
         scored, begun = scored.where(verdict.agent_id == agent_id), begun.where(lists(run.agents, agent_id))
 

@@ -44,3 +44,4 @@ def upgrade() -> None:
         sa.Column("sealed", sa.LargeBinary()),
         sa.Column("team", sa.String(), nullable=False, server_default=""),
     )
+    op.add_column("runs", sa.Column("experiment", sa.String()))

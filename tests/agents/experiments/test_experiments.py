@@ -47,7 +47,7 @@ async def rows(server, table):
 
 async def test_an_item_is_a_scored_run_with_replayed_results(lab, model):
     async with ScriptedModel() as judge:
-        judge.always(json.dumps({"score": 0.25, "violations": [], "rationale": "Short."}))
+        judge.always(json.dumps({"score": 2.5, "violations": [], "rationale": "Short."}))
         server = await lab(judge={"providers": [judge.openai], "sample": {"high": 1, "medium": 1, "low": 1}})
         model.always(reads_then(lambda result: f"{json.loads(result)['body']} Pay with {CARD}."))
         said = [{"role": "system", "content": "Old."}, user("Hi."), *turn("read", "Nothing."), user("And now?")]
