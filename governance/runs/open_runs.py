@@ -348,6 +348,8 @@ def _join(run: RunState, request: SessionRequest) -> None:
     if (run.adapter == "hook") != (request.adapter == "hook"):
         # The agent can read its hook's token, and must not speak for the user with it.
         raise Denied("A hook's run takes only hook events, and no other run takes them.", rule="access.run")
+    if run.experiment != request.experiment:
+        raise Denied("The run of an experiment takes no other steps.", rule="access.run")
     if not run.members.issuperset(members):
         if not owns:
             raise Denied("Only the run's owner may name members.", rule="access.run")

@@ -88,6 +88,8 @@ async def test_refusals_ask_no_person_and_count_against_no_agent(lab, model):
     assert seen == [("denied", 1, 0, 0), ("held", 0, 1, 1), ("unrecorded", 0, 0, 0), (None, 0, 0, None)]
     assert experiment["errors"] == 1 and "No LLM answered" in results[3]["error"]
     assert not (outcomes or await rows(server, "approvals") or await rows(server, "blames"))
+    step = {"run_id": results[0]["run_id"], "kind": "input", "content": "Hi."}
+    assert (await server.post("/v1/gate", step)).status_code == 403
 
 
 async def test_the_answer_of_another_model_is_no_result(lab, model):
@@ -166,7 +168,11 @@ async def test_erasing_the_source_erases_the_answer_and_its_run(lab, model):
 
     _, [after] = await outcome(server)
     assert "zebra" in before["answer"] and after == before | {"answer": None}
-    assert "zebra" not in json.dumps(await server.read(f"/v1/runs/{after['run_id']}"))
+    for table in metadata.sorted_tables:
+        for row in await rows(server, table.name):
+            cells = row._mapping
+            opened = cells.get("sealed") and server.services.keys.unseal(row.sealed, cells[table.info["sealed_with"]])
+            assert "zebra" not in repr([row, opened]), table.name
 
 
 async def test_it_belongs_to_its_owners_team(lab):
