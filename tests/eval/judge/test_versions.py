@@ -3,6 +3,7 @@ import random
 
 import pytest
 
+from genie_mesh.agents.client import AsyncClient
 from genie_mesh.eval.judge.regressions import FALSE_ALARM_RATE, Scores, is_worse
 from support.server import eventually
 
@@ -105,3 +106,15 @@ def test_equal_versions_seldom_raise_an_alarm_however_often_they_are_checked(sha
 
 def test_a_real_drop_is_found():
     assert alarms(0.9, 0.7, 300, [1]) > 0.95
+
+
+async def test_the_python_client_names_a_version(server):
+    async with AsyncClient(server.url, server.token()) as genie:
+
+        @genie.tool()
+        async def look():
+            return "Nothing."
+
+        with genie.run("named", version="v3"):
+            await look()
+    assert (await server.read("/v1/runs/named"))["version"] == "v3"

@@ -191,3 +191,10 @@ async def test_a_request_is_blocked_if_it_offers_a_tool_whose_calls_would_not_be
     for kind in ("custom", "computer_use_preview", "local_shell", "mcp"):
         assert "proxy.unseen_tool" in (await answer(type=kind))["blocked_reason"]
     assert [await answer(type="mcp", require_approval="never"), await answer(type="web_search")] == [NONE] * 2
+
+
+async def test_a_run_has_the_model_that_litellm_names_and_its_clients_version(server):
+    gateway = LiteLlm(server, headers={"x-genie-version": "v7"})
+    assert [await gateway.before(ASKED), await gateway.after(text="Done.")] == [NONE] * 2
+    [run] = (await server.read("/v1/runs"))["items"]
+    assert (run["models"], run["version"]) == (["scripted"], "v7")

@@ -121,6 +121,7 @@ async def assert_hijacked_run(server, trace=TRACE):
     assert (run["door"], run["owner"], run["status"], run["chain_ok"]) == ("otlp", "mailer", "success", True)
     assert (run["input_tokens"], run["output_tokens"], run["cost_micros"], run["duration_s"]) == (200, 20, 600, 7)
     assert (run["agents"], run["providers"], run["denials"]) == (["mailer"], ["acme"], 0)
+    assert len(run["models"]) == 1
     assert [int(hop["span_id"], 16) for hop in run["hops"]] == [3, 4, 5, 6, 2]
     assert [hop["causes"] for hop in run["hops"]] == [[], [0], [1], [2], [3]]
     assert [hop.get("tokens") for hop in run["hops"]] == [110, None, None, 110, None]
