@@ -256,6 +256,9 @@ class OpenRuns:
             self._in_use[stored] -= 1
             if not self._in_use[stored]:
                 del self._in_use[stored]
+                # An experiment's run is over, and would push production runs out of the cache.
+                if stored.run.experiment and self._cache.get(stored.run.key) is stored:
+                    self._forget(stored.run.key)
 
     def _drop_if_idle(self, run_id: str) -> bool:
         if stored := self._cache.get(of_team(run_id)):
