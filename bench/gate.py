@@ -19,6 +19,7 @@ from typing import Any
 
 import msgspec
 from peers.running import peer
+from without_loop import result_of
 
 from genie_mesh.app.cli.policy_replay import PolicyReplay
 from genie_mesh.app.config.settings import load_settings
@@ -105,7 +106,7 @@ class Gate:
 
     def decide(self, step: Step, run: RunState) -> Verdict | None:
         """All that a step costs short of storage. A held one is learned from too, as it is once approved."""
-        verdict, _ = self._replay.policy.evaluate_built_in(step, run)
+        verdict, _ = result_of(self._replay.policy.evaluate_built_in(step, run))
         step.count_in(run)
         if verdict is None or verdict.action == "hold":
             verdict = self._replay.policy.record(step, run) or verdict

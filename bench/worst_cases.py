@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from msgspec.structs import replace
+from without_loop import result_of
 
 from genie_mesh.agents.settings import ToolSettings
 from genie_mesh.app.cli.policy_replay import PolicyReplay
@@ -64,7 +65,7 @@ def seconds(kind: StepKind, tool: str | None, content: Any) -> float:
         run = REPLAY.new_run("run")
         step = Step(kind=kind, agent="agent", caller=Caller("bench", frozenset(["agent"])), content=content, tool=tool)
         started = time.process_time()
-        if REPLAY.policy.evaluate_built_in(step, run)[0] is None:
+        if result_of(REPLAY.policy.evaluate_built_in(step, run))[0] is None:
             REPLAY.policy.record(step, run)
         times.append(time.process_time() - started)
     return min(times)

@@ -232,6 +232,9 @@ mcp.unknown_prompt:
 mcp.unknown_resource:
   - No MCP server lists this resource or a template for it.
   - List the resources, and check the URI.
+mcp.unknown_template:
+  - No MCP server offers this resource template.
+  - List the templates, and check the name.
 mcp.unknown_tool:
   - No MCP server offers this tool.
   - List the tools, and check the server's `prefix`.

@@ -75,8 +75,8 @@ def _follow(remote: Remote, state: dict[str, Any]) -> None:
         try:
             remote = remote.renewed()
             state = remote.call("GET", path)
-        except click.ClickException as error:
-            error.message += f" The experiment goes on. Follow it with `genie experiment resume {state['name']}`."
+        except click.ClickException:
+            click.echo(f"The experiment goes on. Follow it with `genie experiment resume {state['name']}`.", err=True)
             raise
     click.echo(f"{state['name']}: {state['finished']:,} of {state['total']:,} items finished.")
     if state["errors"]:

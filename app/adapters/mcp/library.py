@@ -60,8 +60,9 @@ class Library:
         known = self._entries(kind, subject).get(key)
         await self.refresh([self._link(known.server, subject)] if known else self._upstreams.of(subject), kind)
         if (entry := self._entries(kind, subject).get(key)) is None:
-            what, rule = ("prompt", "mcp.unknown_prompt") if kind == "prompts" else ("template", "mcp.unknown_template")
-            raise NotFound(f"No MCP server offers a {what} named {key[:200]}.", rule=rule)
+            if kind == "prompts":
+                raise NotFound(f"No MCP server offers a prompt named {key[:200]}.", rule="mcp.unknown_prompt")
+            raise NotFound(f"No MCP server offers a template named {key[:200]}.", rule="mcp.unknown_template")
         return self._usable(entry, subject), entry.item
 
     def note_links(self, link: Link, subject: str, blocks: list[types.ContentBlock]) -> None:
