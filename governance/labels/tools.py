@@ -24,7 +24,8 @@ _MAX_ARGUMENT_NAMES = 1000
 _MAX_ADDRESS_CHARS = 2000
 _FORMATS = {"url": "uri", "email": "email", "account": "account"}
 _SENDERS = (["from"], ["sender"])
-_AROUND_AN_ADDRESS = re.compile(r'\([^()]*\)|"[^"]*"|[^<>,;\n]{1,80}(?=<)')
+# A comment, a quoted name, or the name before `<`. A name starts at a separator, which keeps the search linear.
+_AROUND_AN_ADDRESS = re.compile(r'\([^()]*\)|"[^"]*"|(?<![^<>,;\n)"])[^<>,;\n]{1,80}(?=<)')
 _MAX_WORDS_BESIDE_AN_ADDRESS = 2
 _IGNORED = r"(?:[\s,\x{feff}]|#[^\n\r]*[\n\r])*"
 _GRAPHQL_MUTATION = re2.compile(rf"\bmutation{_IGNORED}\w*{_IGNORED}[({{@]")

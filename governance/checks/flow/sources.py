@@ -1,5 +1,6 @@
 """Says where a value came from, in a run and its ancestors."""
 
+from collections import ChainMap
 from collections.abc import Iterator
 from functools import partial
 from typing import Literal, NamedTuple
@@ -96,7 +97,8 @@ class Sources:
     def private_in(self, marks: Marks) -> Iterator[Passage]:
         """Yield the private passages that have one of a text's marks, unless the user wrote that too."""
         indexes = [*self._indexes(private=True)] if self.read_private else []
-        for mark in marks if indexes else ():
+        known = indexes[0][1].private if len(indexes) == 1 else ChainMap(*(index.private for _, index in indexes))
+        for mark in filter(known.__contains__, marks) if indexes else ():
             for facts, index in indexes:
                 if (passage := index.private.get(mark)) and not self._is_said_mark(mark):
                     yield self._seen_from_here(passage, facts)
