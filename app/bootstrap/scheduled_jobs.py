@@ -3,11 +3,12 @@
 import math
 from functools import partial
 
-from sqlalchemy import select
+from sqlalchemy import or_, select
 
 from genie_mesh.app.auth.api_keys import api_keys
 from genie_mesh.app.auth.elevations import elevations
 from genie_mesh.app.bootstrap.services import Services
+from genie_mesh.app.erasure.tables import OUTLASTING
 from genie_mesh.core.clock import DAY_S
 from genie_mesh.core.jobs import Jobs
 from genie_mesh.eval.blame.store import blames
@@ -86,7 +87,10 @@ async def _verify_and_retain(services: Services) -> None:
     before = services.clock() - services.settings.audit.retention_days * DAY_S
     await services.audit.apply_retention(before)
     await services.inventory.forget_unseen(before)
-    has_hops = select(run_edges).filter_by(run_id=run_links.c.run_id, team=run_links.c.team).exists()
+    link = run_links.c
+    has_texts = [
+        select(column).where(column == link.run_id, column.table.c.team == link.team).exists() for column in OUTLASTING
+    ]
     for table, old in [
         (runs, runs.c.place < place_of(before)),
         (blames, blames.c.at < before),
@@ -97,7 +101,7 @@ async def _verify_and_retain(services: Services) -> None:
         (gate_runs, gate_runs.c.ended.is_(True) & (gate_runs.c.last_seen < before)),
         (approvals, approvals.c.expires_at < before),
         (approved_calls, approved_calls.c.at < before),
-        (run_links, (run_links.c.at < before) & ~has_hops),
+        (run_links, (link.at < before) & ~or_(*has_texts)),
         (erasures, erasures.c.at < before),
         (incidents, incidents.c.resolved_at < before),
         (api_keys, (api_keys.c.revoked_at < before) | (api_keys.c.expires_at < before)),

@@ -4,6 +4,7 @@ Three things stop such work. A session that began before the erasure is refused 
 a person writes about an erased run is erased in the transaction that stores it. A run of the bus is stopped first.
 """
 
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
@@ -21,7 +22,6 @@ from genie_mesh.core.storage.database import Database, Rows
 from genie_mesh.core.storage.journal import Journal, Values
 from genie_mesh.core.teams import current_team, in_team
 from genie_mesh.eval.blame.store import blames
-from genie_mesh.eval.history.edges import run_edges
 from genie_mesh.eval.history.runs import History, erasures, runs
 from genie_mesh.eval.judge.store import evals
 from genie_mesh.governance.audit.log import AuditLog
@@ -116,10 +116,15 @@ class Eraser:
                 continue
             with in_team(team):
                 # A sub-run copies the values behind its ancestors' placeholders, so it is erased after them.
-                await erase(team, run_id, linked_at)
-                below = select(run_links).where(run_links.c.link == ancestor_link(self._keys, run_id))
-                for row in await self._database.fetch(below.order_by(run_links.c.at)):
-                    await erase(team, row.run_id, row.at)
+                # An experiment's run is linked only to its item's source, so every run's links are followed.
+                waiting, seen = deque([(run_id, linked_at)]), {run_id}
+                while waiting:
+                    current, at = waiting.popleft()
+                    await erase(team, current, at)
+                    below = select(run_links).where(run_links.c.link == ancestor_link(self._keys, current))
+                    rows = await self._database.fetch(below.order_by(run_links.c.at))
+                    waiting.extend((row.run_id, row.at) for row in rows if row.run_id not in seen)
+                    seen.update(row.run_id for row in rows)
         if busy := busy.difference(done):
             raise Conflict(
                 f"Erased runs: {len(done)}. Runs of /v1/ask that are still going on: {len(busy)}. Try again shortly.",
@@ -148,8 +153,7 @@ class Eraser:
             self.erased.emit((current_team(), run_id))
 
     async def _is_stored(self, run_id: str) -> bool:
-        """Retention removes a run's row before its later hops, and never removes its reviewed verdicts."""
-        for column in (runs.c.run_id, gate_runs.c.id, run_edges.c.run_id, evals.c.run_id):
+        for column in (runs.c.run_id, gate_runs.c.id, *tables.OUTLASTING):
             if await self._database.fetch_one(select(column).where(column == run_id).limit(1)):
                 return True
         return False

@@ -9,8 +9,8 @@ from genie_mesh.core.teams import current_team
 from genie_mesh.eval.blame.analysis import Blame
 from genie_mesh.eval.blame.store import blames
 from genie_mesh.eval.datasets.store import dataset_items
-from genie_mesh.eval.experiments.store import erase_results
-from genie_mesh.eval.history.edges import read_edges
+from genie_mesh.eval.experiments.store import erase_results, experiment_results
+from genie_mesh.eval.history.edges import read_edges, run_edges
 from genie_mesh.eval.history.runs import runs
 from genie_mesh.eval.judge.queue import Case, judge_queue
 from genie_mesh.eval.judge.store import evals
@@ -25,6 +25,15 @@ from genie_mesh.governance.model.quotes import ERASED
 from genie_mesh.governance.model.run import is_on_bus
 from genie_mesh.governance.runs.capture import captured_steps
 from genie_mesh.governance.runs.conversations import erase_threads
+
+OUTLASTING = (
+    run_edges.c.run_id,
+    evals.c.run_id,
+    dataset_items.c.run_id,
+    experiment_results.c.run_id,
+    experiment_results.c.source_run_id,
+)
+"""Where a run can still have texts after retention has removed its row. Erasure must go on finding such a run."""
 
 _DELETED = (
     approved_calls.c.run_id,

@@ -20,6 +20,7 @@ from genie_mesh.governance.runs.links import run_links
 from support.agents import handler, mesh
 from support.chat import CARD, TOOLS, turn, user
 from support.checks import check
+from support.experiments import fill
 from support.models import ScriptedModel
 from support.receiver import receiver
 from support.server import eventually
@@ -262,17 +263,22 @@ async def test_work_in_flight_does_not_bring_the_text_back(serve, model, tmp_pat
         assert (await two.read("/v1/runs/run-1"))["chain_ok"]
 
 
-async def test_retention_keeps_a_users_link_for_as_long_as_the_run_has_hops(serve):
+async def test_retention_keeps_a_users_link_for_as_long_as_the_run_has_texts(serve):
     server = await serve({"audit": {"retention_days": 30}})
     await server.gate("input", "over", content=MARK, user=USER)
     await server.gate("input", "long", content=MARK, user=USER)
+    for run_id, named in [("in-dataset", {"user": USER}), ("nameless", {})]:
+        await server.gate("input", run_id, content=MARK, **named)
+        await fill(server, text=MARK, run_id=run_id)
     server.clock.ahead = 31 * DAY_S
     await server.gate("input", "long", content=MARK)
     await server.restart()
 
-    async def only_one_is_linked():
-        return [row.run_id for row in await server.services.database.fetch(select(run_links))] == ["long"]
+    async def only_two_are_linked():
+        return {row.run_id for row in await server.services.database.fetch(select(run_links))} == {"long", "in-dataset"}
 
-    await eventually(only_one_is_linked)
-    assert (await server.post(ERASURES, {"user": USER})).json()["runs"] == [{"run_id": "long", "team": None}]
-    assert "run_edges" not in await tables_with(server)
+    await eventually(only_two_are_linked)
+    erased = (await server.post(ERASURES, {"user": USER})).json()["runs"]
+    assert {each["run_id"] for each in erased} == {"long", "in-dataset"}
+    assert (await server.request("DELETE", "/v1/runs/nameless")).status_code == 200
+    assert not {"run_edges", "dataset_items"} & await tables_with(server)

@@ -157,14 +157,16 @@ async def test_it_is_bounded_and_goes_on_after_a_restart(lab, model):
     assert sorted(each["answer"] for each in results) == ["Early."] * 17 + ["Late."] * 3
 
 
-async def test_erasing_the_source_erases_the_answer_and_its_run(lab, model):
+@pytest.mark.parametrize("erased", ["source", "parent"])
+async def test_erasing_the_source_erases_the_answer_and_its_run(lab, model, erased):
     server = await lab()
-    await server.gate("input", "source", content="Hello.")
+    await server.gate("input", "parent", content="Hello.")
+    await server.gate("input", "source", content="Hello.", parent_run_id="parent")
     await fill(server, text="Where is the zebra?", run_id="source")
     model.always("The zebra is here.")
     _, [before] = await run(server)
 
-    await server.request("DELETE", "/v1/runs/source")
+    await server.request("DELETE", f"/v1/runs/{erased}")
 
     _, [after] = await outcome(server)
     assert "zebra" in before["answer"] and after == before | {"answer": None}
