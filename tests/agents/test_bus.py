@@ -103,8 +103,8 @@ async def test_a_shutdown_finishes_the_requests_in_flight(serve):
 
 
 async def test_an_agent_past_its_time_gives_504_or_its_fallback(serve, tmp_path):
-    bare = await serve(mesh(a=("slow", {"timeout_s": 0.05})))
-    covered = await serve(mesh(a=("slow", {"timeout_s": 0.05, "fallback_text": "later"})), folder=tmp_path / "2")
+    bare = await serve(mesh(a=("slow", {"timeout_s": 0.5})))
+    covered = await serve(mesh(a=("slow", {"timeout_s": 0.5, "fallback_text": "later"})), folder=tmp_path / "2")
     assert refusal(await bare.ask("wait for ever")) == (504, "limits.agent_time")
     reply = (await covered.ask("wait for ever")).json()
     assert (reply["answer"], reply["degraded"]) == ("later", True)
