@@ -3,7 +3,8 @@ BIN := .venv/bin
 DATA ?= ../shared/data
 LONG_TESTS := tests/end_to_end/clients tests/end_to_end/cluster tests/end_to_end/faults tests/end_to_end/observability \
 	tests/end_to_end/test_recipes.py tests/end_to_end/test_releases.py tests/end_to_end/test_tutorial.py \
-	tests/app/adapters/mcp tests/app/adapters/llm/test_every_protocol.py tests/app/adapters/test_every_adapter.py \
+	tests/end_to_end/test_evidence.py tests/end_to_end/test_experiment_example.py tests/agents/experiments \
+	tests/app/adapters/mcp tests/app/adapters/llm tests/app/adapters/test_every_adapter.py tests/app/backup tests/app/cli \
 	tests/app/api/test_openapi.py tests/app/console tests/governance/checks/flow/test_everyday.py
 # The editable install links each file, so it is redone when files come or go.
 FILES := $(shell find agents app core eval governance -name __pycache__ -prune -o -print | sort | cksum | cut -d' ' -f1)

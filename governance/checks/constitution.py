@@ -5,7 +5,7 @@ import re
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
@@ -134,7 +134,7 @@ class Constitution:
         path = path or BUNDLED["finance"]
         document = load_yaml(path, _Document, overlay=partial(_with_rules, path))
         try:
-            return cls(document)
+            return _compiled(msgspec.json.encode(document))
         except ValueError as error:
             raise InvalidInput(f"{path}: {error}") from None
 
@@ -151,6 +151,12 @@ class Constitution:
         text = _single_spaced(normalised_text)
         failed = (rule for rule, when, require in self._checks if when.occurs_in(text) and not require.occurs_in(text))
         return list(dict.fromkeys(failed))
+
+
+@lru_cache(maxsize=4)
+def _compiled(document: bytes) -> Constitution:
+    """The patterns are slow to compile, and every team's policy and every reload needs the same ones."""
+    return Constitution(msgspec.json.decode(document, type=_Document))
 
 
 def _with_rules(path: Path, given: dict[str, Any]) -> dict[str, Any]:
