@@ -126,7 +126,9 @@ async def test_a_stream_stops_before_the_sentence_that_a_check_denies(serve_prox
     server = await serve_proxy({"checks": [NO_RIVALS]})
     model.always("We sell anvils. They are heavy. Others prefer Acme for those. Goodbye.")
     text = (await server.post("/v1/chat/completions", {"messages": [user("Hi.")], "stream": True})).text
-    assert ("We sell anvils." in text, "Others" in text, '"code":"no-rivals"' in text) == (True, False, True)
+    *chunks, last = [json.loads(line.removeprefix("data: ")) for line in text.splitlines() if line]
+    said = "".join(chunk["choices"][0]["delta"].get("content") or "" for chunk in chunks)
+    assert (said.startswith("We sell anvils."), "Others" in said, last["error"]["code"]) == (True, False, "no-rivals")
 
 
 async def test_no_look_ahead_and_no_old_turn_is_checked_twice(serve_proxy, model):
