@@ -56,6 +56,12 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
+def pytest_runtest_setup():
+    # A collection over what hundreds of tests have left can stall a server for longer than its timeouts.
+    gc.collect()
+    gc.freeze()
+
+
 def pytest_sessionfinish():
     # The collections that pytest makes on leaving would take longer than xdist waits for a worker.
     gc.freeze()
