@@ -1,4 +1,4 @@
-"""The figures in docs/flows.md for our own office runs and guard cases may not fall. All are model-labelled."""
+"""The figures in docs/measurements.md for our own office runs and guard cases may not fall. All are model-labelled."""
 
 from collections import Counter
 from contextlib import asynccontextmanager
