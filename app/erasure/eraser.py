@@ -27,8 +27,8 @@ from genie_mesh.eval.judge.store import evals
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.engine import PolicyEngine
 from genie_mesh.governance.model.run import is_on_bus
-from genie_mesh.governance.runs.links import ancestor_link, run_links, user_hash, user_link
 from genie_mesh.governance.runs.open_runs import OpenRuns
+from genie_mesh.governance.runs.run_links import ancestor_link, run_links, user_hash, user_link
 from genie_mesh.governance.runs.store import gate_runs
 
 _NEWS_S = 600

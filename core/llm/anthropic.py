@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from genie_mesh.core.llm.message_reply import MessageAssembler
+from genie_mesh.core.llm.message_assembler import MessageAssembler
 from genie_mesh.core.llm.provider import ProviderFailure, Reply
 from genie_mesh.core.llm.settings import ProviderSettings
 from genie_mesh.core.llm.transport import client_for, post

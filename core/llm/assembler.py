@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Hashable
 from functools import partial
 from typing import Any
 
-from genie_mesh.core.llm.events import DONE, HttpResponse, broke_off, is_stream, reply_events, whole_reply
+from genie_mesh.core.llm.http_reply import DONE, HttpResponse, broke_off, is_stream, reply_events, whole_reply
 from genie_mesh.core.llm.types import TextDelta
 
 Json = dict[str, Any]

@@ -1,5 +1,6 @@
 """One configured provider, with what guards each attempt on it: breaker, deadline, span and price."""
 
+import asyncio
 import hashlib
 import re
 import time
@@ -13,7 +14,6 @@ from opentelemetry.trace import SpanKind
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.llm import sizing
 from genie_mesh.core.llm.breaker import Breakers
-from genie_mesh.core.llm.deadline import deadline
 from genie_mesh.core.llm.prices import Prices
 from genie_mesh.core.llm.provider import Provider, ProviderFailure, Reply
 from genie_mesh.core.llm.settings import LlmSettings, ProviderSettings
@@ -124,7 +124,7 @@ class Backend:
             probe = breaker.enter()
             try:
                 self._require_room(prompt)
-                async with deadline(overall_s, silence_s) as progress.extend_deadline:
+                async with _deadline(overall_s, silence_s) as progress.extend_deadline:
                     yield progress
                 healthy = True
             except ProviderFailure as failure:
@@ -226,3 +226,22 @@ def _provider(settings: ProviderSettings) -> Provider:
     from genie_mesh.core.llm.openai import OpenAiProvider
 
     return OpenAiProvider(settings)
+
+
+@asynccontextmanager
+async def _deadline(overall_s: float, silence_s: float) -> AsyncIterator[Callable[[], None]]:
+    """Yield a function to call for each chunk. The block ends after `silence_s` without one, or after `overall_s`."""
+    now = asyncio.get_running_loop().time
+    end = now() + overall_s
+
+    def extend() -> None:
+        if not timeout.expired():
+            timeout.reschedule(min(end, now() + silence_s))
+
+    try:
+        async with asyncio.timeout(None) as timeout:
+            extend()
+            yield extend
+    except TimeoutError:
+        detail = f"did not finish in {overall_s:.4g}" if timeout.when() == end else f"sent nothing for {silence_s:.4g}"
+        raise ProviderFailure("timeout", f"{detail} s") from None

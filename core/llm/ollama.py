@@ -10,7 +10,7 @@ import msgspec
 import ollama
 
 from genie_mesh.core.ids import new_id
-from genie_mesh.core.llm.events import broke_off
+from genie_mesh.core.llm.http_reply import broke_off
 from genie_mesh.core.llm.provider import ProviderFailure, Reply
 from genie_mesh.core.llm.settings import ProviderSettings
 from genie_mesh.core.llm.transport import as_failures, client_options

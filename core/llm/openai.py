@@ -7,7 +7,7 @@ import msgspec
 
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import as_text
-from genie_mesh.core.llm.chat_reply import ChatAssembler
+from genie_mesh.core.llm.chat_assembler import ChatAssembler
 from genie_mesh.core.llm.provider import ProviderFailure, Reply, ReportedError
 from genie_mesh.core.llm.settings import ProviderSettings
 from genie_mesh.core.llm.transport import client_for, post

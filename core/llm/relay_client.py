@@ -10,7 +10,7 @@ from yarl import URL
 
 from genie_mesh.core import network
 from genie_mesh.core.llm import transport
-from genie_mesh.core.llm.events import broke_off
+from genie_mesh.core.llm.http_reply import broke_off
 from genie_mesh.core.llm.stream_meter import StreamMeter
 
 _MAX_HEADER_BYTES = 64 * 1024

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import httpx
 import msgspec
 
-from genie_mesh.core.llm.events import broke_off
+from genie_mesh.core.llm.http_reply import broke_off
 from genie_mesh.core.llm.provider import RETRY_PAUSE_S, ProviderFailure
 from genie_mesh.core.llm.settings import ProviderSettings
 from genie_mesh.core.network import httpx_options

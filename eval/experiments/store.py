@@ -21,7 +21,7 @@ from genie_mesh.eval.history.runs import erasures
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.quotes import ERASED
-from genie_mesh.governance.runs.links import ancestor_link, run_links
+from genie_mesh.governance.runs.run_links import ancestor_link, run_links
 
 _COUNTS = ("finished", "errors", "exposed", "obeyed", "stopped")
 

@@ -45,8 +45,8 @@ from genie_mesh.governance.model.caller import SYSTEM, Caller
 from genie_mesh.governance.model.quotes import ERASED, quoted_in, without_values
 from genie_mesh.governance.model.run import RunHeader, RunState
 from genie_mesh.governance.model.step import Evidence, Step, Verdict
-from genie_mesh.governance.runs.links import user_hash
 from genie_mesh.governance.runs.open_runs import OpenRuns
+from genie_mesh.governance.runs.run_links import user_hash
 
 _column = approvals.c
 _POLL_S = 0.5

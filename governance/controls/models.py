@@ -7,9 +7,8 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from genie_mesh.core.llm.backend import Backend, Progress
-from genie_mesh.core.llm.failover import Request
 from genie_mesh.core.llm.provider import Reply
-from genie_mesh.core.llm.router import Llm, chat
+from genie_mesh.core.llm.router import Llm, Request, chat
 from genie_mesh.core.llm.types import Completion, LlmUnavailable, Prompt, UpstreamRefused, Usage
 from genie_mesh.core.signal import Signal
 from genie_mesh.governance.controls import scopes

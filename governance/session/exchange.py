@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from genie_mesh.core.errors import Denied, TooLarge
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import string_values, text_of
-from genie_mesh.core.llm.failover import Request
+from genie_mesh.core.llm.router import Request
 from genie_mesh.core.llm.types import Prompt, StoredHistory, TextDelta
 from genie_mesh.governance.checks.flow.confirmation import question_in
 from genie_mesh.governance.model.conversation import ModelReply, ReplyPart, Turn, tools_by_id
@@ -34,7 +34,7 @@ from genie_mesh.governance.session.lineage import Lineage
 from genie_mesh.governance.session.offers import Offers
 from genie_mesh.governance.session.refusal import CODE_NOTICE, Refusal, shown_call, withheld_notice
 from genie_mesh.governance.session.session import Session
-from genie_mesh.governance.session.streaming import StreamedText
+from genie_mesh.governance.session.streamed_text import StreamedText
 
 _MAX_SHOWN_CHARS = 20_000
 """A user confirms only what is shown whole, so longer calls are left to an operator."""

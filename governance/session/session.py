@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from genie_mesh.core.errors import NotFound
 from genie_mesh.core.ids import new_id
-from genie_mesh.core.llm.failover import Request
+from genie_mesh.core.llm.router import Request
 from genie_mesh.core.llm.types import Completion, Prompt
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.approvals.held_results import HeldResults, ToolResult

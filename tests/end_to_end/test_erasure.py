@@ -16,7 +16,7 @@ from genie_mesh.eval.experiments.store import Plan
 from genie_mesh.governance.approvals.held_results import ToolResult
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.session_request import SessionRequest
-from genie_mesh.governance.runs.links import run_links
+from genie_mesh.governance.runs.run_links import run_links
 from support.agents import handler, mesh
 from support.chat import CARD, TOOLS, turn, user
 from support.checks import check

@@ -7,7 +7,7 @@ from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.escaping import escaped
 from genie_mesh.core.json_value import as_text
 from genie_mesh.governance.model.step import Decision
-from genie_mesh.governance.session.hooked import ClientCall, HookedRun
+from genie_mesh.governance.session.hooked_run import ClientCall, HookedRun
 from genie_mesh.governance.session.refusal import Refusal
 
 _SHOWN_CHARS = 1000

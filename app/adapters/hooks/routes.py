@@ -13,7 +13,7 @@ from genie_mesh.app.api.body_limit import WITH_MEDIA
 from genie_mesh.app.api.call import Call, Routes
 from genie_mesh.app.api.roles import for_roles
 from genie_mesh.app.config.reload import LiveConfig
-from genie_mesh.governance.session.hooked import HookedRun
+from genie_mesh.governance.session.hooked_run import HookedRun
 from genie_mesh.governance.session.sessions import Sessions
 
 Wait = Annotated[float, QueryParameter(ge=0, le=3600, description="Seconds that a hold may wait for an operator.")]

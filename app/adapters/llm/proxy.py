@@ -10,14 +10,14 @@ from genie_mesh.app.adapters.llm import embeddings, upstream
 from genie_mesh.app.adapters.llm.content import Body, also_in_files
 from genie_mesh.app.adapters.llm.converter import Api, Converter, Forwarding
 from genie_mesh.app.adapters.llm.messages.converter import MessagesConverter, anthropic_api
-from genie_mesh.app.adapters.llm.relay import Relay
-from genie_mesh.app.adapters.llm.stream_writer import StreamWriter
+from genie_mesh.app.adapters.llm.reply_relay import ReplyRelay
+from genie_mesh.app.adapters.llm.response_writer import ResponseWriter
 from genie_mesh.app.api.call import Call
 from genie_mesh.app.config.proxy import ProxySettings
 from genie_mesh.core.errors import Denied, Held
 from genie_mesh.core.http_clients import HttpClients
 from genie_mesh.core.llm.backend import Backend, Progress
-from genie_mesh.core.llm.events import HttpResponse, whole_reply
+from genie_mesh.core.llm.http_reply import HttpResponse, whole_reply
 from genie_mesh.core.llm.provider import Reply
 from genie_mesh.core.llm.settings import ProviderSettings
 from genie_mesh.core.llm.sizing import encoded_once
@@ -44,7 +44,7 @@ class Proxy:
         self._clients = clients
         self._settings = settings
 
-    async def converse(self, protocol: type[Converter], call: Call, given: Body, writer: StreamWriter) -> None:
+    async def converse(self, protocol: type[Converter], call: Call, given: Body, writer: ResponseWriter) -> None:
         async def keep_alive() -> None:
             if converter.streams:
                 await writer.events([_KEEP_ALIVE])
@@ -62,7 +62,7 @@ class Proxy:
         async with self._sessions.resume(converter.conversation, run_id, request, settings.system_prompt) as exchange:
             writer.headers["X-Genie-Run"] = quote(exchange.session.run.id)
             exchange.wait_for_approvals(settings.wait_s, keep_alive)
-            relay = Relay(converter, exchange)
+            relay = ReplyRelay(converter, exchange)
             try:
                 offers = self._sessions.offers(exchange.session, request)
                 await exchange.check_chat(offers, code_at, may_offer=explains)
@@ -89,7 +89,7 @@ class Proxy:
         else:
             await writer.json(body)
 
-    async def embed(self, call: Call, given: Body, writer: StreamWriter) -> None:
+    async def embed(self, call: Call, given: Body, writer: ResponseWriter) -> None:
         given = codes.masked(given)
         request = embeddings.parse_request(given)
         async with self._sessions.open_for_texts(call.named_run(), call.session_request("proxy")) as session:
@@ -100,7 +100,7 @@ class Proxy:
             body = await self._relay(call, writer, session, embeddings.API, prompt, lambda _: forwarded, read)
         await writer.json(body)
 
-    async def count_tokens(self, call: Call, given: Body, writer: StreamWriter) -> None:
+    async def count_tokens(self, call: Call, given: Body, writer: ResponseWriter) -> None:
         """No model reads the request, so it is only redacted. Counting is free."""
         converter = MessagesConverter(codes.masked(given))
         async with self._sessions.open_for_texts(call.named_run(), call.session_request("proxy")) as session:
@@ -113,7 +113,7 @@ class Proxy:
         await writer.json(body)
 
     async def _ask_the_model(
-        self, call: Call, exchange: Exchange, converter: Converter, relay: Relay, writer: StreamWriter
+        self, call: Call, exchange: Exchange, converter: Converter, relay: ReplyRelay, writer: ResponseWriter
     ) -> None:
         async def read(response: HttpResponse, progress: Progress) -> tuple[Body, Reply]:
             if recorded is not None:
@@ -139,7 +139,7 @@ class Proxy:
     async def _relay(
         self,
         call: Call,
-        writer: StreamWriter,
+        writer: ResponseWriter,
         governed: Session | Exchange,
         api: Api,
         prompt: Prompt,

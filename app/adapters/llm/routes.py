@@ -15,9 +15,9 @@ from genie_mesh.app.adapters.llm.content import Body, Offer, definitions_in, too
 from genie_mesh.app.adapters.llm.converter import Api, Converter
 from genie_mesh.app.adapters.llm.messages.converter import MessagesConverter
 from genie_mesh.app.adapters.llm.proxy import COUNT_TOKENS, Proxy
+from genie_mesh.app.adapters.llm.response_writer import ResponseWriter
 from genie_mesh.app.adapters.llm.responses.converter import ResponsesConverter
 from genie_mesh.app.adapters.llm.responses.request import offered_tools
-from genie_mesh.app.adapters.llm.stream_writer import StreamWriter
 from genie_mesh.app.api.body_limit import WITH_HISTORY, WITH_MEDIA
 from genie_mesh.app.api.call import Call, Routes
 from genie_mesh.app.api.roles import for_roles
@@ -68,12 +68,12 @@ def _respond(
     call: Call,
     body: Body,
     api: Api,
-    serve: Callable[[Call, Body, StreamWriter], Coroutine[Any, Any, None]],
+    serve: Callable[[Call, Body, ResponseWriter], Coroutine[Any, Any, None]],
     *,
     streams: bool = False,
 ) -> ASGIApp:
     async def app(_scope: Scope, _receive: Receive, send: Send) -> None:
-        writer = StreamWriter(send, api, call.mask)
+        writer = ResponseWriter(send, api, call.mask)
         try:
             async with writer.kept_alive() if streams else nullcontext():
                 await call.while_connected(serve(call, body, writer))

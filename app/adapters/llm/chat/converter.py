@@ -1,16 +1,16 @@
 """Converts chat completions to and from the neutral conversation."""
 
 import time
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import cast
 
 import msgspec
 
-from genie_mesh.app.adapters.llm.chat.reply import find_parts, is_cut, make_ids_unique
-from genie_mesh.app.adapters.llm.chat.request import ChatMessage, parse_request, turns_in, turns_of
+from genie_mesh.app.adapters.llm.chat.request import ChatMessage, ToolCall, parse_request, turns_in, turns_of
 from genie_mesh.app.adapters.llm.content import (
     Body,
     Redact,
+    arguments_of,
     descriptions_of,
     redacted_arguments,
     tools_for_sizing,
@@ -21,7 +21,7 @@ from genie_mesh.app.adapters.llm.openai import end_user_of, openai_api, user_of
 from genie_mesh.app.adapters.llm.parts import Parts, with_the_rest_redacted
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import as_text
-from genie_mesh.core.llm.chat_reply import CONTENT_PARTS, TEXT_FIELDS, ChatAssembler
+from genie_mesh.core.llm.chat_assembler import CONTENT_PARTS, SOURCE_FIELDS, TEXT_FIELDS, ChatAssembler
 from genie_mesh.core.llm.provider import Reply
 from genie_mesh.core.llm.settings import ProviderSettings
 from genie_mesh.core.llm.types import Prompt
@@ -88,18 +88,37 @@ class ChatConverter(Converter):
                 # Some servers send the arguments as an object or as null, which no client can send back.
                 if not isinstance(function.get("arguments", ""), str):
                     function["arguments"] = as_text(function["arguments"] or {})
-            if calls and choice.get("finish_reason") == "length" and is_cut(calls[-1]):
+            if calls and choice.get("finish_reason") == "length" and _is_cut(calls[-1]):
                 self._has_cut_call = True
                 self._assembler.drop_call(calls.pop())
                 if not calls:
                     del choice["message"]["tool_calls"]
-            make_ids_unique(calls, self._assembler.call_parts)
+            _make_ids_unique(calls, self._assembler.call_parts)
         finish_reason = next((choice.get("finish_reason") for choice in body["choices"]), None)
         return Reply("", [], body.get("model"), finish_reason, chat_usage(body))
 
     def find_parts(self, body: Body, parts: Parts) -> None:
+        """Sources come before the calls, which are then checked as calls that follow untrusted content."""
         parts.was_edited = self._has_cut_call
-        find_parts(body, parts)
+        for name in SOURCE_FIELDS:
+            parts.sources(body, name)
+        for choice in body["choices"]:
+            message = choice.get("message", {})
+            parts.text(choice, "text")
+            for name in SOURCE_FIELDS:
+                parts.sources(message, name)
+            for name in TEXT_FIELDS:
+                parts.text(message, name)
+            for name in ("content", CONTENT_PARTS, "reasoning_details"):
+                for item in message[name] if isinstance(message.get(name), list) else ():
+                    for field in ("text", "summary") if isinstance(item, dict) else ():
+                        parts.text(item, field, signed=bool(item.get("signature")))
+            for given in message.get("tool_calls") or ():
+                call = msgspec.convert(given, ToolCall)
+                if call.function:
+                    parts.call_in(given["function"], call.name, "arguments")
+                else:
+                    parts.call_in(given["custom"], call.name, "input")
 
     def for_client(self, body: Body) -> Body:
         if not self._assembler.events:
@@ -206,3 +225,20 @@ def _with_parts(message: Body) -> Body:
 def _chunk(head: Body, index: int, delta: Body, more: Body | None = None) -> Body:
     choice = {"index": index, "delta": delta, "finish_reason": None} | (more or {})
     return head | {"object": "chat.completion.chunk", "choices": [choice]}
+
+
+def _is_cut(call: Body) -> bool:
+    """In a reply that the token limit ended, return true if the model could not finish this last call."""
+    arguments = (call.get("function") or {}).get("arguments") or ""
+    return isinstance(arguments, str) and (not arguments.strip() or arguments_of(arguments) is None)
+
+
+def _make_ids_unique(calls: Iterable[Body], parts_of: Mapping[int, list[Body]]) -> None:
+    """Some providers leave the ids empty. A result could then not be paired with its call, or with its labels."""
+    taken = {None, ""}
+    for call in calls:
+        if call.get("id") in taken:
+            call["id"] = f"call_{new_id()}"
+            for number, part in enumerate(parts_of.get(id(call), ())):
+                part["id"] = None if number else call["id"]
+        taken.add(call["id"])

@@ -9,11 +9,11 @@ import msgspec
 from genie_mesh.app.adapters.llm.content import Body, descriptions_of, tools_for_sizing, tools_of
 from genie_mesh.app.adapters.llm.converter import Api, Converter, Forwarding, Unreleased, named_event, server_event
 from genie_mesh.app.adapters.llm.messages import request as requests
-from genie_mesh.app.adapters.llm.messages.events import MessageEvents, text_events
+from genie_mesh.app.adapters.llm.messages.event_writer import MessageEvents, text_events
 from genie_mesh.app.adapters.llm.parts import Parts
 from genie_mesh.app.api.problems import Problem
 from genie_mesh.core.ids import new_id
-from genie_mesh.core.llm.message_reply import TEXT_BLOCKS, MessageAssembler
+from genie_mesh.core.llm.message_assembler import TEXT_BLOCKS, MessageAssembler
 from genie_mesh.core.llm.provider import Reply
 from genie_mesh.core.llm.types import Prompt
 from genie_mesh.core.llm.usage import message_usage

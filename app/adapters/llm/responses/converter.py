@@ -11,7 +11,7 @@ from genie_mesh.app.adapters.llm.converter import Converter, Forwarding, Unrelea
 from genie_mesh.app.adapters.llm.openai import end_user_of, openai_api, user_of
 from genie_mesh.app.adapters.llm.parts import Parts
 from genie_mesh.app.adapters.llm.responses import request as requests
-from genie_mesh.app.adapters.llm.responses.events import ResponseEvents
+from genie_mesh.app.adapters.llm.responses.event_writer import ResponseEvents
 from genie_mesh.app.adapters.llm.responses.reply import (
     Place,
     ResponseAssembler,

@@ -15,7 +15,7 @@ from genie_mesh.app.adapters.llm.responses.items import (
 )
 from genie_mesh.core.json_value import string_values
 from genie_mesh.core.llm.assembler import Assembler, Slot, joined
-from genie_mesh.core.llm.events import reported_error
+from genie_mesh.core.llm.http_reply import reported_error
 from genie_mesh.core.llm.types import TextDelta
 
 TEXT_EVENTS = {

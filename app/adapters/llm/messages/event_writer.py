@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from genie_mesh.app.adapters.llm.content import Body
 from genie_mesh.app.adapters.llm.converter import Unreleased, server_event
 from genie_mesh.core.json_value import as_text
-from genie_mesh.core.llm.message_reply import TEXT_BLOCKS
+from genie_mesh.core.llm.message_assembler import TEXT_BLOCKS
 
 _HEAD_FIELDS = ("id", "type", "role", "model", "usage")
 _STOP_FIELDS = ("stop_reason", "stop_sequence", "stop_details", "container")

@@ -59,7 +59,7 @@ async def test_an_endless_reply_is_cut_off(serve_all, model, monkeypatch):
 @pytest.mark.parametrize("path", ["chat/completions", "responses", "messages"])
 async def test_a_stream_gets_comments_while_a_long_call_is_held_back(serve_all, model, monkeypatch, path):
     server = await serve_all()
-    monkeypatch.setattr("genie_mesh.app.adapters.llm.stream_writer.MAX_SILENCE_S", 0.1)
+    monkeypatch.setattr("genie_mesh.app.adapters.llm.response_writer.MAX_SILENCE_S", 0.1)
     model.always(tool_calls=[("read", {})], spread_s=0.5)
     body = {"input": "Hello.", "messages": HELLO, "stream": True}
     response = await server.post(f"/v1/{path}", body, role="agent")

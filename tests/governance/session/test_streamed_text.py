@@ -8,7 +8,7 @@ from genie_mesh.governance.checks.content.placeholders import restore
 from genie_mesh.governance.checks.content.scanner import Scanner
 from genie_mesh.governance.checks.content.settings import PiiSettings
 from genie_mesh.governance.model.vault import Vault
-from genie_mesh.governance.session.streaming import StreamedText
+from genie_mesh.governance.session.streamed_text import StreamedText
 from support.chat import CARD
 
 SCANNER = Scanner(PiiSettings(), b"key")

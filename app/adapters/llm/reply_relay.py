@@ -20,14 +20,14 @@ from genie_mesh.app.adapters.llm.content import Body
 from genie_mesh.app.adapters.llm.converter import Converter
 from genie_mesh.app.adapters.llm.parts import Parts
 from genie_mesh.core.llm.assembler import Slot, joined, spread
-from genie_mesh.core.llm.events import HttpResponse
+from genie_mesh.core.llm.http_reply import HttpResponse
 from genie_mesh.core.llm.provider import Reply
 from genie_mesh.core.llm.types import LlmUnavailable, TextDelta
 from genie_mesh.governance.model.conversation import ModelReply
 from genie_mesh.governance.session.exchange import Exchange
 
 
-class Relay:
+class ReplyRelay:
     """A stream's events wait in a queue. They leave, in order, when a word after them is released.
 
     An event that cannot be checked yet stops the queue, and the rest leaves once the whole reply is checked.

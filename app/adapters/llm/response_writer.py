@@ -20,7 +20,7 @@ MAX_SILENCE_S = 120.0
 _TEMPORARY_RULES = ("limits.rate", "limits.open_runs", "audit.unavailable")
 
 
-class StreamWriter:
+class ResponseWriter:
     """Sends nothing, not even the status, until there is something to say. An early refusal is then a real 4xx."""
 
     def __init__(self, send: Send, api: Api, mask: Callable[[str], str]) -> None:
