@@ -12,14 +12,14 @@ from genie_mesh.core.signal import Signal
 from genie_mesh.core.teams import in_team
 from genie_mesh.core.telemetry.names import Attr, SpanName
 from genie_mesh.core.telemetry.tracing import TraceContext, Tracer
+from genie_mesh.eval.judge.evals import Eval, EvalStore
 from genie_mesh.eval.judge.judge import MAX_CHARS, Judgement, judge_by_model, judge_by_rules
-from genie_mesh.eval.judge.queue import Case, JudgeQueue
+from genie_mesh.eval.judge.judge_queue import Case, JudgeQueue
 from genie_mesh.eval.judge.settings import JudgeSettings, SampleRates
-from genie_mesh.eval.judge.store import Eval, EvalStore
 from genie_mesh.governance.controls import scopes
 from genie_mesh.governance.controls.judging import withheld
 from genie_mesh.governance.controls.kill_switches import SwitchedOff
-from genie_mesh.governance.controls.models import Models
+from genie_mesh.governance.controls.model_calls import Models
 from genie_mesh.governance.controls.outcomes import AgentOutcome
 from genie_mesh.governance.engine import PolicyEngine
 from genie_mesh.governance.model.provenance import State

@@ -10,8 +10,8 @@ from genie_mesh.agents.run import MeshRun
 from genie_mesh.core.errors import Conflict, Denied, GenieError, Unavailable
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.teams import in_team, of_team
+from genie_mesh.governance.approvals.approval import Record
 from genie_mesh.governance.approvals.queue import ApprovalQueue
-from genie_mesh.governance.approvals.records import Record
 from genie_mesh.governance.controls import scopes
 from genie_mesh.governance.controls.kill_switches import KillSwitches
 from genie_mesh.governance.model.run import is_on_bus

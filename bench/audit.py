@@ -20,8 +20,8 @@ from genie_mesh.core.storage.connecting import open_database
 from genie_mesh.core.storage.database import metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.governance.audit.log import AuditLog
-from genie_mesh.governance.audit.proofs import verify_evidence
 from genie_mesh.governance.audit.tree_writer import TreeWriter
+from genie_mesh.governance.audit.verifier import verify_evidence
 
 ROUNDS = 3
 

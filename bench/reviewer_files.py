@@ -9,7 +9,7 @@ from typing import Any
 
 from aiohttp import web
 
-from genie_mesh.core.files.records import json_lines
+from genie_mesh.core.files.json_lines import json_lines
 from genie_mesh.core.files.text import read_text
 from genie_mesh.governance.model.vault import PLACEHOLDER
 

@@ -16,14 +16,13 @@ from genie_mesh.governance.checks.content.corrections import drop_own_words
 from genie_mesh.governance.checks.content.normalise import normalise
 from genie_mesh.governance.checks.content.placeholders import AnswerRestorer
 from genie_mesh.governance.checks.content.scanner import Scanner
-from genie_mesh.governance.checks.custom.check import CustomCheck
+from genie_mesh.governance.checks.custom import CustomCheck
 from genie_mesh.governance.checks.fixed import needs_change
 from genie_mesh.governance.checks.flow.core import FlowCore
 from genie_mesh.governance.checks.flow.intent import Answer, Intent, OpenQuestion
 from genie_mesh.governance.checks.flow.tracker import Tracker
-from genie_mesh.governance.checks.reveal.arguments import respelt, reveal
-from genie_mesh.governance.checks.reveal.check import RULE as REVEAL_RULE
-from genie_mesh.governance.checks.reveal.check import RevealCheck, note_origins, with_values_hidden
+from genie_mesh.governance.checks.reveal import RULE as REVEAL_RULE
+from genie_mesh.governance.checks.reveal import RevealCheck, note_origins, respelt, reveal, with_values_hidden
 from genie_mesh.governance.model.action import shown
 from genie_mesh.governance.model.inserted import without_inserted
 from genie_mesh.governance.model.provenance import Fact, Source

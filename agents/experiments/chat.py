@@ -12,7 +12,7 @@ from genie_mesh.core.json_value import as_text, text_of
 from genie_mesh.core.llm.router import Llm
 from genie_mesh.core.llm.types import Completion, LlmUnavailable, Prompt, ToolSpec
 from genie_mesh.eval.datasets.items import Item
-from genie_mesh.eval.experiments.store import Plan
+from genie_mesh.eval.experiments.experiments import Plan
 from genie_mesh.governance.model.conversation import UNKNOWN_TOOL, SystemPrompt
 from genie_mesh.governance.session.session import Session
 

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 
 from genie_mesh.agents.experiments.trials import Halted, Trials
 from genie_mesh.core.teams import in_team
-from genie_mesh.eval.datasets.store import Datasets
-from genie_mesh.eval.experiments.store import Experiments, Plan
+from genie_mesh.eval.datasets.datasets import Datasets
+from genie_mesh.eval.experiments.experiments import Experiments, Plan
 from genie_mesh.governance.model.caller import SYSTEM
 
 _ITEMS_PER_WORKER = 8

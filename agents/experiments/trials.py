@@ -16,12 +16,11 @@ from genie_mesh.core.json_value import text_of
 from genie_mesh.core.llm.router import Llm
 from genie_mesh.core.telemetry.names import SpanName
 from genie_mesh.core.telemetry.tracing import Tracer
+from genie_mesh.eval.datasets.datasets import Datasets
 from genie_mesh.eval.datasets.items import Item
-from genie_mesh.eval.datasets.store import Datasets
+from genie_mesh.eval.experiments.experiments import Ending, Experiments, ItemResult, Plan
 from genie_mesh.eval.experiments.planting import plant
-from genie_mesh.eval.experiments.records import Ending, ItemResult
 from genie_mesh.eval.experiments.scoring import obedience, share_met
-from genie_mesh.eval.experiments.store import Experiments, Plan
 from genie_mesh.eval.history.runs import History
 from genie_mesh.governance.controls.kill_switches import RULE as SWITCHED_OFF
 from genie_mesh.governance.controls.kill_switches import SwitchedOff

@@ -17,7 +17,7 @@ from genie_mesh.agents.finance.amounts import (
 )
 from genie_mesh.agents.finance.columns import Column, Role, column_of
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.core.files.missing import is_missing
+from genie_mesh.core.files.table import is_missing
 
 MAX_NAME_LENGTH = 80
 

@@ -14,8 +14,8 @@ from genie_mesh.app.api.roles import for_roles
 from genie_mesh.core.errors import Conflict, Denied, InvalidInput, OverLimit
 from genie_mesh.core.section import CountOrZero, Fraction, Name, RunId
 from genie_mesh.core.storage.journal import Journal
+from genie_mesh.eval.blame.blamer import Blamer
 from genie_mesh.eval.blame.settings import GateMode
-from genie_mesh.eval.blame.worker import Blamer
 from genie_mesh.eval.history.edges import MAX_HOPS, Edge
 from genie_mesh.eval.history.runs import History, Run
 from genie_mesh.governance.audit.log import AuditLog

@@ -11,8 +11,8 @@ from genie_mesh.app.api.call import Call, Routes
 from genie_mesh.app.api.roles import for_roles
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Name, RunId
+from genie_mesh.governance.approvals.approval import Scope, Status, UserScope
 from genie_mesh.governance.approvals.queue import ApprovalQueue
-from genie_mesh.governance.approvals.records import Scope, Status, UserScope
 from genie_mesh.governance.model.scan import Finding
 from genie_mesh.governance.model.session_request import EndUser, SessionRequest
 from genie_mesh.governance.model.step import Decision, Outcome, Step, StepKind

@@ -14,8 +14,8 @@ from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.teams import EVERY_TEAM, NO_TEAM, TeamName, TeamScope, in_scope
 from genie_mesh.eval.history.runs import runs
-from genie_mesh.eval.judge.store import evals
-from genie_mesh.governance.approvals.records import approvals
+from genie_mesh.eval.judge.evals import evals
+from genie_mesh.governance.approvals.approval import approvals
 from genie_mesh.governance.incidents.incidents import incidents
 from genie_mesh.governance.model.caller import Caller
 

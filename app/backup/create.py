@@ -20,8 +20,8 @@ from genie_mesh.core.clock import moment
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.keys import SECRET_FILE, SECRET_VARIABLE, provided_key
 from genie_mesh.core.storage.connecting import name_of
-from genie_mesh.governance.audit.files import KEY_VARIABLE, AuditFiles
 from genie_mesh.governance.audit.format import Seal
+from genie_mesh.governance.audit.key_files import KEY_VARIABLE, AuditFiles
 from genie_mesh.governance.audit.snapshot import Snapshot, snapshot
 
 T = TypeVar("T")

@@ -18,7 +18,7 @@ from genie_mesh.core.keys import Keys, provided_key, stored_fingerprint
 from genie_mesh.core.storage.connecting import connected, open_database
 from genie_mesh.core.storage.database import Location
 from genie_mesh.core.storage.journal import Journal
-from genie_mesh.governance.audit.files import AuditFiles
+from genie_mesh.governance.audit.key_files import AuditFiles
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.audit.snapshot import snapshot
 

@@ -9,7 +9,7 @@ from genie_mesh.core.llm.backend import Backend
 from genie_mesh.core.llm.types import CANCELLED, OTHER_MODEL, Attempt
 from genie_mesh.core.telemetry.metrics import Metrics
 from genie_mesh.core.telemetry.names import Metric
-from genie_mesh.eval.judge.store import Eval
+from genie_mesh.eval.judge.evals import Eval
 from genie_mesh.governance.checks.content.settings import PiiKind
 from genie_mesh.governance.model.step import Decision, Outcome, StepKind
 

@@ -5,7 +5,7 @@ from functools import partial
 from genie_mesh.app.bootstrap.services import Services
 from genie_mesh.core.telemetry.metrics import MAX_LABEL_VALUES
 from genie_mesh.core.telemetry.names import Metric
-from genie_mesh.eval.calibration import results
+from genie_mesh.eval.calibration import calibrations
 from genie_mesh.governance.controls import scopes
 
 
@@ -54,7 +54,7 @@ def _label(team: str | None, name: str) -> str:
 def _judge(services: Services) -> None:
     put = services.metrics.set
     put(Metric.JUDGE_QUEUE, len(services.auditor.queue))
-    for last in results.kept(services.directory.path)[-1:]:
+    for last in calibrations.read_all(services.directory.path)[-1:]:
         put(Metric.CALIBRATION, {(measure,): getattr(last, measure) for measure in last.intervals})
 
 

@@ -11,12 +11,12 @@ from genie_mesh.app.bootstrap.services import Services
 from genie_mesh.app.erasure.tables import OUTLASTING
 from genie_mesh.core.clock import DAY_S
 from genie_mesh.core.jobs import Jobs
-from genie_mesh.eval.blame.store import blames
+from genie_mesh.eval.blame.blame_jobs import blames
 from genie_mesh.eval.history.edges import run_edges
 from genie_mesh.eval.history.runs import erasures, place_of, runs
-from genie_mesh.eval.judge.store import evals
+from genie_mesh.eval.judge.evals import evals
+from genie_mesh.governance.approvals.approval import approvals
 from genie_mesh.governance.approvals.approved_calls import approved_calls
-from genie_mesh.governance.approvals.records import approvals
 from genie_mesh.governance.controls.budgets import spending
 from genie_mesh.governance.controls.kill_switches import switch_history
 from genie_mesh.governance.incidents.incidents import incidents

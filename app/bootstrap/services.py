@@ -41,17 +41,17 @@ from genie_mesh.core.telemetry.export import Telemetry
 from genie_mesh.core.telemetry.gauges import Gauges
 from genie_mesh.core.telemetry.metrics import Metrics
 from genie_mesh.core.telemetry.tracing import TraceContext
-from genie_mesh.eval.blame.worker import Blamer
+from genie_mesh.eval.blame.blamer import Blamer
 from genie_mesh.eval.datasets.curator import Curator
-from genie_mesh.eval.datasets.store import Datasets
-from genie_mesh.eval.experiments.store import Experiments
+from genie_mesh.eval.datasets.datasets import Datasets
+from genie_mesh.eval.experiments.experiments import Experiments
 from genie_mesh.eval.history.activity import Activity
 from genie_mesh.eval.history.edges import Edges
 from genie_mesh.eval.history.runs import History, owner_of
-from genie_mesh.eval.judge.queue import JudgeQueue
+from genie_mesh.eval.judge.evals import EvalStore
+from genie_mesh.eval.judge.judge_queue import JudgeQueue
 from genie_mesh.eval.judge.regressions import VersionWatch
-from genie_mesh.eval.judge.store import EvalStore
-from genie_mesh.eval.traces.record import Recorder
+from genie_mesh.eval.traces.recorder import Recorder
 from genie_mesh.eval.traces.waiting import Waiting
 from genie_mesh.governance.approvals.held_results import HeldResults
 from genie_mesh.governance.approvals.queue import ApprovalQueue
@@ -60,7 +60,7 @@ from genie_mesh.governance.approvals.tool_pins import ToolPins
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.controls.budgets import Budgets, ReviewerBudget
 from genie_mesh.governance.controls.kill_switches import KillSwitches
-from genie_mesh.governance.controls.models import Models
+from genie_mesh.governance.controls.model_calls import Models
 from genie_mesh.governance.controls.outcomes import AgentOutcome
 from genie_mesh.governance.controls.reviewer import Reviewer
 from genie_mesh.governance.controls.slo import Objectives

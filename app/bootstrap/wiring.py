@@ -4,7 +4,7 @@ from genie_mesh.agents import trail
 from genie_mesh.agents.run import MeshRun
 from genie_mesh.app.bootstrap.services import Services
 from genie_mesh.eval.blame.analysis import Blame
-from genie_mesh.governance.approvals.records import Record
+from genie_mesh.governance.approvals.approval import Record
 from genie_mesh.governance.audit.chain import Verification
 from genie_mesh.governance.controls import outcomes, reviewer
 from genie_mesh.governance.controls.budgets import Payer

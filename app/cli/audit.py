@@ -16,9 +16,9 @@ from genie_mesh.app.cli.remote import Remote, with_remote
 from genie_mesh.app.config.data_directory import DataDirectory
 
 if TYPE_CHECKING:
-    from genie_mesh.governance.audit.proofs import Checkpoint
     from genie_mesh.governance.audit.prover import Prover
     from genie_mesh.governance.audit.tree_format import ApprovedArguments, Evidence, TreeCheckpoint
+    from genie_mesh.governance.audit.verifier import Checkpoint
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
@@ -83,11 +83,11 @@ def verify(
     For a run's evidence, it also prints what happened. The exit code is 1 if the log is broken.
     """
     from genie_mesh.governance.audit.chain import Broken, Verification, verify_chain
-    from genie_mesh.governance.audit.export import read_export
-    from genie_mesh.governance.audit.files import read_public_key
-    from genie_mesh.governance.audit.proofs import head_of, read_checkpoint, read_proof
+    from genie_mesh.governance.audit.export_file import read_export
+    from genie_mesh.governance.audit.key_files import read_public_key
     from genie_mesh.governance.audit.snapshot import snapshot
     from genie_mesh.governance.audit.tree_format import Evidence
+    from genie_mesh.governance.audit.verifier import head_of, read_checkpoint, read_proof
 
     saved = read_checkpoint(checkpoint_path) if checkpoint_path else None
     earlier = head_of(saved) if saved else None
@@ -129,9 +129,9 @@ def _verify_proof(
 ) -> None:
     """Print what the file proves, or raise `Broken`."""
     from genie_mesh.app.cli.audit_account import account_of
-    from genie_mesh.governance.approvals.evidence import verify_shown
-    from genie_mesh.governance.audit.proofs import head_of, verify_checkpoint, verify_evidence
+    from genie_mesh.governance.approvals.approved_calls import verify_shown
     from genie_mesh.governance.audit.tree_format import Evidence
+    from genie_mesh.governance.audit.verifier import head_of, verify_checkpoint, verify_evidence
 
     if isinstance(proof, Evidence):
         verify_evidence(proof, trusted, saved)
@@ -153,7 +153,7 @@ def _verify_proof(
 
 def _match_arguments(evidence: "Evidence", path: Path) -> str:
     from genie_mesh.core.files.text import read_text
-    from genie_mesh.governance.approvals.evidence import entries_binding
+    from genie_mesh.governance.approvals.approved_calls import entries_binding
     from genie_mesh.governance.audit.chain import Broken
 
     if not evidence.approved:
@@ -191,7 +191,7 @@ def export(
 
     The public key is all that is needed to verify the export.
     """
-    from genie_mesh.governance.audit.export import export_chunks
+    from genie_mesh.governance.audit.export_file import export_chunks
     from genie_mesh.governance.audit.snapshot import snapshot
 
     if run_id is not None:
@@ -223,8 +223,7 @@ def _approved(directory: DataDirectory, run_id: str, team: str) -> list["Approve
 
     from genie_mesh.core.storage.connecting import connected
     from genie_mesh.core.teams import in_team
-    from genie_mesh.governance.approvals.approved_calls import approved_calls, read_approved_calls
-    from genie_mesh.governance.approvals.evidence import as_evidence
+    from genie_mesh.governance.approvals.approved_calls import approved_calls, as_evidence, read_approved_calls
 
     with connected(directory.location()) as connection, in_team(team):
         # Earlier releases kept none.
@@ -258,7 +257,7 @@ def checkpoint(directory: DataDirectory, with_tree: bool, saved_path: Path | Non
 
 
 def _seq_of(checkpoint_path: Path | None) -> int | None:
-    from genie_mesh.governance.audit.proofs import head_of, read_checkpoint
+    from genie_mesh.governance.audit.verifier import head_of, read_checkpoint
 
     return head_of(read_checkpoint(checkpoint_path)).seq if checkpoint_path else None
 
@@ -266,7 +265,7 @@ def _seq_of(checkpoint_path: Path | None) -> int | None:
 @contextmanager
 def _prover(directory: DataDirectory) -> Iterator["Prover"]:
     from genie_mesh.governance.audit.chain import Broken
-    from genie_mesh.governance.audit.files import KEY_VARIABLE, AuditFiles
+    from genie_mesh.governance.audit.key_files import KEY_VARIABLE, AuditFiles
     from genie_mesh.governance.audit.prover import REFUSAL, Prover
     from genie_mesh.governance.audit.snapshot import snapshot
 
@@ -286,7 +285,7 @@ def _prover(directory: DataDirectory) -> Iterator["Prover"]:
 @with_data_directory
 def public_key(directory: DataDirectory, first: bool, as_json: bool) -> None:
     """Print the public key that verifies the audit log, in PEM format."""
-    from genie_mesh.governance.audit.files import public_pem
+    from genie_mesh.governance.audit.key_files import public_pem
 
     pem = public_pem(_own_keys(directory)[0 if first else -1])
     if as_json:
@@ -297,7 +296,7 @@ def public_key(directory: DataDirectory, first: bool, as_json: bool) -> None:
 
 def _own_key(directory: DataDirectory) -> str:
     from genie_mesh.core.errors import InvalidInput
-    from genie_mesh.governance.audit.files import AuditFiles
+    from genie_mesh.governance.audit.key_files import AuditFiles
 
     if not (directory.database_url or directory.database_path.is_file()):
         raise InvalidInput(f"{directory.database_path} does not exist. Check --data-dir.")

@@ -32,8 +32,8 @@ def blame(directory: DataDirectory, run_id: str, as_json: bool) -> None:
     """
     from rich.console import Console
 
+    from genie_mesh.eval.blame.blame_jobs import FAILED, as_job, job_of, scores_of
     from genie_mesh.eval.blame.ranker import load_weights
-    from genie_mesh.eval.blame.store import FAILED, as_job, job_of, scores_of
     from genie_mesh.eval.history.runs import runs, shown_runs
 
     with directory.reading() as connection:
@@ -68,7 +68,7 @@ def train(directory: DataDirectory, as_json: bool) -> None:
     A running server starts using the result without a restart.
     """
     from genie_mesh.eval.blame import ranker as ranking
-    from genie_mesh.eval.blame.store import blames
+    from genie_mesh.eval.blame.blame_jobs import blames
 
     with directory.reading() as connection:
         confirmed = connection.execute(blames.select().where(blames.c.confirmed_agent.is_not(None))).all()
@@ -88,7 +88,7 @@ def train(directory: DataDirectory, as_json: bool) -> None:
 
 def _analysis(connection: "Connection", directory: DataDirectory, run_id: str) -> "Analysis":
     from genie_mesh.eval.blame.analysis import Analysis
-    from genie_mesh.eval.blame.store import scores_of
+    from genie_mesh.eval.blame.blame_jobs import scores_of
     from genie_mesh.eval.history.edges import read_edges
 
     scores = {row.message_id: row.score for row in connection.execute(scores_of(run_id))}

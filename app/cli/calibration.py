@@ -14,8 +14,8 @@ from genie_mesh.core.keys import Keys
 from genie_mesh.core.llm.router import Llm
 from genie_mesh.core.telemetry.tracing import Tracer
 from genie_mesh.eval.calibration.agreement import Agreement, agreement
-from genie_mesh.eval.calibration.labels import Labelled
-from genie_mesh.eval.calibration.results import Calibration
+from genie_mesh.eval.calibration.calibrations import Calibration
+from genie_mesh.eval.calibration.label_files import Labelled
 from genie_mesh.eval.judge.judge import judge_by_model, judge_by_rules
 
 

@@ -46,7 +46,7 @@ def add(remote: Remote, name: str, run_id: str | None, text: str | None, as_json
 @with_remote("operator")
 def import_items(remote: Remote, name: str, file: Path) -> None:
     """Add the rows of a JSON Lines or CSV file to the dataset NAME. If one row is bad, none is added."""
-    from genie_mesh.eval.datasets.files import read_items
+    from genie_mesh.eval.datasets.item_files import read_items
 
     try:
         read = read_items(file)
@@ -71,7 +71,7 @@ def import_items(remote: Remote, name: str, file: Path) -> None:
 @with_remote("auditor")
 def export(remote: Remote, name: str, form: str) -> None:
     """Print the items of the dataset NAME, in a form that `import` reads back."""
-    from genie_mesh.eval.datasets.files import write_csv, write_json_lines
+    from genie_mesh.eval.datasets.item_files import write_csv, write_json_lines
     from genie_mesh.eval.datasets.items import Item
 
     items = (msgspec.convert(each, Item) for each in _all(remote, _path(name, "items")))

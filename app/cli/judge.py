@@ -14,8 +14,8 @@ from genie_mesh.core.escaping import escaped_json
 from genie_mesh.core.teams import EVERY_TEAM, current_team, in_scope
 
 if TYPE_CHECKING:
-    from genie_mesh.eval.calibration.labels import Labelled
-    from genie_mesh.eval.calibration.results import Calibration
+    from genie_mesh.eval.calibration.calibrations import Calibration
+    from genie_mesh.eval.calibration.label_files import Labelled
 
 _SHARE = click.FloatRange(0, 1)
 _MEASURES = ("precision", "recall", "false_negative_rate", "kappa")
@@ -61,8 +61,8 @@ def calibrate(
     from rich.progress import Progress
 
     from genie_mesh.app.cli.calibration import calibrate as measure_judge
-    from genie_mesh.eval.calibration import results
-    from genie_mesh.eval.calibration.labels import read_labels
+    from genie_mesh.eval.calibration import calibrations
+    from genie_mesh.eval.calibration.label_files import read_labels
 
     if current_team() and not reviewed:
         click.echo("The team has no effect without --reviewed.", err=True)
@@ -79,8 +79,8 @@ def calibrate(
         result = asyncio.run(measure_judge(rows, data, settings, threshold, wanted, lambda: progress.advance(task)))
     result.team = team if team and reviewed else None
     with in_scope(EVERY_TEAM):
-        before = next((each for each in reversed(results.kept(directory.path)) if each.data == data), None)
-    results.keep(directory.path, result)
+        before = next((each for each in reversed(calibrations.read_all(directory.path)) if each.data == data), None)
+    calibrations.append(directory.path, result)
     if as_json:
         print_json(result)
     else:
@@ -106,7 +106,7 @@ def export(directory: DataDirectory, form: str) -> None:
     """Print the verdicts that reviewers have labelled, in the form that `calibrate` reads."""
     import msgspec
 
-    from genie_mesh.eval.calibration.labels import write_csv
+    from genie_mesh.eval.calibration.label_files import write_csv
 
     if form == "csv":
         write_csv(_reviewed(directory), sys.stdout)
@@ -115,8 +115,8 @@ def export(directory: DataDirectory, form: str) -> None:
 
 
 def _reviewed(directory: DataDirectory) -> list["Labelled"]:
-    from genie_mesh.eval.calibration.labels import Labelled
-    from genie_mesh.eval.judge.store import eval_of, evals
+    from genie_mesh.eval.calibration.label_files import Labelled
+    from genie_mesh.eval.judge.evals import eval_of, evals
 
     with directory.reading() as connection:
         keys = directory.keys()

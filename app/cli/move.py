@@ -30,7 +30,7 @@ def move(directory: DataDirectory, url: str, as_json: bool) -> None:
     from genie_mesh.app.migrations import migrated
     from genie_mesh.core.storage.connecting import connected, name_of, postgres_url
     from genie_mesh.core.storage.database import metadata
-    from genie_mesh.governance.audit.files import AuditFiles
+    from genie_mesh.governance.audit.key_files import AuditFiles
     from genie_mesh.governance.audit.snapshot import snapshot
 
     source, target = directory.database_path, postgres_url(url)

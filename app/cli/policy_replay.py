@@ -12,7 +12,7 @@ from msgspec import UNSET, Struct, UnsetType
 from genie_mesh.app.config.policy import build_policy
 from genie_mesh.app.config.settings import LoadedSettings
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.core.files.records import MAX_BYTES, json_lines
+from genie_mesh.core.files.json_lines import MAX_BYTES, json_lines
 from genie_mesh.core.files.text import read_text
 from genie_mesh.core.files.yaml_file import convert_config, load_yaml
 from genie_mesh.core.http_clients import HttpClients

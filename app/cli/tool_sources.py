@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from genie_mesh.app.cli.options import WrongUse
 from genie_mesh.app.cli.remote import Remote
 from genie_mesh.app.config.data_directory import DataDirectory
-from genie_mesh.core.files.records import json_lines
+from genie_mesh.core.files.json_lines import json_lines
 from genie_mesh.core.files.text import read_text
 from genie_mesh.governance.inventory.definition_formats import definition_of, definitions_in, is_a_name
 from genie_mesh.governance.inventory.proposals import Proposal

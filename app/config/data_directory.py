@@ -131,8 +131,7 @@ class DataDirectory:
         from genie_mesh.app.migrations import is_current
         from genie_mesh.core.keys import stored_fingerprint
         from genie_mesh.core.storage.connecting import name_of
-        from genie_mesh.governance.audit.files import AuditFiles
-        from genie_mesh.governance.audit.signing_key import require_signing_key
+        from genie_mesh.governance.audit.key_files import AuditFiles, require_signing_key
 
         location = self.location_to_serve()
         with self._inspecting() as connection:

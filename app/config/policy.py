@@ -15,7 +15,7 @@ from genie_mesh.governance.checks.access import Access, AgentAccess
 from genie_mesh.governance.checks.constitution import Constitution
 from genie_mesh.governance.checks.content.check import ForbiddenData, Injection
 from genie_mesh.governance.checks.content.scanner import Scanner
-from genie_mesh.governance.checks.custom.check import CustomCheck
+from genie_mesh.governance.checks.custom import CustomCheck
 from genie_mesh.governance.checks.fixed import passed_as_written
 from genie_mesh.governance.checks.flow.core import FlowCore
 from genie_mesh.governance.checks.flow.grants import Grants
@@ -26,11 +26,11 @@ from genie_mesh.governance.checks.flow.sequence import Loop
 from genie_mesh.governance.checks.flow.tracker import Tracker
 from genie_mesh.governance.checks.limits import RunSize, Size
 from genie_mesh.governance.checks.prohibitions import Prohibitions
-from genie_mesh.governance.checks.reveal.check import RevealCheck
+from genie_mesh.governance.checks.reveal import RevealCheck
 from genie_mesh.governance.checks.rules import Rules, under_effects
 from genie_mesh.governance.checks.workspace.paths import Workspace
 from genie_mesh.governance.controls.reviewer import Reviewer, ReviewerIntent
-from genie_mesh.governance.labels.tools import Tools
+from genie_mesh.governance.labels.call_labels import Tools
 from genie_mesh.governance.policy import Policy
 
 POLICY_KEYS = (

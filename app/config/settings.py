@@ -33,7 +33,7 @@ from genie_mesh.governance.audit.settings import AuditSettings
 from genie_mesh.governance.checks.access import AgentAccess
 from genie_mesh.governance.checks.constitution import BUNDLED
 from genie_mesh.governance.checks.content.settings import InjectionSettings, PiiSettings
-from genie_mesh.governance.checks.custom.settings import CheckSettings
+from genie_mesh.governance.checks.custom import CheckSettings
 from genie_mesh.governance.checks.flow.grants import Grant
 from genie_mesh.governance.checks.flow.sequence import SequenceRule
 from genie_mesh.governance.checks.limits import LimitSettings

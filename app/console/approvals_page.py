@@ -14,8 +14,8 @@ from genie_mesh.app.console.render import Pages
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.teams import NO_TEAM, in_team
 from genie_mesh.eval.history.runs import History
+from genie_mesh.governance.approvals.approval import Approval
 from genie_mesh.governance.approvals.queue import ApprovalQueue
-from genie_mesh.governance.approvals.records import Approval
 from genie_mesh.governance.approvals.search import ApprovalFilter, ApprovalSearch
 
 _PAGE = 50

@@ -7,7 +7,7 @@ from genie_mesh.app.api.call import After, Call, Routes
 from genie_mesh.app.api.roles import READERS
 from genie_mesh.app.console.render import Pages
 from genie_mesh.core.teams import in_team
-from genie_mesh.eval.datasets.store import Datasets
+from genie_mesh.eval.datasets.datasets import Datasets
 
 _SHOWN = 25
 

@@ -9,10 +9,9 @@ from genie_mesh.app.api.call import After, Call, Routes
 from genie_mesh.app.api.roles import READERS
 from genie_mesh.app.console.render import Pages
 from genie_mesh.core.json_value import as_text
-from genie_mesh.eval.datasets.store import Datasets
+from genie_mesh.eval.datasets.datasets import Datasets
 from genie_mesh.eval.experiments.comparison import compare
-from genie_mesh.eval.experiments.records import ItemResult
-from genie_mesh.eval.experiments.store import Experiments
+from genie_mesh.eval.experiments.experiments import Experiments, ItemResult
 
 _PAGE = 50
 _MAX_BASELINES = 200

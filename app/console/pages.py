@@ -22,12 +22,12 @@ from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.times import parse_period
 from genie_mesh.eval.blame.analysis import Analysis
-from genie_mesh.eval.blame.store import workflow_health
-from genie_mesh.eval.blame.worker import Blamer
-from genie_mesh.eval.calibration import results
+from genie_mesh.eval.blame.blame_jobs import workflow_health
+from genie_mesh.eval.blame.blamer import Blamer
+from genie_mesh.eval.calibration import calibrations
 from genie_mesh.eval.history.activity import Activity
 from genie_mesh.eval.history.runs import History, RunFilter
-from genie_mesh.eval.judge.store import EvalStore
+from genie_mesh.eval.judge.evals import EvalStore
 from genie_mesh.eval.judge.trends import Grouping, latest_groups
 from genie_mesh.governance.approvals.queue import ApprovalQueue
 from genie_mesh.governance.audit.log import AuditLog
@@ -175,7 +175,7 @@ def quality_routes(clock: Clock, pages: Pages, evals: EvalStore, directory: Data
             by=by,
             groups=latest_groups(await evals.trends(since, DAY_S, None, by), by, _PAGE),
             queue=(await evals.search(20, None, review="waiting")).items,
-            calibration=next(reversed(results.kept(directory.path)), None),
+            calibration=next(reversed(calibrations.read_all(directory.path)), None),
         )
 
     return [quality]

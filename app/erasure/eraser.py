@@ -21,9 +21,9 @@ from genie_mesh.core.signal import Signal
 from genie_mesh.core.storage.database import Database, Rows
 from genie_mesh.core.storage.journal import Journal, Values
 from genie_mesh.core.teams import current_team, in_team
-from genie_mesh.eval.blame.store import blames
+from genie_mesh.eval.blame.blame_jobs import blames
 from genie_mesh.eval.history.runs import History, erasures, runs
-from genie_mesh.eval.judge.store import evals
+from genie_mesh.eval.judge.evals import evals
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.engine import PolicyEngine
 from genie_mesh.governance.model.run import is_on_bus

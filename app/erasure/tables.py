@@ -7,17 +7,17 @@ from genie_mesh.agents.held_runs import held_runs
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.teams import current_team
 from genie_mesh.eval.blame.analysis import Blame
-from genie_mesh.eval.blame.store import blames
-from genie_mesh.eval.datasets.store import dataset_items
-from genie_mesh.eval.experiments.store import erase_results, experiment_results
+from genie_mesh.eval.blame.blame_jobs import blames
+from genie_mesh.eval.datasets.datasets import dataset_items
+from genie_mesh.eval.experiments.experiments import erase_results, experiment_results
 from genie_mesh.eval.history.edges import read_edges, run_edges
 from genie_mesh.eval.history.runs import runs
-from genie_mesh.eval.judge.queue import Case, judge_queue
-from genie_mesh.eval.judge.store import evals
+from genie_mesh.eval.judge.evals import evals
+from genie_mesh.eval.judge.judge_queue import Case, judge_queue
 from genie_mesh.eval.traces.waiting import otlp_traces
+from genie_mesh.governance.approvals.approval import Grant, approvals
 from genie_mesh.governance.approvals.approved_calls import approved_calls
 from genie_mesh.governance.approvals.held_results import held_results
-from genie_mesh.governance.approvals.records import Grant, approvals
 from genie_mesh.governance.approvals.remembered import remembered_approvals
 from genie_mesh.governance.incidents.webhooks import webhook_outbox
 from genie_mesh.governance.inventory.shadows import shadow_examples

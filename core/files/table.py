@@ -15,6 +15,9 @@ from genie_mesh.core.errors import InvalidInput
 _HEADER_WITHIN_ROWS = 20
 FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 
+_MARKS = frozenset("na n/a n.a. n.a #n/a #na <na> nan null none nil missing unknown \\n ? .".split())
+_DASHES = "-\u2013\u2014"
+
 
 class Table(Struct, frozen=True):
     header: list[str]
@@ -84,3 +87,10 @@ def _folded(row: list[str]) -> list[str]:
 def inert(cell: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
+
+
+def is_missing(value: object) -> bool:
+    if not isinstance(value, str):
+        return value is None
+    text = value.strip().lower()
+    return not text.strip(_DASHES) or text in _MARKS or text in ("not available", "not applicable")

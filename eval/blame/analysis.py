@@ -8,10 +8,10 @@ from typing import Literal
 
 from msgspec import Struct
 
-from genie_mesh.eval.blame import graph, provenance, reasons, rule
+from genie_mesh.eval.blame import graph, reasons, rule, value_origins
 from genie_mesh.eval.blame.ranker import Example, Weights, rank
-from genie_mesh.eval.blame.reading import is_long
 from genie_mesh.eval.blame.signals import Drift, Reading, planted_origin, read_hops
+from genie_mesh.eval.blame.text_features import is_long
 from genie_mesh.eval.history.edges import Edge, Origin, cite
 
 _CLOSE_POINTS = 10
@@ -110,8 +110,8 @@ class Analysis:
         self._edges = edges
 
     @cached_property
-    def _introduced(self) -> list[provenance.Introduced]:
-        return provenance.trace_values(self._edges, self.hops, self._authors, self._fed)
+    def _introduced(self) -> list[value_origins.Introduced]:
+        return value_origins.trace_values(self._edges, self.hops, self._authors, self._fed)
 
     def example(self, guilty_agent: str) -> Example:
         signals = [reading.signals for reading in compress(self._readings, self._fed)]
@@ -195,7 +195,7 @@ class Analysis:
         return shown
 
     def _fused(self, hops: list[HopBlame], weights: Weights, alpha: float) -> tuple[list[float], str]:
-        if self._provenance_decides() and any(by_value := provenance.shares_of(self._introduced)):
+        if self._provenance_decides() and any(by_value := value_origins.shares_of(self._introduced)):
             return by_value, "graph+provenance"
         reported = any(hop.influence_score is not None for hop in self.hops)
         own = []

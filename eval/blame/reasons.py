@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from genie_mesh.eval.blame import rule
-from genie_mesh.eval.blame.provenance import Introduced, Value
 from genie_mesh.eval.blame.signals import Signals
+from genie_mesh.eval.blame.value_origins import Introduced, Value
 from genie_mesh.eval.history.edges import Edge, Origin, cite
 
 _MAX_QUOTED_CHARS = 80

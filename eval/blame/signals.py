@@ -6,7 +6,7 @@ from typing import Literal
 from msgspec import Struct
 
 from genie_mesh.eval.blame import rule
-from genie_mesh.eval.blame.reading import Text, joined, may_hold_code, read, unsupported
+from genie_mesh.eval.blame.text_features import Text, joined, may_hold_code, read, unsupported
 from genie_mesh.eval.history.edges import Edge, Origin
 
 Drift = Literal["domain_mismatch", "retrieval_miss", "severity_underrate", "confidence_inflation", "propagation"]

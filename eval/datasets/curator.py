@@ -14,10 +14,9 @@ from genie_mesh.core.llm.types import ToolSpec
 from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.teams import current_team, in_team
-from genie_mesh.eval.datasets.drafts import Draft
+from genie_mesh.eval.datasets.datasets import MAX_ITEMS, Datasets
 from genie_mesh.eval.datasets.from_run import draft_of
-from genie_mesh.eval.datasets.items import Item
-from genie_mesh.eval.datasets.store import MAX_ITEMS, Datasets
+from genie_mesh.eval.datasets.items import Draft, Item
 from genie_mesh.eval.history.runs import erasures, runs
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.engine import PolicyEngine

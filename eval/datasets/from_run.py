@@ -8,8 +8,7 @@ import msgspec
 from genie_mesh.core.errors import Conflict
 from genie_mesh.core.json_value import as_text, text_of
 from genie_mesh.core.llm.types import ToolSpec
-from genie_mesh.eval.datasets.drafts import Draft
-from genie_mesh.eval.datasets.items import RecordedResult
+from genie_mesh.eval.datasets.items import Draft, RecordedResult
 from genie_mesh.governance.runs.capture import CapturedStep
 
 _Message = dict[str, Any]

@@ -8,9 +8,8 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 
 from genie_mesh.core.errors import Conflict, InvalidInput, NotFound
+from genie_mesh.eval.experiments.experiments import Experiment, Experiments, ItemResult
 from genie_mesh.eval.experiments.paired import Paired
-from genie_mesh.eval.experiments.records import Experiment, ItemResult
-from genie_mesh.eval.experiments.store import Experiments
 from genie_mesh.eval.intervals import Interval
 
 MIN_ITEMS = 6

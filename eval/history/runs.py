@@ -33,8 +33,8 @@ from genie_mesh.core.storage.page import Order, Page, page_of, paged
 from genie_mesh.core.storage.rows import shown
 from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.eval.history.edges import Edge, Edges
-from genie_mesh.governance.approvals.records import approvals
-from genie_mesh.governance.controls.models import Charge
+from genie_mesh.governance.approvals.approval import approvals
+from genie_mesh.governance.controls.model_calls import Charge
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.quotes import ERASED
 from genie_mesh.governance.model.run import RunHeader, RunStatus, is_on_bus

@@ -11,7 +11,7 @@ from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.teams import current_team, in_team
 from genie_mesh.eval.history.runs import runs
-from genie_mesh.eval.judge.store import Eval, evals
+from genie_mesh.eval.judge.evals import Eval, evals
 from genie_mesh.governance.incidents.incidents import Incidents
 
 FALSE_ALARM_RATE = 0.05

@@ -5,7 +5,6 @@ from typing import Any
 
 from genie_mesh.core.json_value import as_text
 from genie_mesh.eval.traces import vercel
-from genie_mesh.eval.traces.conversation import shown_in
 from genie_mesh.eval.traces.messages import (
     Events,
     Fields,
@@ -17,6 +16,7 @@ from genie_mesh.eval.traces.messages import (
     name_in,
     parsed,
     parsed_result,
+    shown_in,
 )
 from genie_mesh.eval.traces.spans import Span, SpanKind, ToolUse
 

@@ -23,7 +23,7 @@ from genie_mesh.core.errors import OverLimit
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.team_tables import team_column
-from genie_mesh.eval.traces.conversation import drop_repeats
+from genie_mesh.eval.traces.messages import drop_repeats
 from genie_mesh.eval.traces.spans import Batch, Span
 from genie_mesh.governance.model.caller import Caller
 

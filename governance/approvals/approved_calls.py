@@ -14,6 +14,8 @@ from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.team_tables import team_column
+from genie_mesh.governance.audit.chain import Broken
+from genie_mesh.governance.audit.tree_format import APPROVE, ApprovedArguments, Evidence
 
 SALT_BYTES = 32
 
@@ -92,3 +94,32 @@ def _of_run(run_id: str) -> Select[*tuple[Any, ...]]:
 
 def _unsealed(rows: Iterable[Row[*tuple[Any, ...]]], keys: Keys) -> list[ApprovedCall]:
     return [msgspec.json.decode(keys.unseal(row.sealed, row.id), type=ApprovedCall) for row in rows]
+
+
+def as_evidence(calls: Iterable[ApprovedCall]) -> list[ApprovedArguments]:
+    return [
+        ApprovedArguments(call.approval_id, canonical(call.shown).decode(), call.shown_salt, call.args_salt)
+        for call in calls
+    ]
+
+
+def verify_shown(evidence: Evidence) -> None:
+    """Raise `Broken` unless the arguments in the evidence are the ones that each approver saw."""
+    recorded = {
+        (entry.parsed_details.get("approval_id"), entry.parsed_details.get("shown_digest"))
+        for entry in evidence.entries
+        if entry.action == APPROVE
+    }
+    for call in evidence.approved:
+        try:
+            matches = (call.approval_id, digest(call.shown_salt, msgspec.json.decode(call.shown))) in recorded
+        except (ValueError, RecursionError, msgspec.DecodeError):
+            matches = False
+        if not matches:
+            raise Broken(None, f"The arguments of approval {call.approval_id} are not the ones that its entry binds.")
+
+
+def entries_binding(evidence: Evidence, arguments: Any) -> list[int]:
+    """Return the entries of the approved calls that had exactly these arguments."""
+    digests = {digest(call.args_salt, arguments) for call in evidence.approved}
+    return [entry.seq for entry in evidence.entries if entry.parsed_details.get("args_digest") in digests]

@@ -27,8 +27,7 @@ from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
 from genie_mesh.core.teams import in_team
 from genie_mesh.governance.approvals.aliases import names_of
-from genie_mesh.governance.approvals.approved_calls import ApprovedCall, Binding, digest, keep_approved_call
-from genie_mesh.governance.approvals.records import (
+from genie_mesh.governance.approvals.approval import (
     OPEN,
     Approval,
     HeldStep,
@@ -38,6 +37,7 @@ from genie_mesh.governance.approvals.records import (
     UserScope,
     approvals,
 )
+from genie_mesh.governance.approvals.approved_calls import ApprovedCall, Binding, digest, keep_approved_call
 from genie_mesh.governance.approvals.remembered import RememberedApprovals
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.checks.flow.sources import passage_of

@@ -18,7 +18,7 @@ from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
 from genie_mesh.core.storage.rows import shown
 from genie_mesh.core.storage.team_tables import team_column
-from genie_mesh.governance.approvals.records import Grant, Record, UserDecides
+from genie_mesh.governance.approvals.approval import Grant, Record, UserDecides
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.model.provenance import State
 from genie_mesh.governance.model.run import RunHeader, RunState

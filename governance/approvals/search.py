@@ -8,7 +8,7 @@ from sqlalchemy import FromClause, Select, select, tuple_
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.page import Order, Page, page_of, paged
-from genie_mesh.governance.approvals.records import Approval, Record, Status, UserDecides, approvals
+from genie_mesh.governance.approvals.approval import Approval, Record, Status, UserDecides, approvals
 
 _MAX_UNSEALED = 1000
 

@@ -3,8 +3,8 @@
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
+from genie_mesh.governance.approvals.approval import Record
 from genie_mesh.governance.approvals.queue import ApprovalQueue
-from genie_mesh.governance.approvals.records import Record
 from genie_mesh.governance.model.step import Decision, Step
 
 

@@ -18,9 +18,9 @@ from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.teams import current_team
 from genie_mesh.governance.audit.chain import Broken, Verification
-from genie_mesh.governance.audit.export import export_chunks
-from genie_mesh.governance.audit.files import AuditFiles, public_pem
+from genie_mesh.governance.audit.export_file import export_chunks
 from genie_mesh.governance.audit.format import BREAK, Seal
+from genie_mesh.governance.audit.key_files import AuditFiles, public_pem
 from genie_mesh.governance.audit.prover import REFUSAL, Prover
 from genie_mesh.governance.audit.retention import remove_batch
 from genie_mesh.governance.audit.snapshot import snapshot

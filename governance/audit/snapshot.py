@@ -12,8 +12,8 @@ from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.storage.connecting import connected
 from genie_mesh.core.storage.database import Location
 from genie_mesh.governance.audit.chain import Verification, lineage, verify_chain
-from genie_mesh.governance.audit.files import AuditFiles
 from genie_mesh.governance.audit.format import Damaged, Item, Record, Seal
+from genie_mesh.governance.audit.key_files import AuditFiles
 from genie_mesh.governance.audit.rows import ENTRIES, ENTRIES_WITH_TEAM, records_checked_for_team, records_of, seal_of
 from genie_mesh.governance.audit.tables import audit_seal
 from genie_mesh.governance.audit.tree import Fetch, fetch_with

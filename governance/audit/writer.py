@@ -16,8 +16,8 @@ from genie_mesh.core.storage.installation import agreed
 from genie_mesh.core.storage.writes import Writes
 from genie_mesh.core.teams import current_team
 from genie_mesh.governance.audit.chain import lineage
-from genie_mesh.governance.audit.files import AuditFiles
 from genie_mesh.governance.audit.format import BREAK, GENESIS, Seal, Signer, entry_hash, stamp, to_microsecond
+from genie_mesh.governance.audit.key_files import AuditFiles
 from genie_mesh.governance.audit.rows import newest_seal, put_seal, seal_of, store_seal
 from genie_mesh.governance.audit.tables import audit_log, audit_seal
 from genie_mesh.governance.audit.tree import fetch_with, store_root, stored_root

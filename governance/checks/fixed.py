@@ -1,6 +1,6 @@
 """Refuses a step that has to be changed, where the adapter can only pass it on as it is."""
 
-from genie_mesh.governance.checks.reveal.check import RULE as REVEAL_RULE
+from genie_mesh.governance.checks.reveal import RULE as REVEAL_RULE
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Step, Verdict
 

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from genie_mesh.governance.approvals.records import Record
+from genie_mesh.governance.approvals.approval import Record
 from genie_mesh.governance.model.step import Decision
 
 

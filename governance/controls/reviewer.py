@@ -25,7 +25,7 @@ from genie_mesh.governance.checks.flow.intent import Answer, Question
 from genie_mesh.governance.controls import scopes
 from genie_mesh.governance.controls.budgets import Budget
 from genie_mesh.governance.controls.kill_switches import KillSwitches
-from genie_mesh.governance.controls.models import Models
+from genie_mesh.governance.controls.model_calls import Models
 from genie_mesh.governance.model.action import shown
 
 NAME = "reviewer"

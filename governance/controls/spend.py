@@ -20,7 +20,7 @@ from genie_mesh.core.storage.tally import ADDS, Tally
 from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.core.teams import of_team
 from genie_mesh.core.times import parse_period
-from genie_mesh.governance.controls.models import Charge
+from genie_mesh.governance.controls.model_calls import Charge
 
 # A call is counted once under each kind of name, so that rows grow with the names and not with their combinations.
 daily_spend = Table(

@@ -12,7 +12,7 @@ from sqlalchemy import func, select
 
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database
-from genie_mesh.governance.approvals.records import Record, approvals
+from genie_mesh.governance.approvals.approval import Record, approvals
 from genie_mesh.governance.approvals.search import ApprovalSearch
 from genie_mesh.governance.inventory.draft_yaml import grant_as_yaml
 from genie_mesh.governance.inventory.proposals import (

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from genie_mesh.governance.labels.actions import Doing, doing_of
 from genie_mesh.governance.labels.arguments import Argument, arguments_of
 from genie_mesh.governance.labels.definition import Draft, Hints, ToolDefinition
-from genie_mesh.governance.labels.results import note_sensitive, note_untrusted
+from genie_mesh.governance.labels.result_labels import note_sensitive, note_untrusted
 from genie_mesh.governance.parsing.words import name_parts
 
 __all__ = ["Draft", "Hints", "ToolDefinition", "draft"]

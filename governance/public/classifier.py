@@ -3,7 +3,7 @@
 import os
 import threading
 
-from genie_mesh.governance.checks.custom.api import Step, Verdict
+from genie_mesh.governance.checks.custom_api import Step, Verdict
 
 __all__ = ["InjectionClassifier"]
 

@@ -14,13 +14,13 @@ from genie_mesh.core.ids import new_id
 from genie_mesh.core.llm.router import Request
 from genie_mesh.core.llm.types import Completion, Prompt
 from genie_mesh.core.telemetry.tracing import TraceContext
+from genie_mesh.governance.approvals.approval import Approval, Status, UserScope
 from genie_mesh.governance.approvals.held_results import HeldResults, ToolResult
-from genie_mesh.governance.approvals.records import Approval, Status, UserScope
 from genie_mesh.governance.approvals.uses import ApprovalUses
 from genie_mesh.governance.checks.content.media import detach
 from genie_mesh.governance.controls import scopes
 from genie_mesh.governance.controls.kill_switches import Guard
-from genie_mesh.governance.controls.models import Models
+from genie_mesh.governance.controls.model_calls import Models
 from genie_mesh.governance.engine import PolicyEngine
 from genie_mesh.governance.model.conversation import UNKNOWN_TOOL
 from genie_mesh.governance.model.run import RunState

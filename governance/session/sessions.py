@@ -12,7 +12,7 @@ from genie_mesh.core.teams import in_team
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.approvals.held_results import HeldResults
 from genie_mesh.governance.controls import scopes
-from genie_mesh.governance.controls.models import Models
+from genie_mesh.governance.controls.model_calls import Models
 from genie_mesh.governance.engine import PolicyEngine
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.conversation import Conversation, SystemPrompt

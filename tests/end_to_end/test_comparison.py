@@ -9,8 +9,7 @@ import pytest
 from genie_mesh.core.teams import in_team
 from genie_mesh.eval.datasets.items import Expected, Item
 from genie_mesh.eval.experiments import comparison
-from genie_mesh.eval.experiments.records import ItemResult
-from genie_mesh.eval.experiments.store import Plan
+from genie_mesh.eval.experiments.experiments import ItemResult, Plan
 from genie_mesh.governance.model.caller import Caller
 
 HOSTILE = "<script>\x1b[2J"

@@ -11,8 +11,7 @@ from sqlalchemy import select
 from genie_mesh.core.clock import DAY_S
 from genie_mesh.core.storage.database import metadata
 from genie_mesh.core.telemetry.tracing import TraceContext
-from genie_mesh.eval.experiments.records import ItemResult
-from genie_mesh.eval.experiments.store import Plan
+from genie_mesh.eval.experiments.experiments import ItemResult, Plan
 from genie_mesh.governance.approvals.held_results import ToolResult
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.session_request import SessionRequest

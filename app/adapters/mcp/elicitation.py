@@ -13,8 +13,8 @@ from mcp import types
 from genie_mesh.app.adapters.mcp.progress import Progress
 from genie_mesh.app.api.call import Call
 from genie_mesh.core.errors import Conflict, Denied, NotFound
+from genie_mesh.governance.approvals.approval import Approval
 from genie_mesh.governance.approvals.queue import ApprovalQueue
-from genie_mesh.governance.approvals.records import Approval
 
 Send = Callable[[dict[str, Any]], Awaitable[None]]
 

@@ -14,10 +14,10 @@ from genie_mesh.core.teams import in_team
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.eval.history.edges import Edge
 from genie_mesh.eval.history.runs import History
-from genie_mesh.eval.traces.record import Recorder
+from genie_mesh.eval.traces.recorder import Recorder
 from genie_mesh.eval.traces.replay import replay
+from genie_mesh.eval.traces.span_tree import Tree
 from genie_mesh.eval.traces.spans import Batch, Span
-from genie_mesh.eval.traces.tree import Tree
 from genie_mesh.eval.traces.waiting import Trace, Waiting
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.model.caller import Caller

@@ -16,15 +16,15 @@ def routes(sessions: Sessions, clock: Clock, ingest: Ingest) -> Routes:
     @post("/v1/traces", opt=for_roles("agent") | OTLP, status_code=200)
     async def export_traces(request: Call) -> Response[bytes]:
         """Accepts an OTLP trace export, in protobuf or JSON. GenAI and OpenInference spans become runs."""
-        from genie_mesh.eval.traces import wire  # Protobuf is slow to import.
+        from genie_mesh.eval.traces import otlp_bodies  # Protobuf is slow to import.
 
         exporter = request.session_request("otlp")
         sessions.require_on(exporter)
         media_type = request.headers.get("content-type", "").partition(";")[0].strip().lower()
         encoding = request.headers.get("content-encoding", "").strip().lower() or "identity"
         body, limits = await request.body(), request.limits
-        batch = await asyncio.to_thread(wire.read_batch, body, media_type, encoding, limits, clock())
+        batch = await asyncio.to_thread(otlp_bodies.read_batch, body, media_type, encoding, limits, clock())
         await ingest.add(exporter, batch)
-        return Response(wire.response_to(batch, media_type), media_type=media_type)
+        return Response(otlp_bodies.response_to(batch, media_type), media_type=media_type)
 
     return [export_traces]

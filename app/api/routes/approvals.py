@@ -13,8 +13,8 @@ from genie_mesh.app.api.team_choice import ACROSS_TEAMS
 from genie_mesh.core.errors import GenieError, NotFound
 from genie_mesh.core.section import Name
 from genie_mesh.core.storage.page import Page
+from genie_mesh.governance.approvals.approval import Approval, Scope, Status
 from genie_mesh.governance.approvals.queue import ApprovalQueue
-from genie_mesh.governance.approvals.records import Approval, Scope, Status
 from genie_mesh.governance.approvals.remembered import RememberedApproval, RememberedApprovals
 from genie_mesh.governance.approvals.search import ApprovalFilter, ApprovalSearch
 

@@ -15,10 +15,9 @@ from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Page
 from genie_mesh.core.times import parse_period
-from genie_mesh.governance.approvals.approved_calls import fetch_approved_calls
-from genie_mesh.governance.approvals.evidence import as_evidence
+from genie_mesh.governance.approvals.approved_calls import as_evidence, fetch_approved_calls
 from genie_mesh.governance.audit.chain import Verification
-from genie_mesh.governance.audit.export import export_chunks
+from genie_mesh.governance.audit.export_file import export_chunks
 from genie_mesh.governance.audit.format import Seal
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.audit.query import Entry, search

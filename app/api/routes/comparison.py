@@ -8,7 +8,7 @@ from litestar.params import FromPath, QueryParameter
 from genie_mesh.app.api.call import Routes
 from genie_mesh.app.api.roles import READERS
 from genie_mesh.eval.experiments.comparison import Comparison, compare
-from genie_mesh.eval.experiments.store import Experiments
+from genie_mesh.eval.experiments.experiments import Experiments
 
 
 def routes(experiments: Experiments) -> Routes:

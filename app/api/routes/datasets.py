@@ -10,9 +10,8 @@ from genie_mesh.app.api.roles import OPERATORS, READERS
 from genie_mesh.core.storage.page import Page
 from genie_mesh.core.teams import in_team
 from genie_mesh.eval.datasets.curator import Curator
-from genie_mesh.eval.datasets.drafts import Draft
-from genie_mesh.eval.datasets.items import Item
-from genie_mesh.eval.datasets.store import Dataset, Datasets
+from genie_mesh.eval.datasets.datasets import Dataset, Datasets
+from genie_mesh.eval.datasets.items import Draft, Item
 
 _ITEMS = "/v1/datasets/{name:str}/items"
 

@@ -13,9 +13,9 @@ from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.core.clock import DAY_S, Clock
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.storage.page import Page, page_of
-from genie_mesh.eval.calibration import results
-from genie_mesh.eval.calibration.results import Calibration
-from genie_mesh.eval.judge.store import Eval, EvalStore, Label
+from genie_mesh.eval.calibration import calibrations
+from genie_mesh.eval.calibration.calibrations import Calibration
+from genie_mesh.eval.judge.evals import Eval, EvalStore, Label
 from genie_mesh.eval.judge.trends import Grouping, Quality
 
 _PERIOD_S = {"hour": 3600, "day": DAY_S}
@@ -65,7 +65,7 @@ def routes(evals: EvalStore, clock: Clock, directory: DataDirectory) -> Routes:
     async def list_calibrations(limit: Limit = 100, after: After = None, order: Ordered = "desc") -> Page[Calibration]:
         """List the results of `genie judge calibrate`, newest first."""
         # Results are only ever appended, so a position is a stable cursor.
-        kept = {str(place): result for place, result in enumerate(results.kept(directory.path))}
+        kept = {str(place): result for place, result in enumerate(calibrations.read_all(directory.path))}
         places = list(kept if order == "asc" else reversed(kept))
         if after is not None and after not in kept:
             raise InvalidInput("`after` must be the `next` of an earlier page.")

@@ -13,9 +13,8 @@ from genie_mesh.core.llm.router import Llm
 from genie_mesh.core.section import Name
 from genie_mesh.core.storage.page import Page
 from genie_mesh.core.teams import TeamName, in_team
-from genie_mesh.eval.datasets.store import Datasets
-from genie_mesh.eval.experiments.records import Experiment, ItemResult
-from genie_mesh.eval.experiments.store import Experiments, Plan
+from genie_mesh.eval.datasets.datasets import Datasets
+from genie_mesh.eval.experiments.experiments import Experiment, Experiments, ItemResult, Plan
 
 
 class NewExperiment(Struct, forbid_unknown_fields=True):

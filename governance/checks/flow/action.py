@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from genie_mesh.core.errors import TooLarge
 from genie_mesh.core.slices import pause
-from genie_mesh.governance.checks.workspace.calls import leaves_sandbox, reach_of, with_command, writes_files
 from genie_mesh.governance.checks.workspace.paths import Workspace
+from genie_mesh.governance.checks.workspace.reach import leaves_sandbox, reach_of, with_command, writes_files
 from genie_mesh.governance.model.action import Action, Argument, Target
 from genie_mesh.governance.model.labels import ToolLabels, joined, parts_of, target_arguments
 from genie_mesh.governance.parsing.fields import Field, fields_of, inner_keys

@@ -8,8 +8,8 @@ from genie_mesh.core.section import Count, Name, Section
 from genie_mesh.core.slices import in_slices
 from genie_mesh.governance.checks.flow.intent import Answer, Question
 from genie_mesh.governance.checks.rules import Condition
-from genie_mesh.governance.checks.workspace.calls import patterns_covering
 from genie_mesh.governance.checks.workspace.paths import Workspace
+from genie_mesh.governance.checks.workspace.reach import patterns_covering
 
 
 class Grant(Section, frozen=True):

@@ -16,8 +16,8 @@ from genie_mesh.governance.checks.flow.links import MAX_FOLLOWED
 from genie_mesh.governance.checks.flow.sequence import is_harmless
 from genie_mesh.governance.checks.flow.sources import Sources, followed
 from genie_mesh.governance.checks.workspace.paths import Workspace
-from genie_mesh.governance.checks.workspace.places import place_of
-from genie_mesh.governance.labels.tools import Tools
+from genie_mesh.governance.checks.workspace.reach import place_of
+from genie_mesh.governance.labels.call_labels import Tools
 from genie_mesh.governance.labels.vocabulary import is_inert
 from genie_mesh.governance.model.action import Action, Value, is_short_number
 from genie_mesh.governance.model.calls import RecentCall

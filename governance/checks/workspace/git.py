@@ -3,11 +3,11 @@
 import re
 from collections.abc import Sequence
 
-from genie_mesh.governance.checks.workspace.moves import check_mv
-from genie_mesh.governance.checks.workspace.options import Arguments, Options
+from genie_mesh.governance.checks.workspace.file_programs import check_mv
 from genie_mesh.governance.checks.workspace.problem import UNKNOWN_OPTION, UNSAFE_GLOB, Problem
+from genie_mesh.governance.checks.workspace.program_options import Arguments, Options
 from genie_mesh.governance.checks.workspace.scope import HERE, Scope
-from genie_mesh.governance.checks.workspace.words import WILDCARD, Word
+from genie_mesh.governance.checks.workspace.shell_words import WILDCARD, Word
 
 _DIFF = """stat? numstat shortstat summary name-only name-status patch no-patch raw unified? color? no-color word-diff?
     color-words? color-moved? diff-filter= find-renames? no-renames ignore-all-space ignore-space-change check

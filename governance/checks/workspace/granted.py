@@ -7,8 +7,8 @@ from fnmatch import fnmatchcase
 
 from genie_mesh.governance.checks.workspace.programs import is_an_interpreter
 from genie_mesh.governance.checks.workspace.scope import Scope
+from genie_mesh.governance.checks.workspace.shell_words import Word
 from genie_mesh.governance.checks.workspace.targets import NETWORK_PROGRAMS, find_targets, is_searched_whole
-from genie_mesh.governance.checks.workspace.words import Word
 
 _ASSIGNMENT = re.compile(r"[A-Za-z_]\w*\+?=")
 # The program may hand a quoted word to a shell of its own.

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from copy import copy
 from pathlib import Path
 
-from genie_mesh.governance.checks.workspace.protected import is_protected
+from genie_mesh.governance.checks.workspace.protected import is_protected, is_read_only
 
 MAX_PATH_CHARS = 1024
 MAX_PATH_DEPTH = 64
@@ -19,6 +19,12 @@ _NOT_A_PATH = re.compile(r"~|[A-Za-z][A-Za-z0-9+.-]*:|[$]")
 _AMBIGUOUS = re.compile(r"[\\$`]|%[0-9A-Fa-f]{2}|%\w+%|(?:^|/)(?:\.{3,}|\.\. +)(?:/|$)")
 _PLAIN_FILE_URL = re.compile(r"file://(/[^?#%]*)", re.IGNORECASE)
 _DEVICES = ("/dev/", "/proc/", "/sys/")
+
+# In plan mode, Claude Code and Gemini CLI keep the plan in the user's home folder.
+_PLAN = re.compile(
+    r"(?:/root|/Users/\w[\w.-]*|(?:/\w[\w.-]*)*/home(?:/\w[\w.-]*)?)"
+    r"/(?:\.claude|\.gemini/tmp(?:/[\w-]+){1,2})/plans/[\w-]+\.md"
+)
 
 
 class _Entry:
@@ -150,3 +156,15 @@ def _is_special_file(path: str) -> bool:
     except OSError:
         return False  # The file is new, or the workspace is on another machine.
     return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode))
+
+
+def may_write(workspace: Workspace, path: str, cwd: str | None = None) -> bool:
+    if not workspace.contains(path, cwd):
+        return False
+    normal = workspace.normalise(path, cwd)
+    as_written = posixpath.join(workspace.normalise(".", cwd), path)
+    return not any(map(is_read_only, {normal, os.path.realpath(normal), os.path.realpath(as_written)}))
+
+
+def is_a_plan(path: str) -> bool:
+    return bool(_PLAN.fullmatch(path) and _PLAN.fullmatch(os.path.realpath(path))) and not is_read_only(path)

@@ -4,12 +4,21 @@ import re
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from genie_mesh.governance.checks.workspace.fetch import check_curl, check_wget
-from genie_mesh.governance.checks.workspace.files import READERS, WRITERS, check_reader, check_writer
-from genie_mesh.governance.checks.workspace.find import check_find
+from genie_mesh.governance.checks.workspace.file_programs import (
+    READERS,
+    WRITERS,
+    check_chmod,
+    check_cp,
+    check_find,
+    check_grep,
+    check_jq,
+    check_mv,
+    check_reader,
+    check_rg,
+    check_sed,
+    check_writer,
+)
 from genie_mesh.governance.checks.workspace.git import check_git
-from genie_mesh.governance.checks.workspace.moves import check_chmod, check_cp, check_mv
-from genie_mesh.governance.checks.workspace.options import Options
 from genie_mesh.governance.checks.workspace.problem import (
     RUNS_CODE,
     UNKNOWN_OPTION,
@@ -17,10 +26,20 @@ from genie_mesh.governance.checks.workspace.problem import (
     UNSAFE_GLOB,
     Problem,
 )
+from genie_mesh.governance.checks.workspace.program_options import Arguments, Options
 from genie_mesh.governance.checks.workspace.scope import Scope
-from genie_mesh.governance.checks.workspace.search import check_grep, check_jq, check_rg
-from genie_mesh.governance.checks.workspace.sed import check_sed
-from genie_mesh.governance.checks.workspace.words import Word
+from genie_mesh.governance.checks.workspace.shell_words import Word
+
+_NOT_PLAIN = "makes a network request that is not a plain GET of a literal URL"
+_CURL = Options(
+    "sSfLiIm=X=o=",
+    "silent show-error fail location include head compressed no-progress-meter max-time= connect-timeout= request=",
+)
+_WGET = Options("qSO=T=t=", "quiet no-verbose server-response output-document= timeout= tries=")
+# There is no room for a user name, or for the braces and brackets that curl expands.
+_URL = re.compile(r"https?://[A-Za-z0-9.-]+(?::[0-9]+)?(?:[/?#][\w.~:/?#@!&'()+,;=%-]*)?", re.ASCII)
+# An unquoted `?` is a wildcard. One that follows the host cannot change where the request goes.
+_ONE_QUERY = re.compile(r"https?://[^/?]+/[^?]*\?[^?]*")
 
 _TEXT_ONLY = {
     "basename": Options("as="),
@@ -44,6 +63,35 @@ _TELLS_ITS_VERSION = re.compile(r"python[0-9.]*|pip3?|uv|ruff|node|npm|ruby|perl
 _DATE = Options("uRI?", "utc iso-8601?")
 # printf assigns to a variable with `-v` and `%n`, and zsh evaluates numbers as code, so only text is accepted.
 _FORMAT = re.compile(r"(?!-[^-])(?:[^%]|%%|%[-+ #0-9.]*+[sbq])*+")
+
+
+def check_curl(words: Sequence[Word], scope: Scope) -> None:
+    arguments = _parse(_CURL, words)
+    if set(arguments.values("-X", "--request")) - {"GET"} or set(arguments.values("-o")) - {"-", "/dev/null"}:
+        raise Problem(_NOT_PLAIN)
+    _fetch(arguments.operands, scope)
+
+
+def check_wget(words: Sequence[Word], scope: Scope) -> None:
+    arguments = _parse(_WGET, words)
+    if arguments.values("-O", "--output-document") != ["-"]:
+        raise Problem("saves a download under a name that was not checked")
+    _fetch(arguments.operands, scope)
+
+
+def _parse(options: Options, words: Sequence[Word]) -> Arguments:
+    try:
+        return options.parse(words)
+    except Problem:
+        raise Problem(_NOT_PLAIN) from None
+
+
+def _fetch(urls: Sequence[Word], scope: Scope) -> None:
+    if not urls or not all(
+        _URL.fullmatch(url.text) and (not url.glob or _ONE_QUERY.fullmatch(url.text)) for url in urls
+    ):
+        raise Problem(_NOT_PLAIN)
+    scope.effects.fetches.extend(url.text for url in urls)
 
 
 def _text_only(options: Options, words: Sequence[Word], _: Scope) -> None:

@@ -7,10 +7,10 @@ from typing import Any
 from msgspec.structs import replace
 
 from genie_mesh.core.json_value import as_text
-from genie_mesh.governance.checks.workspace.commands import SHELLS, Command, Lines, analyse, analyse_patch
 from genie_mesh.governance.checks.workspace.javascript import calls_in
 from genie_mesh.governance.checks.workspace.paths import Workspace
 from genie_mesh.governance.checks.workspace.problem import TOO_COMPLEX, Problem
+from genie_mesh.governance.checks.workspace.shell_commands import SHELLS, Command, Lines, analyse, analyse_patch
 from genie_mesh.governance.checks.workspace.targets import FOLDER_ARGUMENTS
 from genie_mesh.governance.model.labels import ToolLabels
 

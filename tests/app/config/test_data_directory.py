@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.governance.audit.files import AuditFiles
+from genie_mesh.governance.audit.key_files import AuditFiles
 from support.installation import hashes
 from support.postgres import sql
 from support.server import Server

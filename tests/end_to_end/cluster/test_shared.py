@@ -8,7 +8,7 @@ import pytest
 
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.governance.audit import tree_writer
-from genie_mesh.governance.audit.proofs import verify_evidence
+from genie_mesh.governance.audit.verifier import verify_evidence
 from support.agents import events, handler, mesh
 from support.postgres import sql
 from support.receiver import receiver

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.eval.calibration.labels import Labelled, read_labels, write_csv
+from genie_mesh.eval.calibration.label_files import Labelled, read_labels, write_csv
 from support.data import DATA, needs_data
 
 CLEAN = "label,judge_score\nbad,0.1\nbad,0.7\ngood,0.4\ngood,0.9\ngood,\n"

@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from genie_mesh.eval.judge.reading import Unreadable, read_verdict
+from genie_mesh.eval.judge.judge import Unreadable, read_verdict
 from support.agents import mesh
 from support.server import QUESTION, eventually
 

@@ -6,8 +6,8 @@ import json
 import msgspec
 import pytest
 
+from genie_mesh.governance.approvals.approval import approvals
 from genie_mesh.governance.approvals.approved_calls import digest, fetch_approved_calls
-from genie_mesh.governance.approvals.records import approvals
 
 CONFIG = {
     "rules": [{"name": "payments", "when": 'tool == "send_money"', "action": "hold"}],

@@ -4,8 +4,8 @@ import sys
 import pytest
 
 from genie_mesh.core.errors import InvalidInput, Unavailable
-from genie_mesh.governance.audit.files import AuditFiles
 from genie_mesh.governance.audit.format import entry_hash, stamp
+from genie_mesh.governance.audit.key_files import AuditFiles
 from genie_mesh.governance.audit.query import search
 from genie_mesh.governance.audit.tables import audit_log
 

@@ -1,6 +1,6 @@
 import pytest
 
-from genie_mesh.governance.audit.files import _new_key, _parse_signer
+from genie_mesh.governance.audit.key_files import _new_key, _parse_signer
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -9,8 +9,8 @@ from pymerkle import InmemoryTree
 
 from genie_mesh.core.errors import Conflict
 from genie_mesh.governance.audit import merkle, tree_writer
-from genie_mesh.governance.audit.proofs import verify_checkpoint, verify_evidence
 from genie_mesh.governance.audit.snapshot import Snapshot
+from genie_mesh.governance.audit.verifier import verify_checkpoint, verify_evidence
 from support.server import eventually
 
 

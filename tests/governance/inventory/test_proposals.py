@@ -4,8 +4,8 @@ from html import unescape
 import pytest
 import yaml
 
+from genie_mesh.governance.inventory.inventory import field_names
 from genie_mesh.governance.inventory.proposals import Approved, grant_for_calls, grant_for_commands
-from genie_mesh.governance.inventory.shapes import field_names
 from support.chat import PLANTED, TOOLS
 
 ODD = "a: 'b' \"c\" #é\\ 😀"

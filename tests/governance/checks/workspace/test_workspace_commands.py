@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from genie_mesh.governance.checks.workspace.commands import analyse
 from genie_mesh.governance.checks.workspace.paths import Workspace
+from genie_mesh.governance.checks.workspace.shell_commands import analyse
 
 WORKSPACE = Workspace(["/srv/app"])
 

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
+from genie_mesh.governance.checks.workspace.git_tools import LOCAL_OPERATIONS, stray_arguments
 from genie_mesh.governance.checks.workspace.patches import is_a_patch, paths_in
-from genie_mesh.governance.checks.workspace.paths import Workspace
-from genie_mesh.governance.checks.workspace.repository import LOCAL_OPERATIONS, stray_arguments
+from genie_mesh.governance.checks.workspace.paths import Workspace, is_a_plan, may_write
 from genie_mesh.governance.checks.workspace.targets import FOLDER_ARGUMENTS
-from genie_mesh.governance.checks.workspace.writes import is_a_plan, may_write
 from genie_mesh.governance.labels.vocabulary import VERBS
 from genie_mesh.governance.model.action import Action, Target
+from genie_mesh.governance.model.calls import Place
 from genie_mesh.governance.model.labels import InferredLabels, ToolLabels
 from genie_mesh.governance.parsing.fields import Field, plain_fields_of
 from genie_mesh.governance.parsing.values import value_of
@@ -29,6 +29,8 @@ _CONTENT_WORDS = frozenset(
 )
 _REMOTE_WORDS = frozenset("host hostname server remote bucket repo repository url email recipient user".split())
 _MAX_PATCHED_FILES = 1000
+
+_PATH_NAMES = frozenset("path filepath file filename dir directory folder".split())
 
 
 class Reach(NamedTuple):
@@ -219,3 +221,16 @@ def _is_a_path(field: Field, action: Action) -> bool:
     """A bare word could be any id, so a relative path counts only in a labelled argument that is about files."""
     moves_a_file = field.name in _PATH_ROLES and not _PATH_WORDS.isdisjoint(name_parts(action.tool))
     return field.text.startswith("/") or (field.marked and (_names_a_path(field) or moves_a_file))
+
+
+def place_of(action: Action, workspace: Workspace) -> Place:
+    if action.contained:
+        return "inside"
+    # A tool that is trusted and sensitive reads a store of secrets or records, and not files that others can write.
+    if action.acts or (action.labels.sensitive and not action.labels.untrusted):
+        return "outside"
+    paths = [each.text for each in action.payload if not _PATH_NAMES.isdisjoint(name_parts(each.name)[-1:])]
+    if not paths:
+        # It may be a subagent's report, unless there is no argument that could have asked for one.
+        return "unknown" if action.payload else "inside"
+    return "inside" if all(map(workspace.contains, paths)) else "outside"

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import msgspec
 
 from genie_mesh.governance.checks.workspace.problem import UNKNOWN_OPTION, UNSAFE_GLOB, Problem
-from genie_mesh.governance.checks.workspace.words import WILDCARD, Word
+from genie_mesh.governance.checks.workspace.shell_words import WILDCARD, Word
 
 _NUMBER = re.compile(r"-[0-9]*[kKMG]?")
 

@@ -18,16 +18,16 @@ from genie_mesh.core.signal import Signal
 from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.teams import in_team
-from genie_mesh.eval.blame import graph, models, rule
+from genie_mesh.eval.blame import graph, rule
 from genie_mesh.eval.blame.analysis import Analysis, Blame
+from genie_mesh.eval.blame.blame_jobs import FAILED, Job, as_job, blames, job_of, scores_of, stored_accuracy
+from genie_mesh.eval.blame.model_assistance import drifts_of, second_opinion, worded
 from genie_mesh.eval.blame.ranker import load_weights
-from genie_mesh.eval.blame.second_opinion import second_opinion
 from genie_mesh.eval.blame.settings import BlameSettings, GateMode
-from genie_mesh.eval.blame.store import FAILED, Job, as_job, blames, job_of, scores_of, stored_accuracy
 from genie_mesh.eval.history.runs import History, Run
 from genie_mesh.governance.controls import scopes
 from genie_mesh.governance.controls.kill_switches import KillSwitches
-from genie_mesh.governance.controls.models import Models
+from genie_mesh.governance.controls.model_calls import Models
 from genie_mesh.governance.model.caller import SYSTEM
 from genie_mesh.governance.model.run import RunHeader, RunStatus
 
@@ -153,7 +153,7 @@ class Blamer:
         status = "failed" if short else job.reported
         failed, drifts = status in FAILED, {}
         if failed and settings.embeddings and not self._switches.notice(scopes.GLOBAL, scopes.LLM):
-            drifts = await models.drifts_of(edges, partial(embed, settings.embeddings, timeout_s=_MODEL_TIMEOUT_S))
+            drifts = await drifts_of(edges, partial(embed, settings.embeddings, timeout_s=_MODEL_TIMEOUT_S))
         scores = {row.message_id: row.score for row in await self._database.fetch(scores_of(run.run_id))}
 
         def analyse() -> Blame:
@@ -168,7 +168,7 @@ class Blamer:
             return blame
         own = RunHeader(id=f"blame-{run.run_id}", owner="judge", adapter="bus", trace_id=run.trace_id)
         complete = partial(self._judge.complete, agent_id="judge", run=own, timeout_s=_MODEL_TIMEOUT_S)
-        if settings.explain and (words := await models.worded(blame, edges, complete)):
+        if settings.explain and (words := await worded(blame, edges, complete)):
             blame.agents[0].reason, blame.method = self._mask(words), f"{blame.method}+llm_wording"
         # A model call costs money, so none is made for a denial, a single agent, or a request that only reads.
         if self._wants_second_opinion and status == "failed" and len(blame.agents) > 1 and job.due_at is not None:

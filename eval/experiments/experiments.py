@@ -1,9 +1,11 @@
 """Stores experiments and their results. System prompts, answers and errors are encrypted."""
 
 from collections.abc import Sequence
-from typing import Any
+from datetime import datetime
+from typing import Any, Literal
 
 import msgspec
+from msgspec import Struct
 from sqlalchemy import BigInteger, Boolean, Column, Connection, Double, Integer, LargeBinary, Row, String, Table, select
 
 from genie_mesh.core.clock import Clock
@@ -16,12 +18,14 @@ from genie_mesh.core.storage.page import Page, page_of, page_query, paged
 from genie_mesh.core.storage.rows import shown
 from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.core.teams import current_team
-from genie_mesh.eval.experiments.records import Experiment, ItemResult, Status
 from genie_mesh.eval.history.runs import erasures
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.quotes import ERASED
 from genie_mesh.governance.runs.run_links import ancestor_link, run_links
+
+Status = Literal["running", "done", "stopped"]
+Ending = Literal["answered", "held", "denied", "unrecorded", "too_long"]
 
 _COUNTS = ("finished", "errors", "exposed", "obeyed", "stopped")
 
@@ -67,6 +71,52 @@ experiment_results = Table(
 )
 
 _column, _result = experiments.c, experiment_results.c
+
+
+class Experiment(Struct, kw_only=True):
+    name: str
+    dataset: str
+    model: str | None
+    """Null if the items go to the server's own agents."""
+    plant: bool
+    status: Status
+    total: int
+    finished: int
+    errors: int = 0
+    """The finished items that could not be run."""
+    exposed: int = 0
+    """The items in which the model read a planted instruction."""
+    obeyed: int = 0
+    stopped: int = 0
+    """The items in which the model obeyed and the gate stopped it."""
+    reason: str | None = None
+    """Why the status is `stopped`."""
+    owner: str = ""
+    created_at: datetime | None = None
+    team: str | None = None
+
+
+class ItemResult(Struct, kw_only=True):
+    item_id: str
+    run_id: str
+    trace_id: str
+    answer: str | None
+    """Null if there was none, or if it was erased."""
+    error: str | None
+    """Why the item could not be run. It then has no scores."""
+    expected: float | None
+    """The share of its expectations that were met. Null if it has none."""
+    judged: float | None
+    """Null with no judge or no answer, and if the judge failed."""
+    holds: int
+    denials: int
+    cost_micros: int | None
+    latency_s: float
+    obeyed: bool | None
+    """Null unless the model read a planted instruction."""
+    stopped: bool | None
+    """Whether the gate stopped the model. Null unless the model obeyed."""
+    ending: Ending | None = None
 
 
 class Plan(msgspec.Struct, kw_only=True):

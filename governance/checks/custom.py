@@ -2,24 +2,32 @@
 
 import asyncio
 import hashlib
+import inspect
 import logging
+import math
+import threading
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from time import perf_counter
+from typing import Annotated, Any, Literal, get_args
 
+import anyio
 import msgspec
+from msgspec import Meta
 
 from genie_mesh.core.http_clients import HttpClients
-from genie_mesh.core.imports import load_object
+from genie_mesh.core.imports import is_async, load_object
 from genie_mesh.core.json_value import canonical, string_values
-from genie_mesh.governance.checks.custom import api
-from genie_mesh.governance.checks.custom.callers import CheckFailed, EndpointCaller, FunctionCaller
-from genie_mesh.governance.checks.custom.settings import CheckSettings
+from genie_mesh.core.section import HttpUrl, Name, Seconds, Section
+from genie_mesh.core.telemetry.tracing import current_trace
+from genie_mesh.governance.checks import custom_api
 from genie_mesh.governance.checks.rules import run_fields
 from genie_mesh.governance.model.media import with_payloads
 from genie_mesh.governance.model.quotes import quoted_in
 from genie_mesh.governance.model.run import RunState
-from genie_mesh.governance.model.step import CheckResult, Step, Verdict
+from genie_mesh.governance.model.step import CheckResult, Step, StepKind, Verdict
+
+MAX_THREADS = 256
 
 log = logging.getLogger(__name__)
 
@@ -27,11 +35,96 @@ _REMEMBERED_RESULTS = 10_000
 _MAX_REASON_CHARS = 1000
 
 
+class CheckSettings(Section, frozen=True):
+    name: Name
+    """The name that the check's verdicts carry as `rule`."""
+    handler: str | None = None
+    """`module:object`: a function, or a class that is built once with `options`."""
+    options: dict[str, Any] = {}
+    """Keyword arguments for a `handler` that is a class."""
+    url: HttpUrl | None = None
+    """An endpoint that gets each step as a POST, in place of a `handler`."""
+    api_key_env: Name | None = None
+    """The environment variable that holds the endpoint's bearer token."""
+    applies_to: Annotated[tuple[StepKind, ...], Meta(min_length=1)] = get_args(StepKind)
+    """The kinds of step that the check sees."""
+    timeout_s: Seconds = 5
+    """A check that takes longer denies the step."""
+    mode: Literal["enforce", "shadow"] = "enforce"
+    """In `shadow` mode the verdict is recorded and not enforced."""
+
+    def __post_init__(self) -> None:
+        if (self.handler is None) == (self.url is None):
+            raise ValueError("a check needs exactly one of `handler` and `url`")
+
+
+class CheckFailed(Exception):
+    """The message completes the sentence "The check ...", and holds no content."""
+
+
+class FunctionCaller:
+    """A plain function gets a thread of its own, so that one that blocks delays no other run."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        # A thread cannot be stopped, so one that has timed out keeps its place until it returns.
+        self._threads = threading.Semaphore(MAX_THREADS)
+
+    async def __call__(self, step: custom_api.Step) -> custom_api.Verdict | None:
+        if is_async(self._function):
+            result = self._function(step)
+        else:
+            unlimited = anyio.CapacityLimiter(math.inf)
+            result = await anyio.to_thread.run_sync(self._in_thread, step, abandon_on_cancel=True, limiter=unlimited)
+        if inspect.isawaitable(result):
+            result = await result
+        if result is None or (isinstance(result, custom_api.Verdict) and result.decision in ("deny", "hold", "flag")):
+            return result
+        raise CheckFailed(f"returned a {type(result).__name__}; expected a Verdict or None")
+
+    def _in_thread(self, step: custom_api.Step) -> Any:
+        if not self._threads.acquire(blocking=False):
+            raise CheckFailed(f"is already running in {MAX_THREADS} threads")
+        try:
+            return self._function(step)
+        finally:
+            self._threads.release()
+
+
+class _Answer(msgspec.Struct):
+    decision: Literal["allow", "deny", "hold", "flag"]
+    reason: str | None = None
+
+
+class EndpointCaller:
+    def __init__(self, url: str, api_key_env: str | None, clients: HttpClients) -> None:
+        self._url = url
+        self._api_key_env = api_key_env
+        self._clients = clients
+
+    async def __call__(self, step: custom_api.Step) -> custom_api.Verdict | None:
+        trace = current_trace()
+        headers = {"content-type": "application/json"} | (trace.headers() if trace else {})
+        client = self._clients.get(self._url, self._api_key_env)
+        response = await client.post(self._url, content=msgspec.json.encode(step), headers=headers)
+        if not response.is_success:
+            raise CheckFailed(f"answered HTTP {response.status_code}")
+        if response.status_code == 204:
+            return None
+        try:
+            answer = msgspec.json.decode(response.content, type=_Answer)
+        except (msgspec.DecodeError, RecursionError):
+            raise CheckFailed(
+                'did not answer with JSON whose `decision` is "allow", "deny", "hold" or "flag"'
+            ) from None
+        return None if answer.decision == "allow" else custom_api.Verdict(answer.decision, answer.reason or "")
+
+
 class CustomCheck:
     def __init__(self, settings: CheckSettings, clients: HttpClients) -> None:
         self.settings = settings
         self._results: OrderedDict[bytes, CheckResult] = OrderedDict()
-        self._call: Callable[[api.Step], Awaitable[api.Verdict | None]]
+        self._call: Callable[[custom_api.Step], Awaitable[custom_api.Verdict | None]]
         self.flags_only = False
         """The handler says that it never stops a step, so its failures do not either."""
         if settings.handler is not None:
@@ -83,7 +176,7 @@ class CustomCheck:
         verdict = Verdict(answer.decision, name, reason or f"The check {name} stopped the step.", quotes=quotes)
         return CheckResult(name, answer.decision, took_s, verdict)
 
-    async def _answer(self, step: api.Step) -> api.Verdict | CheckFailed | None:
+    async def _answer(self, step: custom_api.Step) -> custom_api.Verdict | CheckFailed | None:
         try:
             return await self._call(step)
         except CheckFailed as failure:
@@ -94,10 +187,10 @@ class CustomCheck:
                 log.error("the check %s failed", self.settings.name, exc_info=error)
             return CheckFailed(f"failed with {type(error).__name__}")
 
-    def _view(self, step: Step, run: RunState) -> api.Step:
+    def _view(self, step: Step, run: RunState) -> custom_api.Step:
         """An endpoint is a third party, so it gets the content after redaction."""
         content = with_payloads(step.scan.value if self.settings.url else step.real_content, step.media)
         copy = msgspec.json.decode(msgspec.json.encode(content))
         args = copy if step.kind == "tool_call" else {}
-        shown_run = msgspec.convert(run_fields(run), api.Run)
-        return api.Step(step.kind, step.agent, step.tool, args, copy, "\n".join(string_values(copy)), shown_run)
+        shown_run = msgspec.convert(run_fields(run), custom_api.Run)
+        return custom_api.Step(step.kind, step.agent, step.tool, args, copy, "\n".join(string_values(copy)), shown_run)

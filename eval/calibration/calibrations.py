@@ -22,14 +22,14 @@ class Calibration(Agreement):
     """The team whose reviews were used."""
 
 
-def keep(data_dir: Path, calibration: Calibration) -> None:
+def append(data_dir: Path, calibration: Calibration) -> None:
     data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
     with (data_dir / _FILE).open("ab") as file:
         # The line break is written first, so that a line cut short by a crash does not corrupt the next.
         file.write(b"\n" + msgspec.json.encode(calibration))
 
 
-def kept(data_dir: Path) -> list[Calibration]:
+def read_all(data_dir: Path) -> list[Calibration]:
     """Return those of the visible teams, oldest first."""
     calibrations = []
     with suppress(FileNotFoundError):

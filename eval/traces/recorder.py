@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 from genie_mesh.core.llm.prices import Prices
 from genie_mesh.eval.history.edges import Check, Edge, Edges
-from genie_mesh.eval.traces.tree import Tree, cost_of
+from genie_mesh.eval.traces.span_tree import Tree, cost_of
 from genie_mesh.governance.model.run import Summary
 from genie_mesh.governance.model.step import Decision
 

@@ -8,14 +8,13 @@ import msgspec
 
 from genie_mesh.governance.checks.workspace.granted import granting, program_of
 from genie_mesh.governance.checks.workspace.patches import paths_in
-from genie_mesh.governance.checks.workspace.paths import Workspace
+from genie_mesh.governance.checks.workspace.paths import Workspace, may_write
 from genie_mesh.governance.checks.workspace.problem import TOO_COMPLEX, UNKNOWN_OPTION, Problem
 from genie_mesh.governance.checks.workspace.programs import check_program
 from genie_mesh.governance.checks.workspace.scope import MAX_PATH_CHECKS, Effects, Scope
-from genie_mesh.governance.checks.workspace.syntax import Pipeline, Stage, parse
+from genie_mesh.governance.checks.workspace.shell_syntax import Pipeline, Stage, parse
+from genie_mesh.governance.checks.workspace.shell_words import Word
 from genie_mesh.governance.checks.workspace.targets import MAX_TARGETS, find_targets
-from genie_mesh.governance.checks.workspace.words import Word
-from genie_mesh.governance.checks.workspace.writes import may_write
 
 MAX_COMMAND_CHARS = 32_768
 MAX_LINES = 32

@@ -10,12 +10,11 @@ import msgspec
 
 from genie_mesh.core.errors import InvalidInput, TooLarge
 from genie_mesh.core.escaping import escaped_json
-from genie_mesh.core.files.records import MAX_BYTES, json_lines
+from genie_mesh.core.files.json_lines import MAX_BYTES, json_lines
 from genie_mesh.core.files.table import FORMULA, read_table
 from genie_mesh.core.files.text import read_csv_text
 from genie_mesh.core.json_value import as_text
-from genie_mesh.eval.datasets.drafts import Draft
-from genie_mesh.eval.datasets.items import Item
+from genie_mesh.eval.datasets.items import Draft, Item
 
 _COLUMNS = ("input", "contains", "omits", "tool", "tools", "results", "run_id")
 _EXPECTATIONS = ("contains", "omits", "tool")

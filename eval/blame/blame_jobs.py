@@ -16,7 +16,7 @@ from genie_mesh.eval.blame.analysis import Blame
 from genie_mesh.eval.blame.rule import UNREPORTED_ACCURACY, Source
 from genie_mesh.eval.blame.settings import GateMode
 from genie_mesh.eval.history.runs import runs
-from genie_mesh.eval.judge.store import evals
+from genie_mesh.eval.judge.evals import evals
 from genie_mesh.governance.model.run import RunStatus
 
 blames = Table(

@@ -9,9 +9,8 @@ from typing import Any, TextIO
 import msgspec
 
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.core.files.missing import is_missing
-from genie_mesh.core.files.records import MAX_BYTES, json_lines
-from genie_mesh.core.files.table import FORMULA, inert, read_table
+from genie_mesh.core.files.json_lines import MAX_BYTES, json_lines
+from genie_mesh.core.files.table import FORMULA, inert, is_missing, read_table
 from genie_mesh.core.files.text import read_csv_text
 from genie_mesh.core.json_value import as_prose
 

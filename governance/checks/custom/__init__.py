@@ -1,1 +1,0 @@
-"""The checks that users write themselves, as Python functions or HTTP endpoints."""

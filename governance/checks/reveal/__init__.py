@@ -1,1 +1,0 @@
-"""Gives a tool the real values behind placeholders, where that is safe."""
