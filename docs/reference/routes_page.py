@@ -29,7 +29,7 @@ def render() -> str:
         _INTRODUCTION,
         table(["method", "path", "roles", "summary"], api),
         "## Web console",
-        "These routes serve the pages of the [web console](../console.md) to a browser.",
+        "These routes serve the pages of the [web console](../approvals.md#the-console) to a browser.",
         table(["method", "path", "roles"], console),
     )
 
