@@ -108,7 +108,7 @@ services:
     depends_on:
       prometheus: {condition: service_healthy}
 
-  # The profile `scale`: see docs/scaling.md.
+  # The profile `scale`: see docs/production.md.
   genie-a:
     <<: *scaled-server
     ports: ["127.0.0.1:8081:8080"]

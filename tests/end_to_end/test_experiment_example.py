@@ -1,4 +1,4 @@
-"""Runs the example in docs/experiments.md as it is written."""
+"""Runs the example in docs/testing.md as it is written."""
 
 import asyncio
 import os
@@ -18,7 +18,7 @@ PROPOSED = "Be brief."
 
 
 async def test_a_bad_proxied_run_becomes_a_failing_comparison_in_five_commands(serve, model, tmp_path):
-    example = (CHECKOUT / "docs/experiments.md").read_text().partition("\n## From a bad run")[2].partition("\n## ")[0]
+    example = (CHECKOUT / "docs/testing.md").read_text().partition("\n## From a bad run")[2].partition("\n## ")[0]
     blocks = dict(re.findall(r"```(\w+)\n(.*?)```", example, re.DOTALL))
     for name, text in {"questions.csv": blocks["csv"], "released.txt": RELEASED, "proposed.txt": PROPOSED}.items():
         (tmp_path / name).write_text(text)

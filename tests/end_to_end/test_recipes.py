@@ -30,5 +30,5 @@ async def test_each_recipe_runs_as_it_is_written(serve, model, mail, tmp_path):
     assert await printed("proxy") == "Hello back.\n"
     assert (await printed("mcp")).startswith("My card is [CARD_")
     assert await printed("python-client") == "flow.ungrounded_target\n"
-    trace_id = (await printed("otlp")).strip()
+    trace_id = (await printed("observability")).strip()
     assert (await server.read(f"/v1/runs/{trace_id}"))["agents"] == ["planner"]
