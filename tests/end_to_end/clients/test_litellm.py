@@ -1,4 +1,4 @@
-"""A real LiteLLM proxy, with the guardrail set up as docs/litellm.md says."""
+"""A real LiteLLM proxy, with the guardrail set up as docs/proxy.md says."""
 
 import json
 import re
@@ -26,7 +26,7 @@ async def stack(tmp_path_factory):
     folder = tmp_path_factory.mktemp("litellm")
     server = Server(folder, {"tools": TOOLS})
     await server.start()
-    guide = (TESTS.parent / "docs/litellm.md").read_text()
+    guide = (TESTS.parent / "docs/proxy.md").read_text().partition("\n## LiteLLM\n")[2]
     [guardrail] = yaml.safe_load(re.search(r"```yaml\n(.*?)```", guide, re.DOTALL)[1])["guardrails"]
     params = guardrail["litellm_params"]
     params |= {"api_base": server.url, "api_key": server.token("agent", "litellm")}
