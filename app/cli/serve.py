@@ -5,8 +5,12 @@ import dataclasses
 import gc
 import logging
 import os
+import shlex
+import shutil
 import signal
+import sysconfig
 from contextlib import closing
+from pathlib import Path
 
 import click
 
@@ -78,10 +82,17 @@ def stop_signal() -> asyncio.Event:
     return stop
 
 
+def _program() -> str:
+    """Return what the reader types to run `genie`. After `make run`, it is not on the PATH."""
+    return "genie" if shutil.which("genie") else shlex.quote(str(Path(sysconfig.get_path("scripts"), "genie")))
+
+
 def _welcome(url: str, metrics_url: str, token: str) -> str:
     return (
         f"Genie Mesh is ready at {url} (metrics at {metrics_url}/metrics)\n\n"
-        "Ask it something (this token has the role `user` and lasts an hour):\n\n"
+        "To see an attack stopped, run this in a second terminal:\n\n"
+        f"  {_program()} demo --exit\n\n"
+        "Or ask the agents that this server runs (this token has the role `user` and lasts an hour):\n\n"
         f"  curl -s {url}/v1/ask \\\n"
         f"    -H 'Authorization: Bearer {token}' \\\n"
         "    -H 'Content-Type: application/json' \\\n"
