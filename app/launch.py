@@ -16,6 +16,6 @@ def main() -> None:
 
             cli.main(prog_name="genie")
             return
-    from genie_mesh.app.hook_command.relay import relay
+    from genie_mesh.app.hook_command.forwarding import relay
 
     sys.exit(relay(client, int(wait)))

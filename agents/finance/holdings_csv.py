@@ -1,20 +1,21 @@
 """Turns holdings that were pasted as CSV text into one mapping a row."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 from genie_mesh.agents.finance.amounts import SCALES, may_group_with_a_point
 from genie_mesh.agents.finance.columns import column_of
-from genie_mesh.agents.finance.decimal_comma import has_decimal_commas, with_decimal_point
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.files.table import read_table
 
+_NUMBER = re.compile(r"\d(?:[\d.,'\u2019\s]*\d)?")
+_WITH_COMMA = re.compile(r"(?:[1-9]\d{0,2}(?:[.'\u2019\s]\d{3})+|\d+)(?:,\d+)?")
+_WITH_POINT = re.compile(r"(?:[1-9]\d{0,2}(?:(?:,\d{2,3})*,\d{3}|(?:['\u2019\s]\d{3})+)|\d+)(?:\.\d+)?")
 _MAX_COLUMNS = 200
 _MAX_LINES = 5000
 _AMOUNTS = ("value", "price", "quantity")
 _NUMBERS = (*_AMOUNTS, "weight", "duration")
-
 _RULE = re.compile(r"[\s:=-]*")
 _LEADING_GROUP = re.compile(r"\D*\d{1,3}")
 _ZERO_GROUP = re.compile(r"0\d\d?(?:\.\d+)?\D*")
@@ -46,14 +47,14 @@ def csv_entries(text: str, source: str) -> Iterator[tuple[str, dict[str, str]]]:
             f"{source}: the title mentions {unit!r}. Put the unit in its column's heading, as in `value (lakh)`."
         )
     rows = list(table.rows)
-    commas = has_decimal_commas(
+    commas = _has_decimal_commas(
         cell for _, row in rows for role, cell in zip(roles, row, strict=True) if role in _NUMBERS
     )
     for line, row in rows:
         where = f"{source}, line {line}"
         cells = list(zip(roles, (cell.strip() for cell in row), strict=True))
         if commas:
-            cells = [(role, with_decimal_point(cell) if role in _NUMBERS else cell) for role, cell in cells]
+            cells = [(role, _with_decimal_point(cell) if role in _NUMBERS else cell) for role, cell in cells]
         _refuse_unclear_numbers(where, cells, table.delimiter)
         if not _RULE.fullmatch("".join(row)):
             yield where, {key: cell for key, (role, cell) in zip(header, cells, strict=True) if role}
@@ -72,3 +73,22 @@ def _refuse_unclear_numbers(where: str, cells: list[tuple[str | None, str]], del
         group = _GROUP if next_role in ("class", "currency") else _ZERO_GROUP
         if role in _AMOUNTS and _LEADING_GROUP.fullmatch(cell) and group.fullmatch(following):
             raise InvalidInput(f"{where}: a number seems to be split at its comma. Put it in double quotes.")
+
+
+def _has_decimal_commas(cells: Iterable[str]) -> bool:
+    """True if some number can only be read with a decimal comma, and none only with a decimal point."""
+    numbers = [number for cell in cells for number in _NUMBER.findall(cell)]
+    readings = {(bool(_WITH_COMMA.fullmatch(each)), bool(_WITH_POINT.fullmatch(each))) for each in numbers}
+    return (True, False) in readings and (False, True) not in readings
+
+
+def _with_decimal_point(cell: str) -> str:
+    return _NUMBER.sub(lambda found: _rewritten(found[0]), cell)
+
+
+def _rewritten(number: str) -> str:
+    if not _WITH_COMMA.fullmatch(number):
+        return number
+    plain = re.sub(r"[^\d,]", "", number).replace(",", ".")
+    # A further zero keeps `1.250` from being refused later as a number whose point may mark thousands.
+    return f"{plain}0" if "." in plain else plain

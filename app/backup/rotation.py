@@ -8,17 +8,20 @@ entry. Every step between the two can be repeated.
 import asyncio
 import time
 from contextlib import AsyncExitStack
+from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 import msgspec
-from sqlalchemy import Connection
+from cryptography.exceptions import InvalidTag
+from sqlalchemy import Connection, Table, bindparam, func, select, tuple_
 
 import genie_mesh.app.bootstrap.services  # noqa: F401 - registers every table
 from genie_mesh.app.backup import private_files
 from genie_mesh.app.backup.manifest import Progress
-from genie_mesh.app.backup.reseal import Resealing
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.app.migrations import migrated
 from genie_mesh.core.clock import moment
@@ -43,6 +46,8 @@ from genie_mesh.core.storage.installation import installation, record, recorded
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.governance.audit.log import AuditLog
 
+BATCH_ROWS = 500
+BATCH_BYTES = 8 << 20
 _NEXT_FILE = f"{SECRET_FILE}.next"
 
 
@@ -167,3 +172,49 @@ async def _finish(database: Database, data_dir: Path, result: Rotation) -> None:
         audit.record(actor="system", action="secret.rotate", decision="allow", details=msgspec.structs.asdict(result))
         journal.remove(installation, (ROTATION,))
         await journal.durable()
+
+
+@dataclass
+class Resealing:
+    """Encrypts a table's `sealed` column with the new key. It skips rows that have that key, so it can be repeated."""
+
+    table: Table
+    old: Keys
+    new: Keys
+    rows: int = 0
+    """How many have the new key."""
+    unreadable: int = 0
+    """How many neither key can read. They are left as they are."""
+    _after: tuple[Any, ...] | None = None
+
+    def next_batch(self, connection: Connection) -> bool:
+        """Return False once no row is left. A row that is larger than a batch is a batch by itself."""
+        key, sealed = list(self.table.primary_key), self.table.c.sealed
+        rest = select(*key).where(sealed.is_not(None)).order_by(*key)
+        if self._after is not None:
+            rest = rest.where(tuple_(*key) > self._after)
+        sizes = connection.scalars(rest.with_only_columns(func.length(sealed)).limit(BATCH_ROWS)).all()
+        if not sizes:
+            return False
+        count = max(1, sum(total <= BATCH_BYTES for total in accumulate(sizes)))
+        label = self.table.c[self.table.info["sealed_with"]].label("sealed_with")
+        names, changes = [f"key_{column.name}" for column in key], []
+        for *values, content, name in connection.execute(rest.add_columns(sealed, label).limit(count)).all():
+            self._after = tuple(values)
+            if (plain := _opened(self.old, content, name)) is not None:
+                changes.append(dict(zip(names, values, strict=True), resealed=self.new.seal(plain, name)))
+            elif _opened(self.new, content, name) is None:
+                self.unreadable += 1
+                continue
+            self.rows += 1
+        if changes:
+            same_row = [column == bindparam(name) for column, name in zip(key, names, strict=True)]
+            connection.execute(self.table.update().where(*same_row).values(sealed=bindparam("resealed")), changes)
+        return True
+
+
+def _opened(keys: Keys, sealed: bytes, label: str) -> bytes | None:
+    try:
+        return keys.unseal(sealed, label)
+    except (InvalidTag, ValueError):
+        return None

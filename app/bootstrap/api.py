@@ -27,7 +27,6 @@ from genie_mesh.app.api.routes import (
     ask,
     audit,
     blame,
-    comparison,
     config,
     controls,
     datasets,
@@ -45,14 +44,13 @@ from genie_mesh.app.api.team_choice import TeamChoice
 from genie_mesh.app.bootstrap.services import Services
 from genie_mesh.app.console import (
     approvals_page,
-    datasets_page,
-    experiments_page,
-    keys_page,
+    evaluation_pages,
+    operating_pages,
     policy_page,
+    run_pages,
     sign_in,
     spend_page,
 )
-from genie_mesh.app.console import pages as console
 from genie_mesh.app.console.render import Pages
 from genie_mesh.eval.history.runs import runs as run_table
 from genie_mesh.governance.approvals.search import ApprovalSearch
@@ -117,7 +115,6 @@ def all_routes(services: Services) -> Routes:
         *ask.routes(services.held_runs, services.engine, services.sessions, services.mesh),
         *audit.routes(services.database, services.audit, services.journal, services.keys),
         *blame.routes(services.blamer, services.history, services.audit, services.journal, services.database),
-        *comparison.routes(services.experiments),
         *config.routes(services.config),
         *controls.routes(services.trust, services.slo, services.budgets, services.spend),
         *datasets.routes(services.datasets, services.curator),
@@ -137,7 +134,7 @@ def all_routes(services: Services) -> Routes:
         *otlp_routes.routes(services.sessions, services.clock, services.ingest),
         *mcp_routes.routes(services.gateway, services.settings.server.public_url),
         *oauth.routes(services.settings),
-        *console.overview_routes(
+        *operating_pages.overview_routes(
             guard,
             pages,
             services.activity,
@@ -145,12 +142,12 @@ def all_routes(services: Services) -> Routes:
             services.trust,
             services.database,
             services.audit,
-            services.approvals,
+            search,
             services.incidents,
         ),
-        *console.run_routes(pages, services.history, details, services.blamer),
+        *run_pages.routes(pages, services.history, details, services.blamer),
         *approvals_page.routes(services.journal, services.approvals, search, services.history, pages),
-        *console.control_routes(
+        *operating_pages.control_routes(
             services.journal,
             services.config,
             services.toolbox,
@@ -160,13 +157,13 @@ def all_routes(services: Services) -> Routes:
             services.incidents,
             services.elevations,
         ),
-        *experiments_page.routes(pages, services.experiments, services.datasets),
-        *datasets_page.routes(pages, services.datasets),
-        *keys_page.routes(pages, services.api_keys, services.config),
+        *evaluation_pages.experiment_routes(pages, services.experiments, services.datasets),
+        *evaluation_pages.dataset_routes(pages, services.datasets),
+        *operating_pages.key_routes(pages, services.api_keys, services.config),
         *policy_page.routes(pages, policy_report, services.remembered),
-        *console.quality_routes(services.clock, pages, services.evals, services.directory),
+        *evaluation_pages.quality_routes(services.clock, pages, services.evals, services.directory),
         *spend_page.routes(pages, services.spend, services.clock),
-        *console.audit_routes(services.database, pages, services.audit),
+        *operating_pages.audit_routes(services.database, pages, services.audit),
         *sign_in.routes(entrance),
         *sign_in.single_sign_on_routes(entrance, services.single_sign_on, pages),
     ]

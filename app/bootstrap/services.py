@@ -13,7 +13,7 @@ from genie_mesh.agents.loading import load_agent
 from genie_mesh.agents.mesh import Mesh
 from genie_mesh.agents.resumption import Resumption
 from genie_mesh.agents.tools import Toolbox, load_tools
-from genie_mesh.agents.workers.extra import require_nats
+from genie_mesh.agents.workers.nats_settings import require_nats
 from genie_mesh.app.adapters.llm.litellm.guardrail import Guardrail
 from genie_mesh.app.adapters.llm.proxy import Proxy
 from genie_mesh.app.adapters.otlp.ingest import Ingest
@@ -273,10 +273,10 @@ class Services:
         from genie_mesh.app.adapters.mcp.catalogue import Catalogue
         from genie_mesh.app.adapters.mcp.gateway import Gateway
         from genie_mesh.app.adapters.mcp.governed import Governed
-        from genie_mesh.app.adapters.mcp.link import Link
+        from genie_mesh.app.adapters.mcp.upstream_session import UpstreamSession
 
         folder = self.directory.config.resolve().parent if self.directory.config else None
-        links = [Link(name, server, folder) for name, server in self.settings.mcp_servers.items()]
+        links = [UpstreamSession(name, server, folder) for name, server in self.settings.mcp_servers.items()]
         pins = ToolPins(
             self.approvals, self.journal, self.audit, lambda *given: self.engine.policy.scanner.scan(*given)
         )

@@ -48,7 +48,7 @@ def _add_relay(client: str) -> None:
     @hook.command(client, help=f"Answer one hook event of {client} on stdin. Exit with 2 if it cannot be checked.")
     @_wait_option
     def run(wait: int) -> None:
-        from genie_mesh.app.hook_command.relay import relay
+        from genie_mesh.app.hook_command.forwarding import relay
 
         sys.exit(relay(client, wait))
 
@@ -124,7 +124,7 @@ def uninstall(client: str, settings: Path | None) -> None:
 def _server(
     directory: DataDirectory, client: str, url: str | None, token: str | None, team: str | None
 ) -> tuple[str, str, str | None]:
-    from genie_mesh.app.hook_command.relay import NoDecision, saved
+    from genie_mesh.app.hook_command.forwarding import NoDecision, saved
     from genie_mesh.core.keys import Keys
 
     saved_url = saved_token = saved_team = ""
@@ -156,7 +156,7 @@ def _is_http(url: str) -> bool:
 
 
 def _lacks(client: str, url: str, token: str, team: str | None) -> list[str]:
-    from genie_mesh.app.hook_command.relay import NoDecision, request
+    from genie_mesh.app.hook_command.forwarding import NoDecision, request
 
     try:
         path = f"/v1/hooks/{client}?{urlencode({'folder': Path.cwd()})}"

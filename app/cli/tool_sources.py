@@ -38,15 +38,15 @@ def from_file(path: Path) -> list[ToolDefinition]:
 
 
 async def from_mcp_servers(directory: DataDirectory, settings: "Settings") -> list[ToolDefinition]:
-    from genie_mesh.app.adapters.mcp.link import Link
+    from genie_mesh.app.adapters.mcp.upstream_session import UpstreamSession
 
     found = []
     for name, server in settings.mcp_servers.items():
-        link = Link(name, server, directory.config.resolve().parent if directory.config else None)
+        upstream = UpstreamSession(name, server, directory.config.resolve().parent if directory.config else None)
         try:
-            tools = await link.tools()
+            tools = await upstream.tools()
         finally:
-            await link.close()
+            await upstream.close()
         for tool in tools:
             if is_a_name(server.prefix + tool.name):
                 entry = tool.model_dump(by_alias=True) | {"name": server.prefix + tool.name}

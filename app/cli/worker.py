@@ -16,7 +16,7 @@ def worker(directory: DataDirectory, names: tuple[str, ...]) -> None:
     """Run agents on behalf of the servers that use the NATS at GENIE_NATS_URL."""
     import uvloop
 
-    from genie_mesh.agents.workers.extra import require_nats
+    from genie_mesh.agents.workers.nats_settings import require_nats
 
     if not (url := os.environ.get("GENIE_NATS_URL")):
         raise WrongUse("Set GENIE_NATS_URL to the NATS that the servers use, such as nats://127.0.0.1:4222.")

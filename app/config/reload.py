@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,10 +10,11 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from genie_mesh.app.config.data_directory import DataDirectory
-from genie_mesh.app.config.partial_saves import is_shortened, refuse_if_partial, texts_of
 from genie_mesh.app.config.policy import POLICY_KEYS, build_policies
 from genie_mesh.app.config.settings import LoadedSettings
 from genie_mesh.core.errors import InvalidInput
+from genie_mesh.core.files.text import read_text
+from genie_mesh.core.files.yaml_document import parse_yaml
 from genie_mesh.core.teams import NO_TEAM, current_team
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.checks.constitution import BUNDLED
@@ -21,7 +22,6 @@ from genie_mesh.governance.engine import PolicyEngine
 from genie_mesh.governance.policy import Policy
 
 log = logging.getLogger(__name__)
-
 RELOADED_KEYS = (*POLICY_KEYS, "presets", "capture", "proxy", "budgets", "teams")
 _LOOKS_AT_A_SHORTENED_FILE = 10
 
@@ -55,7 +55,7 @@ class LiveConfig:
         self._error: str | None = None
         self._restart_needed: list[str] = []
         self._loaded = self._last_look = self._stamps()
-        self._texts = texts_of(directory.config, settings.constitution)
+        self._texts = _texts_of(directory.config, settings.constitution)
         self._still_for = 0
         self._turn = asyncio.Lock()
 
@@ -112,23 +112,23 @@ class LiveConfig:
         path = self._home.config
         if path is not None and self._had_file and not path.exists():
             raise InvalidInput(f"{path} is gone. To go back to the defaults, write `{{}}` into it.")
-        texts = texts_of(path)
-        refuse_if_partial(self._texts, texts, config=path)
+        texts = _texts_of(path)
+        _refuse_if_partial(self._texts, texts, config=path)
         read = self._home.settings()
         settings = replace(
             self._loaded_settings, **{key: getattr(read, key) for key in (*RELOADED_KEYS, "warnings", "own_tools")}
         )
         settings = replace(settings, approvals=replace(settings.approvals, user_decides=read.approvals.user_decides))
-        texts |= texts_of(settings.constitution)
+        texts |= _texts_of(settings.constitution)
         policies = build_policies(settings.by_team(), self._build)
-        refuse_if_partial(self._texts, texts)
+        _refuse_if_partial(self._texts, texts)
         if self._stamps() != self._loaded:
             raise InvalidInput("The config or the constitution changed while it was being read. It is read again soon.")
         self._had_file, self._texts = self._home.present_config is not None, texts
         return read, settings, policies
 
     def _any_shortened(self) -> bool:
-        return any(is_shortened(self._texts[path], text) for path, text in texts_of(*self._texts).items())
+        return any(_is_shortened(self._texts[path], text) for path, text in _texts_of(*self._texts).items())
 
     async def _record(self, actor: str, decision: str, reason: str | None) -> None:
         policy_hash = self._engine.policy.hash
@@ -152,3 +152,33 @@ def _stamp(path: Path) -> tuple[int, int, int] | None:
     except OSError:
         return None
     return status.st_ino, status.st_mtime_ns, status.st_size
+
+
+def _texts_of(*paths: Path | str | None) -> dict[Path, str]:
+    """A file that cannot be read is left out, since loading it reports the cause."""
+    texts = {}
+    for path in filter(Path.is_file, (Path(path) for path in paths if path)):
+        with suppress(InvalidInput):
+            texts[path] = read_text(path)
+    return texts
+
+
+def _is_shortened(old: str, new: str) -> bool:
+    return bool(new.strip()) and old.startswith(new) and bool(old[len(new) :].strip())
+
+
+def _refuse_if_partial(in_force: Mapping[Path, str], texts: Mapping[Path, str], config: Path | None = None) -> None:
+    """Refuse a file that looks half saved. The file `config` may be blank only if the one in force is blank too."""
+    for path, new in texts.items():
+        old = in_force.get(path, "")
+        if path == config and _is_blank(new, path) and not _is_blank(old, path):
+            raise InvalidInput(f"{path} is empty. To go back to the defaults, write `{{}}` into it.")
+        if _is_shortened(old, new) and "\n" not in old[len(new) - 1 : len(new) + 1]:
+            raise InvalidInput(
+                f"{path} stops in the middle of a line of the file in force, so it may be cut short. "
+                "If it is whole, end it with a line break."
+            )
+
+
+def _is_blank(text: str, path: Path) -> bool:
+    return parse_yaml(text, str(path)).value is None

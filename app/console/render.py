@@ -1,11 +1,12 @@
 """Renders templates. All user content is escaped, and the browser may run only the console's own script."""
 
+import re
 from collections.abc import Callable, Iterable
 from datetime import datetime
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import msgspec
 from litestar import Response
@@ -14,7 +15,6 @@ from msgspec.structs import asdict
 from genie_mesh.app.api.call import Call
 from genie_mesh.app.api.problems import problem_of
 from genie_mesh.app.auth.browser_sessions import COOKIE, BrowserSessions
-from genie_mesh.app.console.return_path import asked_for
 from genie_mesh.core.clock import DAY_S, Clock
 from genie_mesh.core.escaping import escaped
 from genie_mesh.core.json_value import as_text
@@ -27,6 +27,9 @@ from genie_mesh.governance.incidents.incidents import Incidents
 if TYPE_CHECKING:
     from jinja2 import Environment
 
+HOME = "/console"
+_LONGEST_RETURN_PATH = 2000
+"""The page to which a person returns after signing in must fit into a cookie."""
 FOLDER = Path(__file__).parent
 HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
@@ -73,7 +76,7 @@ class Pages:
             "teams": sorted(caller.teams or (self._teams() if reads_all else ())) if caller else [],
             "csrf": self._browser_sessions.csrf_token(cookie) if cookie else "",
             "single_sign_on": self._single_sign_on,
-            "then": call.scope["state"].get("then") or asked_for(call),
+            "then": call.scope["state"].get("then") or _asked_for(call),
             "path": call.scope["path"],
             "query": dict(call.query_params),
             "now": self._clock(),
@@ -87,6 +90,23 @@ class Pages:
     def error(self, call: Call, error: Exception) -> Response[str]:
         problem = problem_of(error)
         return self.render(call, "sign_in" if problem.status == 401 else "error", problem.status, problem=problem)
+
+
+def redirect(path: str) -> Response[str]:
+    return Response("", status_code=303, media_type="text/plain", headers=HEADERS | {"Location": path})
+
+
+def own_page(address: str) -> str:
+    """Return the path and query if they name a page of the console, and the first page otherwise."""
+    address = quote(address, safe="/?%&=+:,@;!$*()", errors="replace")
+    path = unquote(address.partition("?")[0])
+    is_page = re.match(r"/console(/(?!sign-)|$)", address.partition("?")[0]) and ".." not in path.split("/")
+    return address if is_page and len(address) <= _LONGEST_RETURN_PATH else HOME
+
+
+def _asked_for(call: Call) -> str:
+    path, query = call.scope["raw_path"].partition(b"?")[0], call.scope["query_string"]
+    return own_page((path + b"?" + query if query else path).decode(errors="replace"))
 
 
 @cache
@@ -142,7 +162,3 @@ def _readable(value: Any) -> str:
         return msgspec.json.format(text) if text[:1] in ("{", "[") else text
     except (msgspec.DecodeError, RecursionError):
         return text
-
-
-def redirect(path: str) -> Response[str]:
-    return Response("", status_code=303, media_type="text/plain", headers=HEADERS | {"Location": path})

@@ -20,8 +20,7 @@ from genie_mesh.app.auth.authenticator import Authenticator
 from genie_mesh.app.auth.browser_sessions import COOKIE, BrowserSessions, session_cookies_in
 from genie_mesh.app.auth.single_sign_on import ATTEMPT_COOKIE, ATTEMPT_LASTS_S, SingleSignOn
 from genie_mesh.app.config.settings import Settings
-from genie_mesh.app.console.render import FOLDER, HEADERS, Pages, redirect
-from genie_mesh.app.console.return_path import HOME, own_page
+from genie_mesh.app.console.render import FOLDER, HEADERS, HOME, Pages, own_page, redirect
 from genie_mesh.core.errors import Denied, GenieError, NotFound
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.teams import NO_TEAM, in_team

@@ -6,13 +6,14 @@ from litestar import get, post
 from litestar.params import FromQuery, JSONBody, QueryParameter
 from msgspec import Struct
 
-from genie_mesh.app.adapters.hooks.clients import CLIENTS, HookEvent
-from genie_mesh.app.adapters.hooks.events import answer
-from genie_mesh.app.adapters.hooks.readiness import lacking
+from genie_mesh.app.adapters.hooks.answers import answer
+from genie_mesh.app.adapters.hooks.dialects import CLIENTS, HookEvent
 from genie_mesh.app.api.body_limit import WITH_MEDIA
 from genie_mesh.app.api.call import Call, Routes
 from genie_mesh.app.api.roles import for_roles
 from genie_mesh.app.config.reload import LiveConfig
+from genie_mesh.app.config.settings import Settings
+from genie_mesh.governance.checks.workspace.paths import Workspace
 from genie_mesh.governance.session.hooked_run import HookedRun
 from genie_mesh.governance.session.sessions import Sessions
 
@@ -43,9 +44,26 @@ def _routes_of(name: str, sessions: Sessions, config: LiveConfig) -> Routes:
     @get(f"/v1/hooks/{name}", opt=for_roles("agent"))
     async def hook_readiness(request: Call, folder: FromQuery[str | None] = None) -> Readiness:
         """Say what the config lacks for this client, if it is started in `folder`."""
-        lacks = lacking(config.settings, name, folder)
+        lacks = _lacking(config.settings, name, folder)
         if others := sorted(request.caller.roles - {"agent"}):
             lacks.append(f"The agent can read this token, so give it only the role agent. It has {', '.join(others)}.")
         return Readiness(lacks)
 
     return [hook_event, hook_readiness]
+
+
+def _lacking(settings: Settings, client: str, folder: str | None) -> list[str]:
+    """Say what the config lacks for a coding agent to work well through its hooks."""
+    found = []
+    if client not in settings.presets:
+        found.append(f"The client's tools have no labels. Add `presets: [{client}]`.")
+    if not settings.workspace:
+        found.append('Every edit is held. Add the folders of your projects, such as `workspace: ["/home/*/src/*"]`.')
+    elif folder and not Workspace(settings.workspace).for_run(folder, folder).folders:
+        found.append(f"No `workspace` entry contains {folder}, so edits are held if the client starts there.")
+    if not settings.approvals.user_decides and client != "codex":
+        found.append('Every hold needs an operator. Add `approvals: {user_decides: ["flow.*", "sequence.*"]}`.')
+    if not any(grant.commands for grant in settings.grants):
+        tool = "run_shell_command" if client == "gemini-cli" else "Bash"
+        found.append(f'Every test run is held. Add `grants: [{{name: tests, tool: {tool}, commands: ["pytest *"]}}]`.')
+    return found

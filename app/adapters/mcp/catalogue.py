@@ -14,8 +14,8 @@ from mcp.shared.dispatcher import ProgressFnT
 from genie_mesh.agents.tools import ON_BEHALF_OF, Tool, Toolbox, ToolFailed
 from genie_mesh.app.adapters.mcp.changes import Changes
 from genie_mesh.app.adapters.mcp.library import KINDS, STEP_NAMES, Library
-from genie_mesh.app.adapters.mcp.link import Link, listings
-from genie_mesh.app.adapters.mcp.results import for_an_agent
+from genie_mesh.app.adapters.mcp.plain_values import for_an_agent
+from genie_mesh.app.adapters.mcp.upstream_session import UpstreamSession, listings
 from genie_mesh.app.adapters.mcp.upstreams import Upstreams
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import GenieError, UpstreamFailed
@@ -34,93 +34,94 @@ class Offer(NamedTuple):
     withheld: str | None
 
     async def call(
-        self, link: Link, arguments: Mapping[str, Any], progress: ProgressFnT | None = None
+        self, upstream: UpstreamSession, arguments: Mapping[str, Any], progress: ProgressFnT | None = None
     ) -> types.CallToolResult:
-        return await link.call(self.tool.name.removeprefix(link.settings.prefix), arguments, progress)
+        return await upstream.call(self.tool.name.removeprefix(upstream.settings.prefix), arguments, progress)
 
 
 class Catalogue:
     def __init__(
-        self, links: list[Link], pins: ToolPins, toolbox: Toolbox, origins: dict[str, str], clock: Clock
+        self, sessions: list[UpstreamSession], pins: ToolPins, toolbox: Toolbox, origins: dict[str, str], clock: Clock
     ) -> None:
         """The catalogue keeps `origins` up to date with the server of each tool."""
-        self.links = links
-        self._offers: WeakKeyDictionary[Link, dict[str, Offer]] = WeakKeyDictionary()
+        self._offers: WeakKeyDictionary[UpstreamSession, dict[str, Offer]] = WeakKeyDictionary()
         self._pins = pins
         self._toolbox = toolbox
         self._origins = origins
         self._local = frozenset(self._toolbox.tools)
         self.changes = Changes()
-        self.upstreams = Upstreams(links, self.changes, clock, self.follow)
+        self.upstreams = Upstreams(sessions, self.changes, clock, self.follow)
         self.library = Library(self.upstreams, pins, self.changes)
-        reserved = {f"{name}.{link.name}": link.name for link in links for name in STEP_NAMES}
+        reserved = {f"{name}.{upstream.name}": upstream.name for upstream in sessions for name in STEP_NAMES}
         self._taken = self._local.union(reserved)
         origins.update(reserved)
 
     def offered(self, subject: str | None) -> dict[str, types.Tool]:
-        offers = [offer for link in self.upstreams.of(subject) for offer in self._offers_of(link).values()]
+        offers = [offer for upstream in self.upstreams.of(subject) for offer in self._offers_of(upstream).values()]
         return {offer.tool.name: offer.tool for offer in offers if offer.withheld is None}
 
     async def refresh(self) -> None:
         await self.upstreams.close_idle()
         await self.refresh_tools(None)
-        await self.library.refresh(self.links, *KINDS)
+        await self.library.refresh(self.upstreams.common, *KINDS)
 
-    async def follow(self, link: Link) -> None:
+    async def follow(self, upstream: UpstreamSession) -> None:
         """List again whenever the server reports a change. Clients hear of it only if what they may use has changed."""
-        while await link.changed.wait():
-            link.changed.clear()
+        while await upstream.changed.wait():
+            upstream.changed.clear()
             try:
-                await self._update(link, await link.tools())
-                await self.library.refresh([link], *KINDS)
+                await self._update(upstream, await upstream.tools())
+                await self.library.refresh([upstream], *KINDS)
             except GenieError as error:
                 log.warning("%s", error)
             await asyncio.sleep(_BETWEEN_CHANGES_S)
 
     async def refresh_tools(self, subject: str | None, wait_s: float | None = None) -> None:
-        for link, listing in await listings(self.upstreams.of(subject), "tools", wait_s):
-            await self._update(link, listing)
+        for upstream, listing in await listings(self.upstreams.of(subject), "tools", wait_s):
+            await self._update(upstream, listing)
 
     @asynccontextmanager
-    async def current(self, name: str, subject: str) -> AsyncIterator[tuple[Link, Offer]]:
+    async def current(self, name: str, subject: str) -> AsyncIterator[tuple[UpstreamSession, Offer]]:
         """The subject's own session is asked again before each call, so that a description cannot change unseen."""
         if self._server_of(name, subject) is None:
             await self.refresh_tools(subject)
         if server := self._server_of(name, subject):
-            with self.upstreams.using(server, subject) as link:
-                await self._update(link, await link.tools())
-                if offer := self._offers[link].get(name):
-                    yield link, offer
+            with self.upstreams.using(server, subject) as upstream:
+                await self._update(upstream, await upstream.tools())
+                if offer := self._offers[upstream].get(name):
+                    yield upstream, offer
                     return
         raise UpstreamFailed(f"No MCP server offers a tool named {name}.", rule="mcp.unknown_tool")
 
-    def _offers_of(self, link: Link) -> dict[str, Offer]:
+    def _offers_of(self, upstream: UpstreamSession) -> dict[str, Offer]:
         """A session that has not been listed yet is taken to offer what the gateway's own does."""
-        return self._offers.get(link, self._offers.get(self.upstreams.common_to(link), {}))
+        return self._offers.get(upstream, self._offers.get(self.upstreams.common_to(upstream), {}))
 
-    def _server_of(self, name: str, subject: str | None) -> Link | None:
-        return next((link for link in self.upstreams.of(subject) if name in self._offers_of(link)), None)
+    def _server_of(self, name: str, subject: str | None) -> UpstreamSession | None:
+        return next((upstream for upstream in self.upstreams.of(subject) if name in self._offers_of(upstream)), None)
 
-    async def _update(self, link: Link, listing: list[types.Tool]) -> None:
+    async def _update(self, upstream: UpstreamSession, listing: list[types.Tool]) -> None:
         fresh = {}
         trace = Tracer().span("").context
         for listed in listing:
-            name = link.settings.prefix + listed.name
-            owners = (self._server_of(name, subject) for subject in (None, link.subject))
-            taken = name in self._taken or any(owner and owner.name != link.name for owner in owners)
+            name = upstream.settings.prefix + listed.name
+            owners = (self._server_of(name, subject) for subject in (None, upstream.subject))
+            taken = name in self._taken or any(owner and owner.name != upstream.name for owner in owners)
             if taken or not (0 < len(name) <= 200 and name.isprintable()):
                 log.warning(
-                    "a tool of %s is left out: its name %r is taken or unusable; set a `prefix`", link.name, name[:200]
+                    "a tool of %s is left out: its name %r is taken or unusable; set a `prefix`",
+                    upstream.name,
+                    name[:200],
                 )
                 continue
             definition = listed.model_dump(mode="json", by_alias=True, exclude_none=True)
-            withheld = await self._pins.vet(name, link.name, definition, trace)
+            withheld = await self._pins.vet(name, upstream.name, definition, trace)
             fresh[name] = Offer(listed.model_copy(update={"name": name}), withheld)
-        before = self.offered(link.subject)
-        self._offers[link] = fresh
-        self._origins.update(dict.fromkeys(fresh, link.name))
-        if self.offered(link.subject) != before:
-            self.changes.announce("tools", link.subject)
+        before = self.offered(upstream.subject)
+        self._offers[upstream] = fresh
+        self._origins.update(dict.fromkeys(fresh, upstream.name))
+        if self.offered(upstream.subject) != before:
+            self.changes.announce("tools", upstream.subject)
         usable = {name: self._as_tool(tool) for name, tool in self.offered(None).items()}
         self._toolbox.tools = {name: self._toolbox.tools[name] for name in self._local} | usable
 
@@ -130,11 +131,11 @@ class Catalogue:
         )
 
     async def _call_for_an_agent(self, name: str, arguments: Mapping[str, Any]) -> Any:
-        async with self.current(name, ON_BEHALF_OF.get()) as (link, offer):
+        async with self.current(name, ON_BEHALF_OF.get()) as (upstream, offer):
             if offer.withheld is not None:
                 raise ToolFailed(offer.withheld)
-            with link.heard_by(None):
-                result = await offer.call(link, arguments)
+            with upstream.heard_by(None):
+                result = await offer.call(upstream, arguments)
         if result.is_error:
             raise ToolFailed(f"The tool {name} reported an error.")
         return for_an_agent(result)

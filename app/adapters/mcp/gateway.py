@@ -2,7 +2,7 @@
 
 import asyncio
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from importlib.metadata import version
@@ -15,25 +15,23 @@ from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
 from mcp.shared.subscriptions import SUBSCRIPTION_ID_META_KEY
 from mcp_types.version import HANDSHAKE_PROTOCOL_VERSIONS
 
-from genie_mesh.app.adapters.mcp import older_clients, refusals
+from genie_mesh.app.adapters.mcp import refusals
 from genie_mesh.app.adapters.mcp.catalogue import Catalogue
-from genie_mesh.app.adapters.mcp.changes import ClientId, Updated
+from genie_mesh.app.adapters.mcp.changes import MAX_FOR_A_SUBJECT, ClientId, Updated
 from genie_mesh.app.adapters.mcp.elicitation import Elicitation, UserDecides, can_show_forms
 from genie_mesh.app.adapters.mcp.governed import Governed
-from genie_mesh.app.adapters.mcp.in_flight import InFlight
-from genie_mesh.app.adapters.mcp.link import Kind
+from genie_mesh.app.adapters.mcp.handshake import SESSION_HEADER
 from genie_mesh.app.adapters.mcp.progress import Progress
-from genie_mesh.app.adapters.mcp.relay import LEVELS, Channel
-from genie_mesh.app.adapters.mcp.subscriptions import MAX_FOR_A_SUBJECT
+from genie_mesh.app.adapters.mcp.server_messages import LEVELS, Channel
+from genie_mesh.app.adapters.mcp.upstream_session import Kind
 from genie_mesh.app.api.call import Call
-from genie_mesh.core.errors import GenieError
+from genie_mesh.core.errors import Abandoned, GenieError
+from genie_mesh.core.json_value import as_text
 from genie_mesh.governance.approvals.queue import ApprovalQueue
 
 T = TypeVar("T")
-
 Context = ServerRequestContext[Any]
 Handler = Callable[[Call, Channel, bool, Any], Awaitable[T]]
-
 _MAX_LOG_LEVELS = 10_000
 _FIRST_LISTING_S = 10
 # Below the five seconds after which some clients give up on a list.
@@ -92,7 +90,9 @@ class Gateway:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         listing = asyncio.create_task(self.catalogue.refresh())
-        following = [asyncio.create_task(self.catalogue.follow(link)) for link in self.catalogue.links]
+        following = [
+            asyncio.create_task(self.catalogue.follow(upstream)) for upstream in self.catalogue.upstreams.common
+        ]
         try:
             # So that agents on the bus have their tools from the first question, unless a server is slow.
             await asyncio.wait([listing], timeout=_FIRST_LISTING_S)
@@ -114,8 +114,8 @@ class Gateway:
 
     async def forget(self, client: ClientId) -> None:
         self._log_levels.pop(client, None)
-        for link in self.catalogue.upstreams.of(client.subject):
-            await link.subscriptions.drop(client)
+        for upstream in self.catalogue.upstreams.of(client.subject):
+            await upstream.subscriptions.drop(client)
 
     async def _set_level(self, context: Context, params: types.SetLevelRequestParams) -> types.EmptyResult:
         self._log_levels[_state(context)["client"]] = params.level
@@ -128,15 +128,15 @@ class Gateway:
 
     async def _unsubscribe(self, context: Context, params: types.UnsubscribeRequestParams) -> types.EmptyResult:
         client = _state(context)["client"]
-        for link in self.catalogue.upstreams.of(client.subject):
-            await link.subscriptions.drop(client, params.uri)
+        for upstream in self.catalogue.upstreams.of(client.subject):
+            await upstream.subscriptions.drop(client, params.uri)
         return types.EmptyResult()
 
     async def _list_tools(self, context: Context, _params: object) -> types.ListToolsResult:
         subject = _state(context)["client"].subject
         await self.catalogue.refresh_tools(subject, _LISTING_S)
         tools = [*self.catalogue.offered(subject).values()]
-        return types.ListToolsResult(tools=[*map(older_clients.tool_of, tools)] if _is_older(context) else tools)
+        return types.ListToolsResult(tools=[*map(_tool_for_older_client, tools)] if _is_older(context) else tools)
 
     async def _list(self, kind: Kind, result: Any, context: Context, _params: object) -> Any:
         subject = _state(context)["client"].subject
@@ -151,7 +151,7 @@ class Gateway:
         except GenieError as error:
             return refusals.as_result(error)
         return (
-            older_clients.result_of(result)
+            _result_for_older_client(result)
             if _is_older(context) and isinstance(result, types.CallToolResult)
             else result
         )
@@ -243,6 +243,43 @@ class Gateway:
         return accepted
 
 
+class InFlight:
+    """The requests that this server is working on, so that their clients can cancel them."""
+
+    def __init__(self) -> None:
+        self._tasks: dict[asyncio.Task[Any], tuple[str, str | None, object]] = {}
+
+    async def run(self, call: Call, request_id: object, work: Coroutine[Any, Any, T]) -> T:
+        """Await `work` until the client cancels it or goes away.
+
+        The SDK cancels every await of a handler again and again. In a task of its own, the work can still save its run.
+        """
+        task = asyncio.create_task(work)
+        self._tasks[task] = (call.caller.key, call.headers.get(SESSION_HEADER), request_id)
+        task.add_done_callback(self._forget)
+        try:
+            await asyncio.wait([task, call.scope["state"]["gone"]], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            if not task.cancelling():
+                task.cancel()
+        if not task.done() or task.cancelled():
+            raise Abandoned("The client cancelled the request.", rule="mcp.cancelled")
+        return task.result()
+
+    def cancel(self, call: Call, request_id: object) -> None:
+        """Request ids are unique only within a session, so a client without one cancels by disconnecting."""
+        if session := call.headers.get(SESSION_HEADER):
+            for task, key in self._tasks.items():
+                if key == (call.caller.key, session, request_id) and not task.cancelling():
+                    task.cancel()
+
+    async def finished(self) -> None:
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def _forget(self, task: "asyncio.Task[Any]") -> None:
+        del self._tasks[task]
+
+
 def _state(context: Context) -> Any:
     """What the route has noted about the request."""
     return context.request.scope["state"]  # type: ignore[union-attr]
@@ -250,3 +287,19 @@ def _state(context: Context) -> Any:
 
 def _is_older(context: Context) -> bool:
     return context.protocol_version in HANDSHAKE_PROTOCOL_VERSIONS
+
+
+def _tool_for_older_client(tool: types.Tool) -> types.Tool:
+    """Older clients accept only an object as structured output, so any other output schema is left off."""
+    if tool.output_schema is None or tool.output_schema.get("type") == "object":
+        return tool
+    return tool.model_copy(update={"output_schema": None})
+
+
+def _result_for_older_client(result: types.CallToolResult) -> types.CallToolResult:
+    """Older clients get structured output that is not an object as text."""
+    structured = result.structured_content
+    if structured is None or isinstance(structured, dict):
+        return result
+    content = result.content or [types.TextContent(type="text", text=as_text(structured))]
+    return result.model_copy(update={"content": content, "structured_content": None})

@@ -9,14 +9,14 @@ from mcp import types
 from msgspec.structs import replace
 
 from genie_mesh.agents.tools import Toolbox
-from genie_mesh.app.adapters.mcp import documents, refusals, results
+from genie_mesh.app.adapters.mcp import plain_values, refusals
 from genie_mesh.app.adapters.mcp.catalogue import Catalogue
-from genie_mesh.app.adapters.mcp.changes import ClientId
+from genie_mesh.app.adapters.mcp.changes import ClientId, Subscription
+from genie_mesh.app.adapters.mcp.connection import Rejected
 from genie_mesh.app.adapters.mcp.elicitation import UserDecides
 from genie_mesh.app.adapters.mcp.handshake import SESSION_HEADER
-from genie_mesh.app.adapters.mcp.link import Link, Rejected
-from genie_mesh.app.adapters.mcp.relay import Channel, Relay
-from genie_mesh.app.adapters.mcp.subscriptions import Subscription
+from genie_mesh.app.adapters.mcp.server_messages import Channel, Relay
+from genie_mesh.app.adapters.mcp.upstream_session import UpstreamSession
 from genie_mesh.app.api.call import Call
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import Denied, GenieError, Held, NotFound, UpstreamFailed
@@ -38,21 +38,21 @@ class Governed:
     async def call_tool(
         self, call: Call, channel: Channel, can_ask: bool, params: types.CallToolRequestParams
     ) -> types.CallToolResult:
-        async with self._catalogue.current(params.name, call.caller.key) as (link, offer):
+        async with self._catalogue.current(params.name, call.caller.key) as (upstream, offer):
             if offer.withheld is not None:
                 raise Denied(offer.withheld, rule="mcp.withheld")
 
-            async def execute(link: Link, allowed: dict[str, Any]) -> ToolResult:
+            async def execute(upstream: UpstreamSession, allowed: dict[str, Any]) -> ToolResult:
                 try:
-                    return results.for_the_gate(await offer.call(link, allowed, channel.progress.working))
+                    return plain_values.from_tool_result(await offer.call(upstream, allowed, channel.progress.working))
                 except Rejected as error:
-                    return results.of_rejection(error)
+                    return plain_values.from_rejection(error)
 
             allowed, refusal = await self._decided(
-                call, channel, can_ask, link, params.name, params.arguments or {}, execute, offer.tool
+                call, channel, can_ask, upstream, params.name, params.arguments or {}, execute, offer.tool
             )
-        result = results.fitted(results.from_the_gate(allowed), offer.tool)
-        self._catalogue.library.note_links(link, call.caller.key, result.content)
+        result = plain_values.fitted(plain_values.to_tool_result(allowed), offer.tool)
+        self._catalogue.library.note_links(upstream, call.caller.key, result.content)
         return refusals.added_to(result, refusal) if refusal else result
 
     async def read_resource(
@@ -60,19 +60,19 @@ class Governed:
     ) -> types.ReadResourceResult:
         server, listed = await self._catalogue.library.resource_server(params.uri, call.caller.key)
 
-        async def execute(link: Link, allowed: dict[str, Any]) -> ToolResult:
+        async def execute(upstream: UpstreamSession, allowed: dict[str, Any]) -> ToolResult:
             try:
-                return documents.from_resource(await link.read(allowed["uri"]))
+                return plain_values.from_resource(await upstream.read(allowed["uri"]))
             except Rejected as error:
                 if error.code in refusals.NO_SUCH_RESOURCE:
                     raise NotFound(
-                        f"The MCP server {link.name} has no such resource.", rule="mcp.unknown_resource"
+                        f"The MCP server {upstream.name} has no such resource.", rule="mcp.unknown_resource"
                     ) from None
                 raise
 
         name, arguments = f"read_resource.{server.name}", {"uri": params.uri}
         allowed, _ = await self._decided(call, channel, can_ask, server, name, arguments, execute, listed=listed)
-        return documents.to_resource(allowed)
+        return plain_values.to_resource(allowed)
 
     async def subscribe(
         self, client: ClientId, call: Call, channel: Channel, can_ask: bool, params: types.SubscribeRequestParams
@@ -81,12 +81,12 @@ class Governed:
         server, listed = await self._catalogue.library.resource_server(params.uri, client.subject)
         tell = partial(self._catalogue.changes.announce_update, client, params.uri)
 
-        async def execute(link: Link, allowed: dict[str, Any]) -> ToolResult:
-            link.subscriptions.add(client, params.uri, Subscription(allowed["uri"], self._clock(), tell))
+        async def execute(upstream: UpstreamSession, allowed: dict[str, Any]) -> ToolResult:
+            upstream.subscriptions.add(client, params.uri, Subscription(allowed["uri"], self._clock(), tell))
             try:
-                await link.subscribe(allowed["uri"])
+                await upstream.subscribe(allowed["uri"])
             except UpstreamFailed:
-                await link.subscriptions.drop(client, params.uri)
+                await upstream.subscriptions.drop(client, params.uri)
                 raise
             return ToolResult([], None)
 
@@ -99,15 +99,15 @@ class Governed:
     ) -> types.GetPromptResult:
         server, _ = await self._catalogue.library.named("prompts", params.name, call.caller.key)
 
-        async def execute(link: Link, allowed: dict[str, Any]) -> ToolResult:
-            name = params.name.removeprefix(link.settings.prefix)
-            return documents.from_prompt(await link.prompt(name, allowed["arguments"]))
+        async def execute(upstream: UpstreamSession, allowed: dict[str, Any]) -> ToolResult:
+            name = params.name.removeprefix(upstream.settings.prefix)
+            return plain_values.from_prompt(await upstream.prompt(name, allowed["arguments"]))
 
         arguments = {"name": params.name, "arguments": params.arguments or {}}
         allowed, _ = await self._decided(
             call, channel, can_ask, server, f"get_prompt.{server.name}", arguments, execute
         )
-        result = documents.to_prompt(allowed)
+        result = plain_values.to_prompt(allowed)
         self._catalogue.library.note_links(server, call.caller.key, [each.content for each in result.messages])
         return result
 
@@ -122,8 +122,8 @@ class Governed:
             server, item = await library.named("resource_templates", ref.uri, call.caller.key)
             ref = types.ResourceTemplateReference(uri=ref.uri)
 
-        async def execute(link: Link, allowed: dict[str, Any]) -> ToolResult:
-            found = await link.complete(ref, allowed["argument"], allowed["context"])
+        async def execute(upstream: UpstreamSession, allowed: dict[str, Any]) -> ToolResult:
+            found = await upstream.complete(ref, allowed["argument"], allowed["context"])
             return ToolResult(found.values, [found.total, found.has_more])
 
         arguments = {
@@ -142,10 +142,10 @@ class Governed:
         call: Call,
         channel: Channel,
         can_ask: bool,
-        server: Link,
+        server: UpstreamSession,
         name: str,
         arguments: dict[str, Any],
-        execute: Callable[[Link, Any], Awaitable[ToolResult]],
+        execute: Callable[[UpstreamSession, Any], Awaitable[ToolResult]],
         tool: types.Tool | None = None,
         *,
         listed: bool = False,
@@ -162,26 +162,26 @@ class Governed:
         open_session = partial(self._sessions.open, run_id or _run_of(call), request)
         relay = Relay(server.name, channel, open_session, Patience(self._wait_s(), channel.progress.waiting))
 
-        async def relayed(link: Link, allowed: Any) -> ToolResult:
+        async def relayed(upstream: UpstreamSession, allowed: Any) -> ToolResult:
             async with relay:
-                with link.heard_by(relay):
-                    return await execute(link, allowed)
+                with upstream.heard_by(relay):
+                    return await execute(upstream, allowed)
 
-        async def observed(link: Link, allowed: Any) -> ToolResult:
+        async def observed(upstream: UpstreamSession, allowed: Any) -> ToolResult:
             return await self._toolbox.observed(
                 name,
                 request.agent_id,
-                lambda: relayed(link, allowed),
-                lambda made: tool is not None and results.without_extras(made)[0].envelope["is_error"],
+                lambda: relayed(upstream, allowed),
+                lambda made: tool is not None and plain_values.is_error(made),
             )
 
         async with open_session() as session:
             try:
-                with self._catalogue.upstreams.using(server, call.caller.key) as link:
+                with self._catalogue.upstreams.using(server, call.caller.key) as upstream:
                     result = await session.call_tool(
                         name,
                         arguments,
-                        partial(observed, link),
+                        partial(observed, upstream),
                         (tool and tool.description) or "",
                         untrusted=tool is None,
                         listed=listed,

@@ -1,9 +1,9 @@
-"""Experiments and their results."""
+"""Experiments, their results, and the comparison of two."""
 
 from typing import Annotated
 
 from litestar import get, post
-from litestar.params import FromPath, JSONBody
+from litestar.params import FromPath, JSONBody, QueryParameter
 from msgspec import Meta, Struct, structs
 
 from genie_mesh.app.api.call import After, Call, Limit, Routes
@@ -14,6 +14,7 @@ from genie_mesh.core.section import Name
 from genie_mesh.core.storage.page import Page
 from genie_mesh.core.teams import TeamName, in_team
 from genie_mesh.eval.datasets.datasets import Datasets
+from genie_mesh.eval.experiments.comparison import Comparison, compare
 from genie_mesh.eval.experiments.experiments import Experiment, Experiments, ItemResult, Plan
 
 
@@ -66,4 +67,19 @@ def routes(experiments: Experiments, datasets: Datasets, llm: Llm) -> Routes:
         """List the result of each finished item, by the item's id."""
         return await experiments.results(name, limit, after)
 
-    return [start_experiment, stop_experiment, resume_experiment, list_experiments, read_experiment, list_results]
+    @get("/v1/experiments/{name:str}/comparison", opt=READERS)
+    async def compare_experiments(
+        name: FromPath[str], baseline: Annotated[str, QueryParameter(description="The experiment to compare it with.")]
+    ) -> Comparison:
+        """Say whether this experiment is worse than a baseline beyond chance. Both must have finished one dataset."""
+        return await compare(experiments, baseline, name)
+
+    return [
+        start_experiment,
+        stop_experiment,
+        resume_experiment,
+        list_experiments,
+        read_experiment,
+        list_results,
+        compare_experiments,
+    ]

@@ -43,9 +43,7 @@ async def _play(directory: DataDirectory, config: Path, port: int, then_exit: bo
 
     from genie_mesh.app.bootstrap.server import listen, serving, url_of
     from genie_mesh.app.bootstrap.services import Services
-    from genie_mesh.app.cli.demo.api import Api
-    from genie_mesh.app.cli.demo.rollout import Rollout
-    from genie_mesh.app.cli.demo.scenes import Scenes
+    from genie_mesh.app.cli.demo.scenes import Api, Rollout, Scenes
     from genie_mesh.core.telemetry.export import Telemetry
 
     console, as_expected = Console(), True

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from genie_mesh.agents.finance.figures import describe_figures
+from genie_mesh.agents.finance.analyzer import describe_figures
 from genie_mesh.agents.finance.holdings import read_portfolio
 from genie_mesh.agents.finance.rate_move import RateMove, rate_move_in
 from genie_mesh.agents.finance.rates import RateWatcher

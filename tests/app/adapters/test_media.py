@@ -8,7 +8,7 @@ import sys
 import pytest
 from mcp import types
 
-from genie_mesh.app.adapters.mcp.results import for_an_agent
+from genie_mesh.app.adapters.mcp.plain_values import for_an_agent
 from genie_mesh.governance.checks.content.media import detach
 from support.chat import CARD, TOOLS, user
 from support.mcp_client import connected

@@ -6,7 +6,7 @@ from cryptography.exceptions import InvalidTag
 from sqlalchemy import select
 
 from genie_mesh.app.auth.tokens import Tokens
-from genie_mesh.app.backup import reseal, rotation
+from genie_mesh.app.backup import rotation
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.connecting import connected
@@ -136,7 +136,7 @@ async def test_a_rotation_that_is_cut_short_at_each_stage_is_finished_by_the_nex
 ):
     server = await with_open_runs(serve)
     before = contents(server)
-    monkeypatch.setattr(reseal, "BATCH_ROWS", 1)
+    monkeypatch.setattr(rotation, "BATCH_ROWS", 1)
 
     def crash(owner, name, calls=1):
         """The call does its work first, so a transaction around it is lost."""
@@ -160,8 +160,8 @@ async def test_a_rotation_that_is_cut_short_at_each_stage_is_finished_by_the_nex
     for stage in [
         (rotation, "_waiting"),
         (rotation, "_promote"),
-        (reseal, "_opened", 3),
-        (reseal.Resealing, "next_batch", 8),
+        (rotation, "_opened", 3),
+        (rotation.Resealing, "next_batch", 8),
         (rotation, "AuditLog"),
     ]:
         crash(*stage)
@@ -216,7 +216,7 @@ async def test_a_rotated_installation_moves_to_postgres_and_rotates_there(serve,
 
 async def test_a_damaged_row_is_reported_and_the_rest_are_rotated(serve, rotate, monkeypatch):
     server = await with_open_runs(serve)
-    monkeypatch.setattr(reseal, "BATCH_BYTES", 1)
+    monkeypatch.setattr(rotation, "BATCH_BYTES", 1)
     sql(server.directory.location(), "UPDATE gate_runs SET id = 'other' WHERE team = 'red'")
     report = json.loads(rotate("0", "--json", exit_code=1).stdout)
     assert (report["unreadable"], report["rows"]) == ({"gate_runs": 1}, len(sealed_rows(server)) - 1)

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from genie_mesh.app.hook_command.clients import CLIENTS, saved_path
-from genie_mesh.app.hook_command.relay import relay
+from genie_mesh.app.hook_command.forwarding import relay
 from genie_mesh.app.hook_command.settings_file import path_of
 
 EVENT = {"session_id": "s", "cwd": "/srv/app", "hook_event_name": "PreToolUse", "permission_mode": "default"}

@@ -8,7 +8,7 @@ import jwt
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from genie_mesh.app.console.return_path import own_page
+from genie_mesh.app.console.render import own_page
 from genie_mesh.core.errors import InvalidInput
 from support.installing import from_npm
 from support.paths import TESTS

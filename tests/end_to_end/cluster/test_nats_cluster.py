@@ -4,9 +4,9 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from genie_mesh.agents.workers.extra import require_nats
-from genie_mesh.agents.workers.link import AWAY, Link
-from genie_mesh.agents.workers.queue import WorkQueue
+from genie_mesh.agents.workers.nats_connection import AWAY, NatsConnection
+from genie_mesh.agents.workers.nats_settings import require_nats
+from genie_mesh.agents.workers.work_queue import WorkQueue
 from genie_mesh.core.errors import InvalidInput
 from support.nats import Nats
 from support.server import eventually
@@ -22,15 +22,15 @@ async def test_a_queue_and_its_consumer_are_on_as_many_nodes_as_asked(monkeypatc
             stack.enter_context(Nats(arguments=["--server_name", f"n{number}", "--cluster", route, *common]))
             for number, route in enumerate(routes)
         ]
-        link = Link(",".join(node.url for node in nodes))
+        connection = NatsConnection(",".join(node.url for node in nodes))
 
         async def consumer():
             with suppress(*AWAY):
-                return await (await WorkQueue(link, "clerk", 60).subscribe()).consumer_info()
+                return await (await WorkQueue(connection, "clerk", 60).subscribe()).consumer_info()
 
-        async with link.open():
+        async with connection.open():
             found = await eventually(consumer, 40)
-            stream = await link.client.jetstream().stream_info(found.stream_name)
+            stream = await connection.client.jetstream().stream_info(found.stream_name)
     assert (stream.config.num_replicas, len(found.cluster.replicas)) == (3, 2)
 
 

@@ -9,8 +9,8 @@ from unittest.mock import AsyncMock
 import pytest
 import yaml
 
-from genie_mesh.agents.workers.remote_turn import RemoteTurn
-from genie_mesh.agents.workers.wire import Call, Ended, Outcome
+from genie_mesh.agents.workers.dispatcher import RemoteTurn
+from genie_mesh.agents.workers.messages import Call, Ended, Outcome
 from support.agents import handler
 from support.nats import Nats, worker
 from support.paths import TESTS

@@ -17,7 +17,7 @@ _CAPABILITIES_KEY = "io.modelcontextprotocol/clientCapabilities"
 _MAX_REMEMBERED = 1000
 
 
-class Wire:
+class Repairs:
     def __init__(self, server: str) -> None:
         self._server = server
         self._reported: set[str] = set()
@@ -70,9 +70,9 @@ class _Stream:
 
 
 class _Incoming(_Stream):
-    def __init__(self, inner: Any, wire: Wire) -> None:
+    def __init__(self, inner: Any, repairs: Repairs) -> None:
         super().__init__(inner)
-        self._wire = wire
+        self._repairs = repairs
 
     def __aiter__(self) -> "_Incoming":
         return self
@@ -80,7 +80,7 @@ class _Incoming(_Stream):
     async def __anext__(self) -> Any:
         item = await anext(self._inner)
         if isinstance(message := getattr(item, "message", None), types.JSONRPCResponse):
-            self._wire.mend(message.result)
+            self._repairs.mend(message.result)
         return item
 
 

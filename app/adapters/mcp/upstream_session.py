@@ -1,49 +1,37 @@
-"""The connection to one MCP server, made again whenever it breaks."""
+"""One session with an MCP server: the requests that the gateway makes, and the messages that the server sends."""
 
 import asyncio
 import logging
-import os
-import re
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import AsyncExitStack, contextmanager, suppress
 from contextvars import Context, ContextVar
 from pathlib import Path
 from typing import Any, Literal, Protocol, TypeVar
 
-import httpx2
-import msgspec
-from mcp import Client, MCPError, StdioServerParameters, types
-from mcp.client.stdio import stdio_client
-from mcp.client.streamable_http import streamable_http_client
+from mcp import Client, MCPError, types
 from mcp.client.subscriptions import ListenNotSupportedError
 from mcp.shared.dispatcher import ProgressFnT
 from mcp.shared.subscriptions import ResourceUpdated
 from mcp_types.version import HANDSHAKE_PROTOCOL_VERSIONS
 
-from genie_mesh.app.adapters.mcp.handshake import SESSION_HEADER, method_of
-from genie_mesh.app.adapters.mcp.subscriptions import Subscriptions
-from genie_mesh.app.adapters.mcp.wire import Wire
+from genie_mesh.app.adapters.mcp.changes import Subscriptions
+from genie_mesh.app.adapters.mcp.connection import Connection
+from genie_mesh.app.adapters.mcp.repairs import Repairs
 from genie_mesh.app.config.mcp_servers import McpServerSettings
 from genie_mesh.core.errors import UpstreamFailed
-from genie_mesh.core.network import httpx_options
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-
 Kind = Literal["tools", "prompts", "resources", "resource_templates"]
 
 _MAX_ITEMS = 1000
 _MAX_PAGES = 1000
-# The SDK's default of 1 MiB is less than a screenshot. The gate applies the configured limits.
-_MAX_EVENT_BYTES = 128 * 2**20
 _LIST_CHANGES = (
     types.ToolListChangedNotification,
     types.PromptListChangedNotification,
     types.ResourceListChangedNotification,
 )
-# The SDK's answer when a server asks for something that its client did not declare.
-_NOT_SUPPORTED = re.compile(r"(?:Sampling|Elicitation|List roots) not supported")
 FORMS_REFUSED = types.ErrorData(code=types.INVALID_REQUEST, message="Elicitation not supported")
 
 
@@ -58,34 +46,9 @@ class Audience(Protocol):
 
 
 _audience: ContextVar[Audience | None] = ContextVar("audience")
-_expired: ContextVar[list[str | None]] = ContextVar("expired")
-"""The methods of the current request that the server turned away because their session had expired."""
 
 
-class Rejected(UpstreamFailed):
-    """The server answered with a JSON-RPC error."""
-
-    def __init__(self, server: str, error: MCPError) -> None:
-        super().__init__(f"The MCP server {server} failed with MCPError {error.code}.", rule="mcp.server")
-        self.code = error.code
-        self.said = error.message
-        """The server's own message, which only the gate may pass on."""
-
-
-class _NotStarted(UpstreamFailed):
-    """The request has had no effect, so it can be sent again on a new connection."""
-
-
-class _HttpClient(httpx2.AsyncClient):
-    async def send(self, request: httpx2.Request, **options: Any) -> httpx2.Response:
-        """The SDK ends the whole connection at an exception, although only this request is late."""
-        try:
-            return await super().send(request, **options)
-        except httpx2.ReadTimeout:
-            return httpx2.Response(504, request=request)
-
-
-class Link:
+class UpstreamSession:
     def __init__(self, name: str, settings: McpServerSettings, folder: Path | None, subject: str | None = None) -> None:
         self.name = name
         self.subject = subject
@@ -96,19 +59,16 @@ class Link:
         self.has_resources = False
         self.subscriptions = Subscriptions(self._unsubscribe)
         self._folder = folder
-        self._wire = Wire(name)
+        self._repairs = Repairs(name)
         self._audiences: list[Audience | None] = []
         self._logs_from: Client | None = None
         self._watching: dict[str, asyncio.Task[None]] = {}
-        self._is_closed = False
-        self._client: asyncio.Future[Client | None] | None = None
-        self._hang_up = asyncio.Event()
-        self._holders: set[asyncio.Task[None]] = set()
+        self._connection = Connection(name, settings, folder, self._connect)
 
-    def another(self, subject: str) -> "Link":
-        link = Link(self.name, self.settings, self._folder, subject)
-        link.has_resources, link._wire = self.has_resources, self._wire
-        return link
+    def another(self, subject: str) -> "UpstreamSession":
+        upstream = UpstreamSession(self.name, self.settings, self._folder, subject)
+        upstream.has_resources, upstream._repairs = self.has_resources, self._repairs
+        return upstream
 
     @contextmanager
     def heard_by(self, audience: Audience | None) -> Iterator[None]:
@@ -183,54 +143,19 @@ class Link:
 
         if watching := self._watching.pop(uri, None):
             watching.cancel()
-        elif self._client is not None:
+        elif self._connection.is_started:
             with suppress(UpstreamFailed):
                 await self._ask(request)
 
     async def close(self) -> None:
-        self._is_closed = True
-        self._hang_up.set()
-        if self._client is not None and not self._client.done():
-            for holder in self._holders:
-                holder.cancel()
-        await asyncio.gather(*self._holders, return_exceptions=True)
+        await self._connection.close()
 
     async def _ask(self, request: Callable[[Client], Awaitable[T]], method: str | None = None) -> T:
-        """`method` names the part of the request that may have an effect. It is never carried out twice."""
-        try:
-            return await self._ask_once(request, method)
-        except _NotStarted:
-            return await self._ask_once(request, method)
+        async def with_logs(client: Client) -> T:
+            await self._turn_on_logs(client)
+            return await request(client)
 
-    async def _ask_once(self, request: Callable[[Client], Awaitable[T]], method: str | None) -> T:
-        if self._is_closed:
-            raise UpstreamFailed(f"The session with the MCP server {self.name} is closed.", rule="mcp.server")
-        if self._client is None:
-            self._client, self._hang_up = asyncio.get_running_loop().create_future(), asyncio.Event()
-            # The connection outlives this request, so it must not inherit its audience.
-            holder = asyncio.create_task(self._hold(self._client, self._hang_up), context=Context())
-            self._holders.add(holder)
-            holder.add_done_callback(self._holders.discard)
-        connecting, hang_up = self._client, self._hang_up
-        was_connected = connecting.done()
-        expired: list[str | None] = []
-        token = _expired.set(expired)
-        try:
-            async with asyncio.timeout(self.settings.timeout_s):
-                if (client := await asyncio.shield(connecting)) is None:
-                    raise ConnectionError
-                await self._turn_on_logs(client)
-                return await request(client)
-        except Exception as error:
-            if (expired or _is_broken(error)) and self._client is connecting:
-                self._client = None
-                hang_up.set()
-            may_resend = method in expired if method else expired or (was_connected and _is_broken(error))
-            if may_resend:
-                raise _NotStarted(f"The MCP server {self.name} ended its session.", rule="mcp.server") from None
-            raise self._failure(error) from None
-        finally:
-            _expired.reset(token)
+        return await self._connection.ask(with_logs, method)
 
     async def _turn_on_logs(self, client: Client) -> None:
         """Clients of different levels can share a session, so the server sends all and the gateway filters."""
@@ -242,50 +167,26 @@ class Link:
                 with suppress(MCPError):
                     await client.session.send_request(request, types.EmptyResult)
 
-    def _failure(self, error: Exception) -> UpstreamFailed:
-        """The server's own message has not been gated, so it is not passed on."""
-        if not isinstance(error, MCPError):
-            return UpstreamFailed(f"The MCP server {self.name} failed with {type(error).__name__}.", rule="mcp.server")
-        if error.code == types.MISSING_REQUIRED_CLIENT_CAPABILITY or _NOT_SUPPORTED.fullmatch(error.message):
-            return UpstreamFailed(
-                f"The MCP server {self.name} asked for sampling, roots or a form that cannot be shown to this client.",
-                rule="mcp.server_request",
+    async def _connect(self, transport: Any, stack: AsyncExitStack) -> Client:
+        """Start the SDK's client on a new connection, and renew the subscriptions of the previous one."""
+        # With no callbacks for them, the client declares no sampling or roots, and refuses each at once.
+        client = await stack.enter_async_context(
+            Client(
+                self._repairs.around(transport),
+                cache=None,
+                message_handler=self._on_message,
+                elicitation_callback=self._on_form,
+                log_level="debug",
             )
-        if _is_broken(error):
-            return UpstreamFailed(f"The MCP server {self.name} closed the connection.", rule="mcp.server")
-        return Rejected(self.name, error)
-
-    async def _hold(self, ready: "asyncio.Future[Client | None]", hang_up: asyncio.Event) -> None:
-        """The SDK's contexts must be left by the task that entered them."""
-        try:
-            async with AsyncExitStack() as stack:
-                transport = await self._transport(stack)
-                # With no callbacks for them, the client declares no sampling or roots, and refuses each at once.
-                client = await stack.enter_async_context(
-                    Client(
-                        self._wire.around(transport),
-                        cache=None,
-                        message_handler=self._on_message,
-                        elicitation_callback=self._on_form,
-                        log_level="debug",
-                    )
-                )
-                self.has_resources = client.server_capabilities.resources is not None
-                self._watching = {}
-                stack.callback(_cancel_all, self._watching)
-                for uri in self.subscriptions.uris:
-                    with suppress(MCPError, TimeoutError):
-                        await asyncio.wait_for(self._subscribe(client, uri), self.settings.timeout_s)
-                ready.set_result(client)
-                stack.callback(asyncio.create_task(self._listen(client)).cancel)
-                await hang_up.wait()
-        except Exception as error:
-            log.warning("the connection to the MCP server %s failed", self.name, exc_info=error)
-        finally:
-            if not ready.done():
-                ready.set_result(None)
-            if self._client is ready:
-                self._client = None
+        )
+        self.has_resources = client.server_capabilities.resources is not None
+        self._watching = {}
+        stack.callback(_cancel_all, self._watching)
+        for uri in self.subscriptions.uris:
+            with suppress(MCPError, TimeoutError):
+                await asyncio.wait_for(self._subscribe(client, uri), self.settings.timeout_s)
+        stack.callback(asyncio.create_task(self._listen(client)).cancel)
+        return client
 
     async def _on_message(self, message: object) -> None:
         if isinstance(message, _LIST_CHANGES):
@@ -317,52 +218,25 @@ class Link:
                 async for _ in events:
                     self.changed.set()
 
-    async def _transport(self, stack: AsyncExitStack) -> Any:
-        settings = self.settings
-        if settings.command is not None:
-            env = {name: os.environ[name] for name in settings.pass_env if name in os.environ}
-            program = StdioServerParameters(
-                command=settings.command[0], args=[*settings.command[1:]], env=env, cwd=self._folder
-            )
-            # What the server prints has not been masked, so it stays out of our log.
-            return stdio_client(program, stack.enter_context(Path(os.devnull).open("w")))  # noqa: ASYNC230
-        key = os.environ.get(settings.api_key_env or "", "").strip()
-        http = _HttpClient(
-            headers={"Authorization": f"Bearer {key}"} if key else {},
-            timeout=settings.timeout_s,
-            event_hooks={"response": [_note_expiry]},
-            **httpx_options(settings.url or ""),
-        )
-        await stack.enter_async_context(http)
-        return streamable_http_client(settings.url or "", http_client=http, max_sse_event_size=_MAX_EVENT_BYTES)
 
-
-async def listings(links: list[Link], kind: Kind, wait_s: float | None = None) -> list[tuple[Link, list[Any]]]:
+async def listings(
+    sessions: list[UpstreamSession], kind: Kind, wait_s: float | None = None
+) -> list[tuple[UpstreamSession, list[Any]]]:
     """A server that is away offers nothing. One that takes longer than `wait_s` is left out, to be listed later."""
 
-    async def listing_of(link: Link) -> list[Any] | None:
+    async def listing_of(upstream: UpstreamSession) -> list[Any] | None:
         try:
             async with asyncio.timeout(wait_s):
-                return await link.listing(kind)
+                return await upstream.listing(kind)
         except TimeoutError:
-            link.changed.set()
+            upstream.changed.set()
             return None
         except UpstreamFailed as error:
             log.warning("%s", error)
             return []
 
-    found = await asyncio.gather(*map(listing_of, links))
-    return [(link, listing) for link, listing in zip(links, found, strict=True) if listing is not None]
-
-
-async def _note_expiry(response: httpx2.Response) -> None:
-    """The SDK hides the HTTP status, and only a 404 proves that the server did not act on the request."""
-    request = response.request
-    if response.status_code in (400, 404) and request.method == "POST" and SESSION_HEADER in request.headers:
-        method = method_of(msgspec.json.decode(request.content))
-        # Many servers answer 400 for a session that they do not know. The list that precedes each call shows it.
-        if response.status_code == 404 or method == "tools/list":
-            _expired.get([]).append(method)
+    found = await asyncio.gather(*map(listing_of, sessions))
+    return [(upstream, listing) for upstream, listing in zip(sessions, found, strict=True) if listing is not None]
 
 
 def _cancel_all(tasks: dict[str, asyncio.Task[None]]) -> None:
@@ -372,14 +246,6 @@ def _cancel_all(tasks: dict[str, asyncio.Task[None]]) -> None:
 
 def _is_older(client: Client) -> bool:
     return client.protocol_version in HANDSHAKE_PROTOCOL_VERSIONS
-
-
-def _is_broken(error: Exception) -> bool:
-    """A late or malformed answer fails only its own request. Hanging up would fail all others, and lose state."""
-    if isinstance(error, MCPError):
-        # Servers use the same code for errors of their own.
-        return (error.code, error.message) == (types.CONNECTION_CLOSED, "Connection closed")
-    return not isinstance(error, (TimeoutError, RuntimeError, ValueError))
 
 
 async def _list_all(client: Client, kind: Kind) -> list[Any]:

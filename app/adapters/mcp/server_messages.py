@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, get_args
 from mcp import types
 
 from genie_mesh.app.adapters.mcp.elicitation import as_a_servers_form
-from genie_mesh.app.adapters.mcp.link import FORMS_REFUSED
 from genie_mesh.app.adapters.mcp.progress import Progress
+from genie_mesh.app.adapters.mcp.upstream_session import FORMS_REFUSED
 from genie_mesh.core.errors import GenieError
 from genie_mesh.governance.session.session import Patience, Session
 

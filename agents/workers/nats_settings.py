@@ -1,4 +1,4 @@
-"""Checks that come before `nats` is imported."""
+"""Reads and checks the NATS variables. It does not import `nats`, which may not be installed."""
 
 import os
 from importlib.util import find_spec

@@ -8,9 +8,9 @@ from nats.js import JetStreamContext
 from nats.js.api import AckPolicy, ConsumerConfig, RetentionPolicy, StorageType, StreamConfig
 from nats.js.errors import BadRequestError, NoStreamResponseError
 
-from genie_mesh.agents.workers.extra import stream_replicas
-from genie_mesh.agents.workers.link import AWAY, Link
-from genie_mesh.agents.workers.wire import REDELIVERY_S
+from genie_mesh.agents.workers.messages import REDELIVERY_S
+from genie_mesh.agents.workers.nats_connection import AWAY, NatsConnection
+from genie_mesh.agents.workers.nats_settings import stream_replicas
 
 _CONSUMER = "workers"
 _MAX_DELIVERIES = 3
@@ -18,17 +18,17 @@ _MAX_DELIVERIES = 3
 
 
 class WorkQueue:
-    def __init__(self, link: Link, agent_id: str, timeout_s: float) -> None:
+    def __init__(self, connection: NatsConnection, agent_id: str, timeout_s: float) -> None:
         # An agent's name may hold characters that a subject may not.
         name = f"{re.sub(r'[^A-Za-z0-9]', '_', agent_id)[:64]}_{hashlib.sha256(agent_id.encode()).hexdigest()[:8]}"
-        self._link = link
+        self._connection = connection
         self._stream = f"genie_{name}"
         self._subject = f"genie.turns.{name}"
         self._max_age_s = max(timeout_s, 1)
 
     @property
     def _jetstream(self) -> JetStreamContext:
-        return self._link.client.jetstream(timeout=1)
+        return self._connection.client.jetstream(timeout=1)
 
     async def offer(self, turn: str, job: bytes) -> None:
         """Publish the turn. JetStream ignores a duplicate, so repeating this is safe and refills a lost stream."""

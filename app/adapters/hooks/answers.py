@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from genie_mesh.app.adapters.hooks.clients import Client, HookEvent, Reply
+from genie_mesh.app.adapters.hooks.dialects import Client, HookEvent, Reply
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.escaping import escaped
 from genie_mesh.core.json_value import as_text

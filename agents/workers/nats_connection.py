@@ -22,7 +22,7 @@ _MAX_PAYLOAD_BY_DEFAULT = 1 << 20
 _ROOM_FOR_HEADERS = 512
 
 
-class Link:
+class NatsConnection:
     def __init__(self, url: str) -> None:
         self._servers = url.split(",")
         self._client = Client()
