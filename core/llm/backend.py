@@ -35,6 +35,7 @@ class Progress:
         self.first_chunk_s: float | None = None
         self.chunks = 0
         self.reply: Reply | None = None
+        self.cost_micros: int | None = None
         self.extend_deadline: Callable[[], None] = lambda: None
         self.streams = True
         """False if the reply was asked for in one piece, so that nothing shows how far the model got."""
@@ -59,9 +60,9 @@ class Progress:
         answered = self.reply.model if self.reply else None
         return answered if isinstance(answered, str) and answered else self._model
 
-    @property
-    def cost_micros(self) -> int | None:
-        return self.cost_of(self.usage)
+    def finish(self, reply: Reply) -> None:
+        self.reply = reply
+        self.cost_micros = self.cost_of(reply.usage)
 
     def cost_of(self, usage: Usage) -> int | None:
         answered = self.reply.model if self.reply else None
@@ -105,7 +106,7 @@ class Backend:
     async def attempt(
         self, prompt: Prompt, *, agent_id: str, run_id: str, timeout_s: float | None
     ) -> AsyncIterator[Progress]:
-        """Guards whatever request the block makes. The block sets `reply` or raises `ProviderFailure`.
+        """Guard the request that the block makes. The block calls `finish` or raises `ProviderFailure`.
 
         `timeout_s` is None for a relayed call, which may go on for as long as chunks come.
         """

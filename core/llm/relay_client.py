@@ -3,6 +3,7 @@
 import io
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
+from functools import lru_cache
 from typing import Any
 
 import aiohttp
@@ -14,6 +15,7 @@ from genie_mesh.core.llm.http_reply import broke_off
 from genie_mesh.core.llm.stream_meter import StreamMeter
 
 _MAX_HEADER_BYTES = 64 * 1024
+_MAX_BYTES_AT_ONCE = 2**20
 _SOCKS_PORT = 1080
 _UNREACHABLE = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError, aiohttp.ClientHttpProxyError)
 _CLOSED = (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, aiohttp.ClientConnectionResetError)
@@ -70,9 +72,10 @@ class RelayClient:
         headers = headers | transport.key_headers(self._api_key_env, self._key_header)
 
         async def send() -> aiohttp.ClientResponse:
-            address, data = URL(url).with_user(None), io.BytesIO(content)
+            # aiohttp sends a file in pieces, and gives up the event loop after each.
+            data = content if len(content) <= _MAX_BYTES_AT_ONCE else io.BytesIO(content)
             return await self._session.post(
-                address, data=data, headers=headers, proxy=self._proxy, allow_redirects=False
+                _address(url), data=data, headers=headers, proxy=self._proxy, allow_redirects=False
             )
 
         with transport.as_failures():
@@ -86,3 +89,8 @@ class RelayClient:
 
     async def aclose(self) -> None:
         await self._session.close()
+
+
+@lru_cache(maxsize=256)
+def _address(url: str) -> URL:
+    return URL(url).with_user(None)

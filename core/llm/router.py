@@ -156,7 +156,8 @@ class _Failover:
         attempt = backend.attempt(prompt, agent_id=self._agent_id, run_id=self._run_id, timeout_s=limit_s)
         async with attempt as progress:
             try:
-                progress.reply = reply = await self._request(backend, prompt, progress)
+                reply = await self._request(backend, prompt, progress)
+                progress.finish(reply)
             finally:
                 self._streamed = progress.first_chunk_s is not None
         return Completion(

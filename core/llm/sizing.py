@@ -1,7 +1,6 @@
 """How many tokens a prompt takes, without the model's tokenizer."""
 
 import string
-from functools import cache, partial
 from typing import Any, NamedTuple
 
 import msgspec
@@ -53,7 +52,14 @@ def encoded(prompt: Prompt) -> bytes:
 
 def encoded_once(prompt: Prompt) -> Prompt:
     """Let the budget, each provider's window and the span share one encoding, which is made only if one needs it."""
-    return msgspec.structs.replace(prompt, encoding=cache(partial(encoded, prompt)))
+    content = b""
+
+    def encoding() -> bytes:
+        nonlocal content
+        content = content or encoded(prompt)
+        return content
+
+    return msgspec.structs.replace(prompt, encoding=encoding)
 
 
 def most_tokens(prompt: Prompt) -> int:

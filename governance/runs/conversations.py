@@ -1,22 +1,22 @@
-"""Recognises a conversation that has been here before, by a keyed hash of its messages."""
+"""Stores what the proxy must know between the requests of a conversation. Each row is encrypted and expires."""
 
-import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager
+from itertools import cycle
 from typing import Any, TypeVar
 
 import msgspec
 from sqlalchemy import Column, Connection, Double, LargeBinary, String, Table, bindparam, select
 
 from genie_mesh.core.clock import DAY_S, Clock
-from genie_mesh.core.json_value import canonical
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.llm.types import StoredHistory
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.team_tables import team_column
-from genie_mesh.governance.model.conversation import Conversation, Turn
+from genie_mesh.governance.model.conversation import Conversation
 from genie_mesh.governance.model.session_request import SessionRequest
+from genie_mesh.governance.runs.conversation_keys import LIKELY_KEYS, ConversationKeys, PrefixKeys, keyed_hash
 
 T = TypeVar("T")
 
@@ -32,15 +32,12 @@ proxy_threads = Table(
     info={"sealed_with": "key"},
 )
 
-_ANY_PROMPT = b"any system turn"
-"""It is not JSON, so no turn has this identity."""
-_LOOK_BACK = 200
-_LIKELY_KEYS = 12
 _KEYS_PER_QUERY = 500
 _PROVIDERS_KEEP_S = 30 * DAY_S
-_KNOWN = select(proxy_threads).where(
-    proxy_threads.c.key.in_(bindparam("keys", expanding=True)), proxy_threads.c.forget_at > bindparam("now")
-)
+_KEY_NAMES = [f"key_{number}" for number in range(LIKELY_KEYS)]
+_CURRENT = select(proxy_threads.c.key, proxy_threads.c.sealed).where(proxy_threads.c.forget_at > bindparam("now"))
+_BY_FEW_KEYS = _CURRENT.where(proxy_threads.c.key.in_([bindparam(name, type_=String) for name in _KEY_NAMES]))
+_BY_MANY_KEYS = _CURRENT.where(proxy_threads.c.key.in_(bindparam("keys", expanding=True)))
 
 
 class HeldReply(msgspec.Struct):
@@ -147,70 +144,7 @@ class OpenCall(msgspec.Struct):
     said: list[str] = []
     """The keys of the user's own words, which a model that repeats them has not written."""
     loose: str | None = None
-    """See `ReplyKeys.loose`."""
-
-
-class ReplyKeys:
-    """The keys of a conversation and of its continuations, for when the turns themselves are not at hand."""
-
-    def __init__(self, key: bytes, whole: str, loose: "ReplyKeys | None" = None) -> None:
-        self._key = key
-        self.whole = whole
-        self.loose = loose
-        """The keys that leave out the words of system turns, if there are any. They hold when a prompt has changed."""
-        self.rewritten = f"{whole} and any reply"
-        """The key for a client that keeps the model's tool calls in its history in words of its own."""
-
-    @property
-    def exact_and_loose(self) -> "list[ReplyKeys]":
-        return [self, self.loose] if self.loose else [self]
-
-    def followed_by(self, turns: Sequence[Turn]) -> str:
-        return _digest(self._key, [self.whole, [turn.identity for turn in turns]])
-
-
-class PrefixKeys(ReplyKeys):
-    """One keyed hash for each beginning of a conversation. `whose` keeps the conversations of callers apart."""
-
-    loose: "PrefixKeys | None"
-
-    def __init__(
-        self,
-        key: bytes,
-        whose: Sequence[str | None],
-        turns: Sequence[Turn],
-        identities: Sequence[bytes],
-        loose: "PrefixKeys | None" = None,
-    ) -> None:
-        self._chain = hashlib.blake2b(canonical(whose), key=key, digest_size=16)
-        self.all = [_extend(self._chain, identity) for identity in identities[:-1]]
-        self._before_last = self._chain.copy()
-        self.all.append(_extend(self._chain, identities[-1]))
-        super().__init__(key, self.all[-1], loose)
-        self._turns = turns
-        self.replies = [at for at, turn in enumerate(turns) if turn.role == "assistant"]
-        self._last_reply = self.replies[-1] if self.replies else 0
-
-    def to_look_up(self) -> list[str]:
-        """Return the keys under which the conversation may be known, the longest last."""
-        keys = self.all[-_LOOK_BACK:]
-        if (place := self._last_reply - len(self.all) + len(keys)) > 0:
-            before = ReplyKeys(self._key, keys[place - 1])
-            keys[place:place] = [before.rewritten, before.followed_by([self._turns[self._last_reply]])]
-        return keys
-
-    def followed_by(self, turns: Sequence[Turn]) -> str:
-        chain = (self._before_last if turns[0].extends else self._chain).copy()
-        return [_extend(chain, canonical(turn.identity)) for turn in turns][-1]
-
-
-def _extend(chain: "hashlib.blake2b", identity: bytes) -> str:
-    chain.update(identity)
-    return chain.hexdigest()
-
-
-def _digest(key: bytes, value: Any) -> str:
-    return hashlib.blake2b(canonical(value), key=key, digest_size=16).hexdigest()
+    """See `ConversationKeys.loose`."""
 
 
 def erase_threads(connection: Connection, run_id: str, keys: Keys) -> None:
@@ -242,46 +176,42 @@ class Conversations:
         self._clock = clock
         self._idle_s = idle_s
         self._approval_ttl_s = approval_ttl_s
-        self._key = keys.derive("threads")
+        self._secret = keys.derive("threads")
+        self._find_few = database.finder(_BY_FEW_KEYS)
 
     def keys_of(self, request: SessionRequest, run_id: str | None, conversation: Conversation) -> PrefixKeys:
         whose = [request.caller.subject, request.agent_id, run_id, *(() if run_id else conversation.end_user)]
-        whose += [conversation.previous] * bool(conversation.previous)
-        turns, loose = conversation.turns, None
-        identities = [canonical(turn.identity) for turn in turns]
-        if any(turn.role == "system" for turn in turns):
-            blanked = [_ANY_PROMPT if turn.role == "system" else identities[at] for at, turn in enumerate(turns)]
-            loose = PrefixKeys(self._key, whose, turns, blanked)
-        return PrefixKeys(self._key, whose, turns, identities, loose)
+        if conversation.previous:
+            whose.append(conversation.previous)
+        return PrefixKeys.of(self._secret, whose, conversation.turns)
 
     async def find_from_earlier_release(self, request: SessionRequest, conversation: Conversation) -> Bookmark | None:
-        """Those releases left the end user out of the key."""
+        """Find a bookmark of an earlier release, which left the end user out of the key."""
         found = await self.find(self.keys_of(request, None, Conversation(conversation.turns)))
         return found if found and found.head is None else None
 
     async def find(self, keys: PrefixKeys) -> Bookmark | None:
-        """What is known of the longest beginning, with the same system prompt or else with another.
+        """Return the bookmark of the longest known beginning, with the same system prompt or else with another.
 
         Chats that differ only in their prompts are often those of different people. So another prompt counts only if
         the beginning has a reply of the model, and the last reply is not known under this prompt.
         """
-        exact = await self._longest(keys, keys.to_look_up())
-        if keys.loose is None or not keys.replies or (exact and exact.known > keys.replies[-1]):
+        exact = await self._longest(keys, 0)
+        if keys.loose is None or not keys.replies or (exact and exact.known > max(keys.replies)):
             return exact
-        unanswered = set(keys.loose.all[: keys.replies[0]])
-        loose = await self._longest(keys.loose, [key for key in keys.loose.to_look_up() if key not in unanswered])
+        loose = await self._longest(keys.loose, min(keys.replies))
         if loose is None or (exact and exact.known >= loose.known):
             return exact
         return msgspec.structs.replace(loose, prompt_changed=True)
 
-    async def _longest(self, keys: PrefixKeys, recent: Sequence[str]) -> Bookmark | None:
-        """A held reply belongs only to the whole conversation."""
-        # A known conversation has usually gained only a few turns.
-        found = await self._sealed(recent[-_LIKELY_KEYS:]) or await self._sealed(recent[:-_LIKELY_KEYS])
-        if (key := next((key for key in reversed(recent) if key in found), None)) is None:
-            return None
-        bookmark = msgspec.json.decode(self._keys.unseal(found[key], key), type=Bookmark)
-        return bookmark if key == keys.whole else msgspec.structs.replace(bookmark, held=None)
+    async def _longest(self, keys: PrefixKeys, first_turn: int) -> Bookmark | None:
+        for candidates in keys.to_look_up(first_turn):
+            if found := await self._sealed(candidates):
+                key = max(found, key=candidates.index)
+                bookmark = self._opened(found, key, Bookmark)
+                # A held reply belongs only to the whole conversation.
+                return bookmark if key == keys.whole else msgspec.structs.replace(bookmark, held=None)
+        return None
 
     def keep(self, key: str, bookmark: Bookmark) -> None:
         waits = bookmark.held or bookmark.refused or bookmark.offer
@@ -303,9 +233,8 @@ class Conversations:
 
     async def find_reply(self, subject: str, reply_id: str) -> StoredReply | None:
         keys = self._reply_keys(subject, reply_id)
-        rows = await self._database.look_up(_KNOWN, {"keys": keys, "now": self._clock()})
-        row = min(rows, key=lambda row: keys.index(row.key), default=None)
-        return None if row is None else msgspec.json.decode(self._keys.unseal(row.sealed, row.key), type=StoredReply)
+        found = await self._sealed(keys)
+        return self._opened(found, min(found, key=keys.index), StoredReply) if found else None
 
     def keep_offer(self, offer_id: str, offer: Offer) -> None:
         """An offer with no tries left is erased."""
@@ -321,7 +250,7 @@ class Conversations:
         return self._database.lock(f"offer {offer_id}")
 
     def text_keys(self, whose: Sequence[str], pieces: Iterable[str]) -> list[str]:
-        return [f"text {_digest(self._key, [whose, piece])}" for piece in pieces]
+        return [f"text {keyed_hash(self._secret, [whose, piece])}" for piece in pieces]
 
     def keep_author(self, keys: Iterable[str], author: Author) -> None:
         for key in keys:
@@ -331,23 +260,25 @@ class Conversations:
         found: dict[str, bytes] = {}
         for start in range(0, len(keys), _KEYS_PER_QUERY):
             found |= await self._sealed(keys[start : start + _KEYS_PER_QUERY])
-        return {key: msgspec.json.decode(self._keys.unseal(sealed, key), type=Author) for key, sealed in found.items()}
+        return {key: self._opened(found, key, Author) for key in found}
 
     def keep_call(self, whose: Sequence[str], call_id: str, call: OpenCall) -> None:
         self._put(self._call_key(whose, call_id), call, self._idle_s(), call.bookmark.run_id)
 
-    async def find_call(self, whose: Sequence[str], call_id: str) -> tuple[OpenCall, ReplyKeys] | None:
+    async def find_call(self, whose: Sequence[str], call_id: str) -> tuple[OpenCall, ConversationKeys] | None:
         call = await self._get(self._call_key(whose, call_id), OpenCall)
         if call is None:
             return None
-        return call, ReplyKeys(self._key, call.whole, ReplyKeys(self._key, call.loose) if call.loose else None)
+        return call, ConversationKeys(
+            self._secret, call.whole, ConversationKeys(self._secret, call.loose) if call.loose else None
+        )
 
     def forget_call(self, whose: Sequence[str], call_id: str) -> None:
         self.forget(self._call_key(whose, call_id))
 
     async def claim_run(self, subject: str, end_user: Sequence[str], run_id: str) -> bool:
         """Give a named run to the first of a subject's end users who names it. Return false to any other."""
-        key, claimant = f"run {_digest(self._key, [subject, run_id])}", _digest(self._key, end_user)
+        key, claimant = f"run {keyed_hash(self._secret, [subject, run_id])}", keyed_hash(self._secret, end_user)
         if await self._get(key, str) not in (None, claimant):
             return False
         self._put(key, claimant, _PROVIDERS_KEEP_S)
@@ -360,15 +291,24 @@ class Conversations:
         await self._database.purge(proxy_threads, proxy_threads.c.forget_at < self._clock())
 
     async def _sealed(self, keys: Sequence[str]) -> dict[str, bytes]:
-        rows = await self._database.look_up(_KNOWN, {"keys": keys, "now": self._clock()}) if keys else []
-        return {row.key: row.sealed for row in rows}
+        """Return the rows that these keys have, still encrypted."""
+        if not keys:
+            return {}
+        if len(keys) <= LIKELY_KEYS:
+            rows = await self._find_few(now=self._clock(), **dict(zip(_KEY_NAMES, cycle(keys), strict=False)))
+        else:
+            rows = await self._database.look_up(_BY_MANY_KEYS, {"keys": keys, "now": self._clock()})
+        return {row[0]: row[1] for row in rows}
+
+    def _opened(self, found: dict[str, bytes], key: str, shape: type[T]) -> T:
+        return msgspec.json.decode(self._keys.unseal(found[key], key), type=shape)
 
     async def _get(self, key: str, shape: type[T]) -> T | None:
-        rows = await self._database.look_up(_KNOWN, {"keys": [key], "now": self._clock()})
-        return msgspec.json.decode(self._keys.unseal(rows[0].sealed, key), type=shape) if rows else None
+        found = await self._sealed([key])
+        return self._opened(found, key, shape) if found else None
 
     def _call_key(self, whose: Sequence[str], call_id: str) -> str:
-        return f"call {_digest(self._key, [whose, call_id])}"
+        return f"call {keyed_hash(self._secret, [whose, call_id])}"
 
     def _put(
         self,
@@ -382,5 +322,5 @@ class Conversations:
         self._journal.put(proxy_threads, row)
 
     def _reply_keys(self, subject: str, reply_id: str) -> list[str]:
-        digest = _digest(self._key, [subject, reply_id])
+        digest = keyed_hash(self._secret, [subject, reply_id])
         return [f"content {digest}", f"reply {digest}"]

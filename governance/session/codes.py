@@ -33,9 +33,10 @@ def masked(value: T) -> T:
 
 def is_code(turn: Turn) -> bool:
     """Return true if a masked code is all that the user says in this turn."""
-    if turn.role != "user" or not any(_MASKED_DIGITS in text for text in _texts(turn.content)):
+    if turn.role != "user":
         return False
-    return code_in(turn) == MASK
+    text = turn.content if isinstance(turn.content, str) else "\n".join(_texts(turn.content))
+    return _MASKED_DIGITS in text and code_in(turn) == MASK
 
 
 def code_in(turn: Turn) -> str:

@@ -19,13 +19,13 @@ from genie_mesh.core.llm.types import Prompt, StoredHistory, TextDelta
 from genie_mesh.governance.checks.flow.confirmation import question_in
 from genie_mesh.governance.model.conversation import ModelReply, ReplyPart, Turn, tools_by_id
 from genie_mesh.governance.model.step import Decision, Step
+from genie_mesh.governance.runs.conversation_keys import ConversationKeys
 from genie_mesh.governance.runs.conversations import (
     Bookmark,
     Conversations,
     HeldReply,
     OpenCall,
     RefusedTurn,
-    ReplyKeys,
     StoredReply,
 )
 from genie_mesh.governance.session.codes import MASK
@@ -48,7 +48,7 @@ class Exchange:
         self,
         session: Session,
         history: History,
-        keys: ReplyKeys,
+        keys: ConversationKeys,
         bookmark: Bookmark,
         conversations: Conversations,
         said: Sequence[str] | None = None,
@@ -318,7 +318,9 @@ class Exchange:
             return
         calls = [part for part in reply.parts if part.kind == "tool_call"]
         shown = await self.session.redact_history(
-            lambda redact: tuple(shown_call(part.tool or "", redact(part.content)) for part in calls)
+            lambda redactor: tuple(
+                shown_call(part.tool or "", redactor.redact_recurring(part.content)) for part in calls
+            )
         )
         if sum(map(len, shown)) > _MAX_SHOWN_CHARS or (holds := await self._later_holds(later)) is None:
             return

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import OrderedDict
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 from weakref import ref
 
@@ -14,6 +14,7 @@ from genie_mesh.governance.checks.content.scanner import Scanner
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.vault import Vault
 
+_BLOCK_MESSAGES = 16
 _MAX_BYTES = 32 * 2**20
 _ENTRY_BYTES = 400
 _PLACEHOLDER_BYTES = 80
@@ -27,6 +28,8 @@ class _Scanned(NamedTuple):
     placeholders: tuple[str, ...]
     vault_count: int
     """How many values the vault had when this was last known to be right."""
+    unchanged: bytes = b""
+    """For a block of messages: the places of those that needed no redaction."""
 
     @property
     def size(self) -> int:
@@ -73,10 +76,7 @@ class Redactor:
 
     def redact_recurring(self, value: Any) -> Any:
         """Give the same result as `redact`, for a value that is likely to come again."""
-        pause()
-        vault, digest = self._vault, hashlib.sha256(msgspec.json.encode(value)).digest()
-        # The key names all that a scan depends on, except for the values that the vault has gained since.
-        key, count = (ref(self._scanner), self._salt, vault.generation, digest), vault.count
+        vault, key, count = self._vault, self._key_of(value), self._vault.count
         known = self._cache.get(key)
         if known is not None and known.vault_count != count:
             known = None if _is_affected(value, vault, known.vault_count) else known._replace(vault_count=count)
@@ -92,6 +92,38 @@ class Redactor:
         # This caller has shown that it knows the values, which may have been private to another.
         vault.keep({name: kept for name in known.placeholders if (kept := vault.get(name))}, self._private_to)
         return msgspec.json.decode(known.redacted)
+
+    def redact_messages(
+        self, messages: Sequence[Any], rewrite: Callable[[int], Any], way: Hashable, replaced: Collection[int]
+    ) -> list[Any]:
+        """Return `rewrite(index)` for each message, without calling it for those that it is known to leave alone.
+
+        Most old messages need no redaction, so one digest stands for a block of them. `way` names what `rewrite` does
+        with a message, apart from those at the indexes in `replaced`.
+        """
+        vault, result = self._vault, [*messages]
+        in_blocks = len(messages) - len(messages) % _BLOCK_MESSAGES
+        for start in range(0, in_blocks, _BLOCK_MESSAGES):
+            key, count = (way, self._key_of(messages[start : start + _BLOCK_MESSAGES])), vault.count
+            known, unchanged = self._cache.get(key), bytearray()
+            was_unchanged = known.unchanged if known and known.vault_count == count else b""
+            for place, index in enumerate(range(start, start + _BLOCK_MESSAGES)):
+                # A value that the vault has just gained may stand in any later message.
+                if place not in was_unchanged or index in replaced or vault.count != count:
+                    result[index] = rewrite(index)
+                    if index in replaced or result[index] != messages[index]:
+                        continue
+                unchanged.append(place)
+            if unchanged != was_unchanged:
+                self._cache.put(key, _Scanned(None, (), count, bytes(unchanged)))
+        result[in_blocks:] = map(rewrite, range(in_blocks, len(messages)))
+        return result
+
+    def _key_of(self, value: Any) -> Hashable:
+        """Name all that a scan depends on, except for the values that the vault has gained since."""
+        pause()
+        digest = hashlib.sha256(msgspec.json.encode(value)).digest()
+        return ref(self._scanner), self._salt, self._vault.generation, digest
 
     def _scan(self, value: Any) -> tuple[Any, tuple[str, ...]]:
         scan = self._scanner.scan(value, self._salt, self._vault)

@@ -176,9 +176,9 @@ class Session:
         restore = str if self.isolated else self._engine.policy.restorer(self.run)
         return lambda piece: restore(self.redact(piece))
 
-    async def redact_history(self, rewrite: Callable[[Callable[[Any], Any]], T]) -> T:
-        """Call `rewrite` with a `redact` that remembers its scans. However long the history, other runs go on."""
-        return await self._engine.between_steps(self.run, lambda: rewrite(self._redactor().redact_recurring))
+    async def redact_history(self, rewrite: Callable[[Redactor], T]) -> T:
+        """Call `rewrite` with a redactor that remembers its scans. However long the history, other runs go on."""
+        return await self._engine.between_steps(self.run, lambda: rewrite(self._redactor()))
 
     def _redactor(self) -> Redactor:
         self.run.require_not_erased_since(self._erasures)

@@ -8,7 +8,7 @@ import msgspec
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.json_value import as_text, repeats_a_key
 from genie_mesh.core.llm.types import ToolSpec
-from genie_mesh.governance.checks.content.media import with_texts_decoded, with_texts_edited
+from genie_mesh.governance.checks.content.media import with_texts_decoded
 from genie_mesh.governance.model.conversation import HostedResult, Turn
 
 T = TypeVar("T")
@@ -50,11 +50,6 @@ def redacted_arguments(text: str, redact: Redact) -> str:
     if (arguments := arguments_of(text)) is None:
         return str(redact(text))
     return unambiguous(text, arguments) if (redacted := redact(arguments)) is arguments else as_text(redacted)
-
-
-def also_in_files(redact: Redact) -> Redact:
-    """A provider decodes a text file for the model, so its text is redacted too."""
-    return lambda value: redact(with_texts_edited(value, redact))
 
 
 def result_of(content: Any) -> Any:

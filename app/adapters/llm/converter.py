@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import msgspec
 
@@ -13,8 +13,11 @@ from genie_mesh.core.llm.assembler import Assembler, Slot
 from genie_mesh.core.llm.provider import Reply
 from genie_mesh.core.llm.settings import ProviderSettings
 from genie_mesh.core.llm.types import Prompt
+from genie_mesh.governance.checks.content.media import with_texts_edited
 from genie_mesh.governance.model.conversation import Conversation, Turn
+from genie_mesh.governance.session.redaction import Redactor
 
+N = TypeVar("N")
 Unreleased = Callable[[Hashable, Any], Any]
 """Given a text's key and the whole text, returns the part that the client still lacks."""
 
@@ -35,13 +38,30 @@ class Api(msgspec.Struct, frozen=True):
 class Forwarding(msgspec.Struct, frozen=True):
     """How the session wants a request changed on its way to the provider."""
 
-    withheld: Mapping[int, str]
+    redactor: Redactor
+    withheld: Mapping[int, str] = {}
     """The text that replaces each refused turn, by the turn's index."""
-    redact: Redact
-    output_limit: int | None
+    output_limit: int | None = None
     """The limit to add if the request has none."""
-    stand_in: Any
+    stand_in: Any = None
     """See `Converter.stand_in`."""
+    edits_files: bool = True
+    """A provider decodes a text file for the model, so its text is redacted too."""
+
+    def redact(self, value: Any) -> Any:
+        redact = self.redactor.redact_recurring
+        return redact(with_texts_edited(value, redact) if self.edits_files else value)
+
+    def rewritten(
+        self, messages: Sequence[Body], notices: Mapping[int, N], rewrite: Callable[[Body, N | None, Redact], Body]
+    ) -> list[Body]:
+        """Apply `rewrite` to each message and its notice. Old ones count too, as the client sends them unredacted."""
+        return self.redactor.redact_messages(
+            messages,
+            lambda index: rewrite(messages[index], notices.get(index), self.redact),
+            (rewrite, self.edits_files),
+            notices,
+        )
 
 
 class Converter(ABC):

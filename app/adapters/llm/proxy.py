@@ -7,7 +7,7 @@ from urllib.parse import quote
 from msgspec.structs import replace
 
 from genie_mesh.app.adapters.llm import embeddings, upstream
-from genie_mesh.app.adapters.llm.content import Body, also_in_files
+from genie_mesh.app.adapters.llm.content import Body
 from genie_mesh.app.adapters.llm.converter import Api, Converter, Forwarding
 from genie_mesh.app.adapters.llm.messages.converter import MessagesConverter, anthropic_api
 from genie_mesh.app.adapters.llm.reply_relay import ReplyRelay
@@ -105,7 +105,7 @@ class Proxy:
         converter = MessagesConverter(codes.masked(given))
         async with self._sessions.open_for_texts(call.named_run(), call.session_request("proxy")) as session:
             forwarded, prompt = await session.redact_history(
-                lambda redact: converter.upstream_request(Forwarding({}, also_in_files(redact), None, None))
+                lambda redactor: converter.upstream_request(Forwarding(redactor))
             )
             free = Prompt([], model=prompt.model, max_tokens=1, operation="count_tokens")
             read = _reader(lambda _: Usage(0, 0))
@@ -116,9 +116,12 @@ class Proxy:
         self, call: Call, exchange: Exchange, converter: Converter, relay: ReplyRelay, writer: ResponseWriter
     ) -> None:
         async def read(response: HttpResponse, progress: Progress) -> tuple[Body, Reply]:
+            return await relay.read(response, progress.on_chunk, send)
+
+        async def send(events: list[bytes]) -> None:
             if recorded is not None:
                 await recorded
-            return await relay.read(response, progress.on_chunk, writer.events)
+            await writer.events(events)
 
         forwarded, prompt = await _upstream_request(exchange, converter)
         # A stream's first word must wait for the request's audit entries, which go to disk while the model works.
@@ -171,7 +174,7 @@ def _explains(settings: ProxySettings, call: Call) -> bool:
 async def _upstream_request(exchange: Exchange, converter: Converter) -> tuple[Body, Prompt]:
     withheld, limit = exchange.withheld, exchange.session.output_limit
     return await exchange.session.redact_history(
-        lambda redact: converter.upstream_request(Forwarding(withheld, also_in_files(redact), limit, exchange.stand_in))
+        lambda redactor: converter.upstream_request(Forwarding(redactor, withheld, limit, exchange.stand_in))
     )
 
 

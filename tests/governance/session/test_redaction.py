@@ -69,3 +69,30 @@ def test_any_order_of_values_and_callers_gives_the_results_and_the_vault_of_new_
         expected = Redactor(scanner, plain, caller, cache).redact(value)
         assert Redactor(scanner, cached, caller, cache).redact_recurring(value) == expected
         assert cached.facts.vault.take_unsaved() == plain.facts.vault.take_unsaved()
+
+
+def test_a_known_block_of_messages_is_not_rewritten_apart_from_those_that_need_it(scanner):
+    redactor, rewritten = Redactor(scanner, new_run(), None, RedactionCache()), []
+    messages = [CARD if number == 3 else f"Message {number}." for number in range(34)]
+    for _ in range(3):
+        rewritten.clear()
+        redactor.redact_messages(
+            messages, lambda index: rewritten.append(index) or redactor.redact(messages[index]), "way", [20]
+        )
+    assert rewritten == [3, 20, 32, 33]
+
+
+def test_a_history_that_changes_anywhere_is_redacted_as_if_it_were_new(scanner):
+    rng, cache, plain, cached = random.Random(2), RedactionCache(), new_run(), new_run()
+    messages = [f"Try {PASSWORD}{number % 20} there." for number in range(40)]
+
+    def rewrite(redact, notices):
+        return lambda index: "Withheld." if index in notices else redact(messages[index])
+
+    for _ in range(150):
+        if rng.random() < 0.3:
+            messages[rng.randrange(40)] = rng.choice([CARD, "Hello.", f"{TELLING}{rng.randrange(20)}"])
+        notices = rng.sample(range(40), rng.randrange(3))
+        expected = [*map(rewrite(Redactor(scanner, plain, None, cache).redact, notices), range(40))]
+        redactor = Redactor(scanner, cached, None, cache)
+        assert redactor.redact_messages(messages, rewrite(redactor.redact_recurring, notices), "", notices) == expected

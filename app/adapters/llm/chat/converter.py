@@ -45,22 +45,21 @@ class ChatConverter(Converter):
         self._has_cut_call = False
         self._added_limit: int | None = None
         descriptions = descriptions_of(tool.get("function") or tool.get("custom") for tool in tools_of(body))
-        placed = [(turn, index) for index, message in enumerate(request.messages) for turn in turns_in(message)]
-        self._message_of = [index for _, index in placed]
-        self.conversation = Conversation(
-            [turn for turn, _ in placed], end_user_of(body), descriptions, tools=body.get("tools")
-        )
+        turns: list[Turn] = []
+        self._message_of: list[int] = []
+        """The index of each turn's message."""
+        for index, message in enumerate(request.messages):
+            for turn in turns_in(message):
+                turns.append(turn)
+                self._message_of.append(index)
+        self.conversation = Conversation(turns, end_user_of(body), descriptions, tools=body.get("tools"))
         self.streams = bool(request.stream)
         self.user = user_of(body)
 
     def upstream_request(self, how: Forwarding) -> tuple[Body, Prompt]:
         request = self._request
         notices = {self._message_of[index]: notice for index, notice in how.withheld.items()}
-        # Old turns are redacted too, since the client sends them as it has them.
-        messages = [
-            _replaced(message, notices[index]) if index in notices else _redacted(message, how.redact)
-            for index, message in enumerate(self._body["messages"])
-        ]
+        messages = how.rewritten(self._body["messages"], notices, _forwarded)
         body = self._body | {"messages": messages}
         if body.get("prediction"):
             body["prediction"] = how.redact(body["prediction"])
@@ -190,11 +189,9 @@ class ChatConverter(Converter):
         return {"role": "assistant"} if first else {}
 
 
-def _replaced(message: Body, notice: str) -> Body:
-    return {name: message[name] for name in ("role", "tool_call_id") if name in message} | {"content": notice}
-
-
-def _redacted(message: Body, redact: Redact) -> Body:
+def _forwarded(message: Body, notice: str | None, redact: Redact) -> Body:
+    if notice is not None:
+        return _only(message, "role", "tool_call_id") | {"content": notice}
     message = message | {name: redact(message[name]) for name in TEXT_FIELDS if message.get(name)}
     if calls := message.get("tool_calls"):
         message["tool_calls"] = [_redacted_call(call, redact) for call in calls]

@@ -17,7 +17,7 @@ from genie_mesh.app.adapters.llm.content import (
 )
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Count, Name
-from genie_mesh.governance.model.conversation import Call, Turn
+from genie_mesh.governance.model.conversation import Call, HostedResult, Turn
 
 
 class _Function(Struct):
@@ -87,33 +87,37 @@ def turns_of(messages: Sequence[ChatMessage]) -> list[Turn]:
 
 
 def turns_in(message: ChatMessage) -> list[Turn]:
-    """What a user's message quotes is a turn of its own."""
-    own, quoted = own_and_quoted(message.content) if message.role == "user" else (None, [])
-    if not quoted:
-        return [_turn_of(message)]
-    return [_turn_of(replace(message, content=own)), quoted_turn(quoted)]
+    """Return the message as a turn. What a user's message quotes is a second turn."""
+    if message.role == "user" and isinstance(message.content, list):
+        own, quoted = own_and_quoted(message.content)
+        if quoted:
+            return [_turn_of(replace(message, content=own)), quoted_turn(quoted)]
+    return [_turn_of(message)]
 
 
 def _turn_of(message: ChatMessage) -> Turn:
-    if message.role == "tool":
-        return Turn("tool", message.content, _identity(message), call_id=message.tool_call_id, decode=result_of)
-    calls = tuple([Call(call.name, call.arguments, call.id) for call in message.tool_calls or ()])
-    sources = (
-        (CITATIONS, message.annotations),
-        (CITATIONS, message.citations),
-        ("search_results", message.search_results),
-        ("executed_tools", message.executed_tools),
+    role, content = message.role, message.content
+    identity = _reply_identity(message) if role == "assistant" else [role, content, message.tool_call_id]
+    if role == "tool":
+        return Turn(role, content, identity, call_id=message.tool_call_id, decode=result_of)
+    calls = (
+        tuple([Call(each.name, each.arguments, each.id) for each in message.tool_calls]) if message.tool_calls else ()
     )
-    results = tuple([hosted(tool, content) for tool, content in sources if content])
-    role = "system" if message.role == "developer" else message.role
-    return Turn(role, message.content, _identity(message), calls, hosted=results)
+    return Turn("system" if role == "developer" else role, content, identity, calls, None, _hosted_results(message))
 
 
-def _identity(message: ChatMessage) -> Any:
+def _hosted_results(message: ChatMessage) -> tuple[HostedResult, ...]:
+    sources = (message.annotations, message.citations, message.search_results, message.executed_tools)
+    if not any(sources):
+        return ()
+    tools = (CITATIONS, CITATIONS, "search_results", "executed_tools")
+    return tuple(hosted(tool, content) for tool, content in zip(tools, sources, strict=True) if content)
+
+
+def _reply_identity(message: ChatMessage) -> Any:
     """Clients send our replies back in shapes of their own, so only what they cannot change counts."""
-    if message.role != "assistant":
-        return [message.role, message.content, message.tool_call_id]
     if message.tool_calls:
         return [[call.id, call.name] for call in message.tool_calls]
-    parts = message.content if isinstance(message.content, list) else [{"text": message.content or ""}]
-    return "".join(str(part.get("text", "")) for part in parts).strip()
+    if isinstance(message.content, list):
+        return "".join(str(part.get("text", "")) for part in message.content).strip()
+    return (message.content or "").strip()

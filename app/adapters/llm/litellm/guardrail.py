@@ -47,7 +47,7 @@ class Guardrail:
             except (Denied, Held) as error:
                 return _blocked(exchange, error)
             return await exchange.session.redact_history(
-                lambda redact: given.answer(Forwarding(exchange.withheld, redact, None, None))
+                lambda redactor: given.answer(Forwarding(redactor, exchange.withheld, edits_files=False))
             )
 
     async def _after(self, hook: Hook, request: SessionRequest, model: str | None) -> Answer:

@@ -58,7 +58,7 @@ class MessagesConverter(Converter):
         self.streams = bool(request.stream)
 
     def upstream_request(self, how: Forwarding) -> tuple[Body, Prompt]:
-        body, most = requests.forwarded(self._body, self._placed, how.withheld, how.redact), self._request.max_tokens
+        body, most = requests.forwarded(self._body, self._placed, how), self._request.max_tokens
         if most is None and how.output_limit is not None:
             most = body["max_tokens"] = how.output_limit
         system = [{"role": "system", "content": body["system"]}] if body.get("system") else []

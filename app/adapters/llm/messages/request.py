@@ -17,6 +17,7 @@ from genie_mesh.app.adapters.llm.content import (
     said_in,
     validated,
 )
+from genie_mesh.app.adapters.llm.converter import Forwarding
 from genie_mesh.app.adapters.llm.parts import with_the_rest_redacted
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Name
@@ -138,18 +139,15 @@ def _hosted_tool(block: Body, mcp_tools: Mapping[str, str]) -> str:
     return str(name).partition("_tool_")[0]
 
 
-def forwarded(body: Body, placed: Sequence[Placed], withheld: Mapping[int, str], redact: Redact) -> Body:
+def forwarded(body: Body, placed: Sequence[Placed], how: Forwarding) -> Body:
     """Return the request with its history redacted, and with a notice in place of each refused turn."""
     notices: dict[int, dict[int, str]] = {}
-    for index, notice in withheld.items():
+    for index, notice in how.withheld.items():
         notices.setdefault(placed[index].message, {}).update(dict.fromkeys(placed[index].blocks, notice))
-    messages = [
-        message | {"content": _forwarded(message["role"], message["content"], notices.get(index, {}), redact)}
-        for index, message in enumerate(body["messages"])
-    ]
+    messages = how.rewritten(body["messages"], notices, _forwarded)
     if not body.get("system"):
         return body | {"messages": messages}
-    return body | {"messages": messages, "system": withheld[0] if -1 in notices else redact(body["system"])}
+    return body | {"messages": messages, "system": how.withheld[0] if -1 in notices else how.redact(body["system"])}
 
 
 def _blocks(content: str | list[Body] | None) -> list[Body]:
@@ -183,14 +181,16 @@ def _said(role: Literal["user", "system"], blocks: list[Body]) -> Turn:
     return Turn(role, said_in(blocks) if is_plain else blocks, [role, blocks])
 
 
-def _forwarded(role: str, content: str | list[Body], notices: Mapping[int, str], redact: Redact) -> Any:
+def _forwarded(message: Body, notices: Mapping[int, str] | None, redact: Redact) -> Body:
+    content, notices = message["content"], notices or {}
     if isinstance(content, str):
-        return notices.get(0) or redact(content)
-    return [
-        _notice(block, notices[place]) if place in notices else _redacted(role, block, redact)
+        return message | {"content": notices.get(0) or redact(content)}
+    blocks = [
+        _notice(block, notices[place]) if place in notices else _redacted(message["role"], block, redact)
         for place, block in enumerate(content)
         if block.get("signature") != WITHHELD_SIGNATURE
     ]
+    return message | {"content": blocks}
 
 
 def _notice(block: Body, notice: str) -> Body:

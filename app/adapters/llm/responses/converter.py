@@ -69,8 +69,7 @@ class ResponsesConverter(Converter):
 
     def upstream_request(self, how: Forwarding) -> tuple[Body, Prompt]:
         request = self._request
-        notices = {self._placed[index].place: notice for index, notice in how.withheld.items()}
-        body = requests.forwarded(self._body, request.items, notices, how.redact)
+        body = requests.forwarded(self._body, self._placed, how)
         if isinstance(body.get("input"), list):
             body["input"] = [known for item in body["input"] if (known := _as_provider_knows(item))]
         if how.stand_in is not None:

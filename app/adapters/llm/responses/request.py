@@ -1,6 +1,6 @@
 """The parts of a Responses request that the proxy reads. All else passes through as it came."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from genie_mesh.app.adapters.llm.content import (
     validated,
     without_ciphertext,
 )
+from genie_mesh.app.adapters.llm.converter import Forwarding
 from genie_mesh.app.adapters.llm.parts import with_the_rest_redacted
 from genie_mesh.app.adapters.llm.responses.items import Item, call_arguments, hosted_result, items_in, redacted_call
 from genie_mesh.core.errors import InvalidInput
@@ -104,9 +105,10 @@ def reference_to(item_id: str | None) -> Any:
     return {"ends with": item_id}
 
 
-def forwarded(body: Body, items: Sequence[Body], notices: Mapping[int | str, str], redact: Redact) -> Body:
+def forwarded(body: Body, placed: Sequence[Placed], how: Forwarding) -> Body:
     """Return the request with its history redacted, and with a notice in place of each refused turn."""
-    body = body.copy()
+    body, redact = body.copy(), how.redact
+    notices = {placed[index].place: notice for index, notice in how.withheld.items()}
     if body.get("instructions"):
         body["instructions"] = notices.get("instructions") or redact(body["instructions"])
     if variables := (body.get("prompt") or {}).get("variables"):
@@ -114,9 +116,9 @@ def forwarded(body: Body, items: Sequence[Body], notices: Mapping[int | str, str
         body["prompt"] = body["prompt"] | {"variables": redacted}
     if isinstance(body.get("input"), str):
         body["input"] = notices.get(0) or redact(body["input"])
-    elif items:
-        pairs = enumerate(zip(items_in(items), items, strict=True))
-        body["input"] = [_forwarded(item, given, notices.get(index), redact) for index, (item, given) in pairs]
+    elif body.get("input"):
+        of_items = {place: notice for place, notice in notices.items() if isinstance(place, int)}
+        body["input"] = how.rewritten(body["input"], of_items, _forwarded)
     return body
 
 
@@ -166,8 +168,9 @@ def _output_field(result: Body) -> str:
     return next((name for name in ("output", "result", "tools", "reason") if name in result), "output")
 
 
-def _forwarded(item: Item, given: Body, notice: str | None, redact: Redact) -> Body:
+def _forwarded(given: Body, notice: str | None, redact: Redact) -> Body:
     """The provider checks that reasoning and its own ciphertext come back unchanged."""
+    (item,) = items_in([given])
     if item.kind in ("reasoning", *_SETTINGS):
         return given
     if item.is_result:

@@ -28,6 +28,18 @@ async def test_an_old_turn_is_redacted_after_a_change_that_keeps_its_identity_an
     assert (CARD in seen, seen.count("[CARD")) == (False, 3)
 
 
+@pytest.mark.parametrize("path", ["chat/completions", "responses", "messages"])
+async def test_a_changed_turn_deep_in_a_long_history_is_redacted(serve_all, model, path):
+    server = await serve_all()
+    model.always("Yes.")
+    history = [{"role": ("user", "assistant")[number % 2], "content": f"Turn {number}."} for number in range(19)]
+    for text in ("Nothing.", "Nothing.", CARD, CARD):
+        history[2]["content"] = text
+        await server.post(f"/v1/{path}", {"input" if path == "responses" else "messages": history}, role="agent")
+    seen = json.dumps(model.requests)
+    assert (CARD in seen, seen.count("[CARD")) == (False, 2)
+
+
 async def test_a_local_provider_is_asked_with_no_proxy_and_its_redirect_is_not_followed(serve_all, model, monkeypatch):
     server = await serve_all()
     async with ScriptedModel() as elsewhere:
