@@ -44,6 +44,14 @@ class TeamSettings(Section, frozen=True):
         return {name: ToolSettings(**asdict(labels)) for name, labels in self.tools.items()}
 
 
+class _NeverAFetch(ToolSettings, frozen=True):
+    """Labels that look like those of a page fetch only because of what a team added."""
+
+    @property
+    def may_fetch_pages(self) -> bool:
+        return False
+
+
 def stricter_tools(
     server: Mapping[str, ToolSettings], team: Mapping[str, ToolSettings]
 ) -> tuple[dict[str, ToolSettings], list[str]]:
@@ -79,7 +87,7 @@ def _stricter(server: ToolSettings, team: ToolSettings) -> ToolSettings:
         untrusted = True
     elif isinstance(server.untrusted, tuple) and isinstance(team.untrusted, tuple):
         untrusted = _union(server.untrusted, team.untrusted)
-    return replace(
+    labels = replace(
         server,
         untrusted=untrusted,
         sensitive=server.sensitive or team.sensitive,
@@ -90,6 +98,13 @@ def _stricter(server: ToolSettings, team: ToolSettings) -> ToolSettings:
         sandboxed=server.sandboxed and team.sandboxed,
         reveal=tuple(name for name in server.reveal if name in team.reveal),
     )
+    # Reading a page needs less than any other action, so only the server's labels can make a tool a fetch.
+    return _NeverAFetch(**asdict(labels)) if _is_a_fetch(labels) and not _is_a_fetch(server) else labels
+
+
+def _is_a_fetch(labels: ToolLabels) -> bool:
+    """A shell tool does not count, because its command decides whether a call is a fetch."""
+    return labels.may_fetch_pages and bool(labels.targets) and labels.command is None
 
 
 def _union(first: tuple[str, ...], second: tuple[str, ...]) -> tuple[str, ...]:

@@ -41,6 +41,11 @@ class ToolLabels(Section, frozen=True):
     reveal: tuple[str, ...] = ()
     """The arguments that receive real values in place of placeholders."""
 
+    @property
+    def may_fetch_pages(self) -> bool:
+        """True if a call whose only target is a URL counts as a request for that page."""
+        return self.effect == "outbound" and bool(self.untrusted)
+
 
 class InferredLabels(ToolLabels, frozen=True):
     """The labels of a tool that nobody labelled, drafted from its name, its description and one call's arguments."""

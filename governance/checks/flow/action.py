@@ -71,5 +71,5 @@ def _argument(field: Field) -> Argument:
 
 
 def _requests_a_page(action: Action) -> bool:
-    is_request = action.labels.effect == "outbound" and bool(action.labels.untrusted) and action.doubt is None
+    is_request = action.labels.may_fetch_pages and action.doubt is None
     return is_request and len(action.targets) == 1 and host_of(action.targets[0].value) is not None
