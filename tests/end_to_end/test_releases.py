@@ -24,10 +24,15 @@ from support.server import Server, eventually
 pytestmark = pytest.mark.sqlite_only
 
 RELEASES = sorted(path.parent for path in (Path(__file__).parent / "releases").glob("*/recorded.json"))
-since_d2af860 = pytest.mark.parametrize(
-    "old", [path for path in RELEASES if path.name != "164c61f"], ids=lambda path: path.name, indirect=True
-)
-"""For what the first release could not store."""
+
+
+def except_releases(*earlier):
+    """For what these releases could not store."""
+    later = [path for path in RELEASES if path.name not in earlier]
+    return pytest.mark.parametrize("old", later, ids=lambda path: path.name, indirect=True)
+
+
+since_d2af860, since_3b054da = except_releases("164c61f"), except_releases("164c61f", "d2af860")
 
 # A migration that renames or rewrites stored data declares it here, under the names that the fixture has.
 RENAMED_TABLES = {}
@@ -123,9 +128,10 @@ async def assert_same_answers(server, recorded):
         if path == "/v1/workflows":  # Equally healthy workflows come in no fixed order.
             for page in (given, answer):
                 page["items"].sort(key=lambda item: item["workflow"] or "")
-        if path.startswith("/v1/runs"):  # Earlier releases showed a run that waits as `running`, unless on the bus.
-            for run in given.get("items", [given]):
-                if run.get("waiting") and run["status"] == "held" and run["door"] != "bus":
+        if path.startswith("/v1/runs"):
+            for run, was in zip(given.get("items", [given]), answer.get("items", [answer]), strict=False):
+                # The releases without `waiting` showed a run that waits as `running`, unless it was on the bus.
+                if "waiting" not in was and run.get("waiting") and run["status"] == "held" and run["door"] != "bus":
                     run["status"] = "running"
         assert recorded_part(given, answer) == answer, path
     entries = {entry["seq"]: entry for entry in await server.audit()}
@@ -146,7 +152,7 @@ async def chat(server, messages):
 
 
 def test_there_is_a_fixture_of_each_release():
-    assert {"164c61f", "d2af860"} <= {path.name for path in RELEASES}
+    assert {"164c61f", "d2af860", "3b054da"} <= {path.name for path in RELEASES}
 
 
 def test_the_export_verifies_and_an_edited_one_does_not(old, genie):
@@ -406,9 +412,62 @@ async def test_a_released_run_has_evidence_that_extends_the_released_checkpoint(
     saved = ["--extends", old.folder / "checkpoint.json", "--data-dir", old.folder / "data"]
     assert genie("audit", "export", "--run", run_id, "-o", path, *saved).exit_code == 0
     before = old.verify("--file", path)
-    assert "does not record what the approver saw" in "".join(before["account"])
+    predates_digests = not old.tables().get("approved_calls")
+    assert ("does not record what the approver saw" in "".join(before["account"])) == predates_digests
 
     server = await old.start()
     await server.post("/v1/governance/audit/rotate-key")
     path.write_bytes((await server.request("GET", f"/v1/runs/{run_id}/evidence", extends=seq)).content)
     assert old.verify("--file", path)["entries"] >= before["entries"] > 1
+
+
+@since_3b054da
+async def test_the_released_evidence_verifies_and_the_stored_tree_extends_the_released_root(old):
+    assert old.tables()["audit_tree_node"]["hash"]
+    key = ["--public-key", old.folder / "audit.pem"]
+    assert old.genie("audit", "verify", "--file", old.folder / "evidence.jsonl", *key)["ok"]
+    saved, path = old.folder / "tree.json", old.folder / "new-tree.json"
+    server, seq = await old.start(), json.loads(saved.read_text())["tree"]["seq"]
+    await server.gate("input", content="Hello.")
+    new = await server.read("/v1/governance/audit/tree", extends=seq)
+    assert new["tree"]["seq"] > seq
+    path.write_text(json.dumps(new))
+    assert old.genie("audit", "verify", "--file", path, "--checkpoint", saved, *key)["ok"]
+
+
+@since_3b054da
+async def test_the_teams_run_continues_with_its_api_key_and_stays_in_its_team(old):
+    server, run = await old.start(), old.recorded["team_run"]
+
+    async def send(key, **step):
+        body = {"run_id": run["run_id"], "kind": "tool_call", **step}
+        return await server.http.post("/v1/gate", json=body, headers={"Authorization": f"Bearer {key}"})
+
+    assert (await send(run["revoked"], **run["step"])).status_code == 401
+    assert (await send(run["key"], tool="send_email", args={"to": "desk@bank.example"})).json()["decision"] == "allow"
+    assert (await send(run["key"], **run["step"])).json()["approval_id"] == run["approval_id"]
+    assert (await server.of_team("hr").request("GET", f"/v1/runs/{run['run_id']}")).status_code == 404
+    assert (await server.of_team("hr").decide(run["approval_id"])).status_code == 404
+    assert (await server.of_team("payments").decide(run["approval_id"])).status_code == 200
+    assert (await send(run["key"], **run["step"], approval_id=run["approval_id"])).json()["decision"] == "allow"
+
+
+@since_3b054da
+async def test_the_dataset_runs_again_and_is_compared_with_the_released_experiment(old, model):
+    server, first = await old.start(), old.recorded["experiment"]
+    for _ in range(2):
+        model.reply("It is Tuesday.")
+    await server.post("/v1/experiments", {"name": "second", "dataset": first["dataset"], "model": "scripted"})
+
+    async def is_done():
+        return (await server.read("/v1/experiments/second"))["status"] == "done"
+
+    await eventually(is_done)
+    comparison = await server.read("/v1/experiments/second/comparison", baseline=first["name"])
+    assert (comparison["items"], comparison["worse_count"]) == (2, 1)
+
+
+@since_3b054da
+async def test_the_erased_run_stays_erased(old):
+    refused = await (await old.start()).post("/v1/datasets/mail/items", old.recorded["erased"])
+    assert (refused.status_code, refused.json()["detail"]) == (409, "The run was erased.")

