@@ -9,27 +9,16 @@ from typing import Any, ParamSpec, Self, TypeVar
 
 import httpx
 
-from genie_mesh.agents.client.protocol import Answer, Kind, OnHold, Protocol, Request, ServerAway, Talk, Verdict
+from genie_mesh.agents.client.protocol import Answer, BaseClient, Kind, Request, ServerAway, Talk, Verdict
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class AsyncClient(Protocol):
+class AsyncClient(BaseClient):
     """Has the same methods as `Client`, for async code."""
 
-    def __init__(
-        self,
-        url: str | None = None,
-        token: str | None = None,
-        *,
-        agent: str | None = None,
-        timeout_s: float = 130,
-        user: str | None = None,
-        on_hold: OnHold | None = None,
-        team: str | None = None,
-    ) -> None:
-        super().__init__(url, token, agent, timeout_s, user, on_hold, team)
+    def _open(self) -> None:
         self._http = httpx.AsyncClient(**self._http_options)
         self._reporter = ThreadPoolExecutor(1, "genie-client")
         self._reporter_http: httpx.Client | None = None
@@ -107,7 +96,7 @@ class AsyncClient(Protocol):
                 await asyncio.sleep(wanted)
 
     def _report(self, run_id: str, completion: Request) -> None:
-        """A `with` block cannot await. A thread does not block the event loop, and finishes even if the loop ends."""
+        """Send it from a thread, because a `with` block cannot await. The thread finishes even if the loop ends."""
 
         def send() -> None:
             with self._reporting() as timeout_s:

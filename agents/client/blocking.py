@@ -11,30 +11,19 @@ from typing import Any, ParamSpec, Self, TypeVar
 
 import httpx
 
-from genie_mesh.agents.client.protocol import Answer, Kind, OnHold, Protocol, Request, ServerAway, Talk, Verdict
+from genie_mesh.agents.client.protocol import Answer, BaseClient, Kind, Request, ServerAway, Talk, Verdict
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class Client(Protocol):
+class Client(BaseClient):
     """`url`, `token` and `team` default to `GENIE_URL`, `GENIE_TOKEN` and `GENIE_TEAM`.
 
     Only a token in several teams needs `team`. `wait_s` is how long a hold may wait for a person.
     """
 
-    def __init__(
-        self,
-        url: str | None = None,
-        token: str | None = None,
-        *,
-        agent: str | None = None,
-        timeout_s: float = 130,
-        user: str | None = None,
-        on_hold: OnHold | None = None,
-        team: str | None = None,
-    ) -> None:
-        super().__init__(url, token, agent, timeout_s, user, on_hold, team)
+    def _open(self) -> None:
         self._http = httpx.Client(**self._http_options)
 
     def ask(self, query: str, context: Mapping[str, Any] | None = None, *, wait_s: float = 0) -> Answer:
@@ -113,7 +102,7 @@ class Client(Protocol):
 
 
 def _wait_for(awaitable: Awaitable[T]) -> T:
-    """In a thread of its own, since this one may be running an event loop."""
+    """Await it in a thread of its own, because the caller's thread may be running an event loop."""
 
     async def awaited() -> T:
         return await awaitable

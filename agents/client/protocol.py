@@ -65,7 +65,7 @@ class Hold(msgspec.Struct, frozen=True):
     args: dict[str, Any] | None
     """The arguments of a tool call, as your code gave them."""
     content: Any
-    """The same for any other kind of step."""
+    """The content of any other kind of step, as your code gave it."""
     rule: str
     reason: str
     approval_id: str
@@ -92,7 +92,10 @@ class Request(NamedTuple):
 
 
 Talk = Generator[Request | Callable[[], Any] | float, Any, T]
-"""Yields a request for its status and body, a callback for its awaited result, or a number of seconds to sleep."""
+"""A generator that holds the logic of one operation and does no I/O. A client carries out what it yields.
+
+A request is answered with its status and body, and a callback with its awaited result. A number is seconds to sleep.
+"""
 
 
 class _Block(msgspec.Struct):
@@ -103,39 +106,28 @@ class _Block(msgspec.Struct):
     has_steps: bool = False
 
 
-class Protocol(ABC):
+class BaseClient(ABC):
     def __init__(
         self,
-        url: str | None,
-        token: str | None,
-        agent: str | None,
-        timeout_s: float,
-        user: str | None,
-        on_hold: OnHold | None,
+        url: str | None = None,
+        token: str | None = None,
+        *,
+        agent: str | None = None,
+        timeout_s: float = 130,
+        user: str | None = None,
+        on_hold: OnHold | None = None,
         team: str | None = None,
     ) -> None:
-        token = token or os.environ.get("GENIE_TOKEN")
-        if not token:
-            raise ClientError("Pass a token, or set GENIE_TOKEN. `genie token` makes one.")
-        url = url or os.environ.get("GENIE_URL", "http://127.0.0.1:8080")
-        try:
-            network = httpx_options(url)
-        except BadNetworkSetting as error:
-            raise ClientError(error.detail) from None
-        self._http_options: dict[str, Any] = network | {
-            "base_url": url,
-            "headers": {"Authorization": f"Bearer {token.strip()}", "Content-Type": "application/json"},
-            "timeout": timeout_s,
-        }
-        if team := team or os.environ.get("GENIE_TEAM"):
-            try:
-                self._http_options["headers"]["X-Genie-Team"] = msgspec.convert(team, TeamName)
-            except msgspec.ValidationError:
-                raise ClientError("A team's name has up to 64 letters, digits, dots, dashes and underscores.") from None
+        self._http_options = _http_options(url, token, team, timeout_s)
         self._agent = agent
         self._user = user
         self._on_hold = on_hold
         self._run: ContextVar[_Block | None] = ContextVar("run", default=None)
+        self._open()
+
+    @abstractmethod
+    def _open(self) -> None:
+        """Make the HTTP client from `_http_options`."""
 
     @contextmanager
     def run(
@@ -172,7 +164,7 @@ class Protocol(ABC):
 
     @abstractmethod
     def _report(self, run_id: str, completion: Request) -> None:
-        """Send the request inside `_reporting`."""
+        """Send the request that completes a run. It must be sent inside `_reporting`."""
 
     @contextmanager
     def _reporting(self) -> Iterator[float]:
@@ -197,7 +189,7 @@ class Protocol(ABC):
         step: dict[str, Any] = {**block.fields, "kind": kind, "agent": self._agent, "tool": tool, "to": to}
         step["args" if kind == "tool_call" else "content"] = content
         deadline = time.monotonic() + wait_s
-        verdict = _read(*(yield from _exchange("POST", "/v1/gate", step)), Verdict)
+        verdict = yield from _verdict_on(step)
         block.has_steps = True
         if verdict.user_decides and self._on_hold is not None:
             args, other = step.get("args"), step.get("content")
@@ -208,7 +200,7 @@ class Protocol(ABC):
             _, approval = yield from _exchange("GET", f"/v1/gate/approvals/{verdict.approval_id}")
             if approval.get("status") != "pending":
                 decided = verdict.approval_id
-                verdict = _read(*(yield from _exchange("POST", "/v1/gate", step | {"approval_id": decided})), Verdict)
+                verdict = yield from _verdict_on(step | {"approval_id": decided})
                 # After the user's yes, another rule may hold the step under a new approval.
                 if verdict.decision != "hold" or verdict.approval_id == decided:
                     break
@@ -248,6 +240,25 @@ class Protocol(ABC):
         return bound
 
 
+def _http_options(url: str | None, token: str | None, team: str | None, timeout_s: float) -> dict[str, Any]:
+    """Return the arguments for an httpx client. The environment supplies what the caller left out."""
+    token = token or os.environ.get("GENIE_TOKEN")
+    if not token:
+        raise ClientError("Pass a token, or set GENIE_TOKEN. `genie token` makes one.")
+    url = url or os.environ.get("GENIE_URL", "http://127.0.0.1:8080")
+    try:
+        network = httpx_options(url)
+    except BadNetworkSetting as error:
+        raise ClientError(error.detail) from None
+    headers = {"Authorization": f"Bearer {token.strip()}", "Content-Type": "application/json"}
+    if team := team or os.environ.get("GENIE_TEAM"):
+        try:
+            headers["X-Genie-Team"] = msgspec.convert(team, TeamName)
+        except msgspec.ValidationError:
+            raise ClientError("A team's name has up to 64 letters, digits, dots, dashes and underscores.") from None
+    return network | {"base_url": url, "headers": headers, "timeout": timeout_s}
+
+
 def _failure_of(error: BaseException) -> str | None:
     """Name only the exception's type, since its text may hold content."""
     if isinstance(error, GeneratorExit) or (isinstance(error, SystemExit) and not error.code):
@@ -257,7 +268,10 @@ def _failure_of(error: BaseException) -> str | None:
 
 
 def _ask_user(on_hold: OnHold, hold: Hold, user: str) -> Talk[bool]:
-    """Report the user's choice. Return false if they said no too late, so that no operator's yes overrides it."""
+    """Ask the user, and report their choice.
+
+    Return false if they said no after an operator had decided, so that the operator's yes does not override them.
+    """
     choice = yield partial(on_hold, hold)
     if choice is None:
         return True
@@ -272,8 +286,13 @@ def _ask_user(on_hold: OnHold, hold: Hold, user: str) -> Talk[bool]:
     return True
 
 
+def _verdict_on(step: dict[str, Any]) -> Talk[Verdict]:
+    status, reply = yield from _exchange("POST", "/v1/gate", step)
+    return _read(status, reply, Verdict)
+
+
 def _exchange(method: str, path: str, body: Any = None) -> Talk[tuple[int, dict[str, Any]]]:
-    status, content = (yield Request(method, path, None if body is None else msgspec.json.encode(body))) or (0, b"")
+    status, content = yield Request(method, path, None if body is None else msgspec.json.encode(body))
     try:
         return status, msgspec.json.decode(content, type=dict[str, Any])
     except msgspec.DecodeError:

@@ -53,7 +53,7 @@ async def chat(session: Session, llm: Llm, plan: Plan, item: Item, system_prompt
 
 
 async def _read(session: Session, messages: list[dict[str, Any]], system_prompt: SystemPrompt) -> None:
-    """Earlier turns only add to the run's provenance. The last one is decided."""
+    """Add the earlier turns to the run's provenance, and decide the last turn."""
     called: dict[str, str] = {}
     for message in messages[:-1]:
         role, content = message.get("role"), text_of(message.get("content"))

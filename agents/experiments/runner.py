@@ -13,7 +13,7 @@ _ITEMS_PER_WORKER = 8
 
 
 class Runner:
-    """All progress is in the database, so whichever server leads goes on where the last one ended."""
+    """All progress is in the database, so a new leader continues where the previous one stopped."""
 
     def __init__(
         self, experiments: Experiments, datasets: Datasets, trials: Trials, leads: Callable[[], Awaitable[bool]]
@@ -32,23 +32,22 @@ class Runner:
                     await self._work_on_page(plan, cursor)
 
     async def _work_on_page(self, plan: Plan, cursor: str | None) -> None:
-        experiments = self._experiments
         page = await self._datasets.page(plan.dataset, plan.concurrency * _ITEMS_PER_WORKER, cursor)
-        finished = await experiments.finished_among(plan, [item.id for item in page.items])
+        finished = await self._experiments.finished_among(plan, [item.id for item in page.items])
         waiting = (item for item in page.items if item.id not in finished)
 
         async def work() -> bool:
             """Return false if an item was left undone."""
             for item in waiting:
-                if (await experiments.read(plan.name)).status != "running":
+                if (await self._experiments.read(plan.name)).status != "running":
                     return False
                 try:
                     result = await self._trials.run(plan, item)
                 except Halted as halted:
-                    await experiments.stop(plan.name, SYSTEM.subject, str(halted))
+                    await self._experiments.stop(plan.name, SYSTEM.subject, str(halted))
                     return False
                 if result is not None:
-                    await experiments.add(plan, result, item.run_id)
+                    await self._experiments.add(plan, result, item.run_id)
             return True
 
         outcomes = await asyncio.gather(*(work() for _ in range(plan.concurrency)), return_exceptions=True)
@@ -56,4 +55,4 @@ class Runner:
             if isinstance(outcome, BaseException):
                 raise outcome
         if all(outcomes):
-            await experiments.turn_page(plan, page.next)
+            await self._experiments.turn_page(plan, page.next)

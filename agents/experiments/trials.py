@@ -87,7 +87,7 @@ class Trials:
             else:
                 session = await stack.enter_async_context(self._sessions.open(f"experiment-{new_id()}", request))
             if item.run_id is not None:
-                # In this order, an erasure of the source either finds the link or has removed the item.
+                # The link comes first, so an erasure of the source run either finds it or has removed the item.
                 await self._experiments.link(session.run.id, item.run_id)
                 if await self._datasets.read(item.id) is None:
                     return None
@@ -110,9 +110,9 @@ class Trials:
             log.exception("an item of an experiment failed")
             failure = UpstreamFailed(f"The item failed with {type(error).__name__}.")
         ending = _ending(failure, decisions)
-        told = self._engine.mask(failure.detail) if failure and ending not in ("held", "denied") else None
+        problem = self._engine.mask(failure.detail) if failure and ending not in ("held", "denied") else None
         if plan.model is not None:
-            self._history.end(run, _STATUS.get(ending, "failed"), told)
+            self._history.end(run, _STATUS.get(ending, "failed"), problem)
         if failure is not None and _halts(failure):
             raise Halted(self._engine.mask(failure.detail))
         if isinstance(failure, Unavailable):
@@ -126,7 +126,7 @@ class Trials:
             run_id=run.id,
             trace_id=run.trace_id,
             answer=None if answer is None else self._engine.mask(answer),
-            error=None if ending else told,
+            error=None if ending else problem,
             expected=share_met(item.expected, answer, decisions) if ending else None,
             judged=None,
             holds=sum(each.outcome == "hold" for each in decisions),

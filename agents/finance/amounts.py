@@ -52,7 +52,7 @@ class Amount(Struct, frozen=True):
 
 
 def parse_amount(text: str) -> Amount | None:
-    """None if the text is not an amount, or could be read in two ways."""
+    """Return None if the text is not an amount, or could be read in two ways."""
     if len(text := " ".join(text.split())) > _MAX_LENGTH:
         return None
     match = _AMOUNT.fullmatch(unicodedata.normalize("NFKC", text).lower())
@@ -76,13 +76,16 @@ def currency_named(text: str) -> str:
 
 
 def distinct_currencies(*currencies: str | None) -> list[str]:
-    """A sign such as `$` is not counted beside a code that it can stand for."""
+    """Return the currencies that differ. A sign such as `$` does not count beside a code that it can stand for."""
     named = {currency for currency in currencies if currency}
     return sorted(currency for currency in named if not named & _CODES_OF_SIGN.get(currency, set()))
 
 
 def _parts(body: str) -> list[tuple[Decimal, int]]:
-    """`1 crore 20 lakh` has two parts. Each of several must name its unit and be less than the unit before it."""
+    """Split an amount such as `1 crore 20 lakh` into its numbers and their units. Return no parts if it is not valid.
+
+    Each part after the first must name its unit, and be less than the unit before it.
+    """
     parts: list[tuple[Decimal, int]] = []
     position = 0
     while position < len(body):

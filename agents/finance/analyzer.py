@@ -39,6 +39,7 @@ async def analyze_without_model(message: Message, context: Context) -> dict[str,
 
 
 def describe_figures(portfolio: Portfolio | None, move: RateMove) -> str:
+    """Compute the figures and put them in words. No model has a part in this."""
     if portfolio is None:
         return _WITHOUT_HOLDINGS
     return "\n\n".join([_composition(portfolio), _rate_risk(portfolio, move)])
@@ -94,7 +95,7 @@ def _effect(portfolio: Portfolio, duration: float, basis_points: float) -> str:
 
 
 def _summed(weights: Iterable[tuple[str, float]]) -> list[tuple[str, float]]:
-    """Largest first. Lots of the same name count as one."""
+    """Add up the weights of each name, and sort the largest first."""
     totals: defaultdict[str, float] = defaultdict(float)
     for name, weight in weights:
         totals[name] += weight

@@ -34,16 +34,16 @@ class Column(Struct, frozen=True):
 
 
 def column_of(key: str) -> Column | None:
-    """None for a key that says nothing about a holding's name, size or risk."""
+    """Return None for a key that says nothing about a holding's name, size or risk."""
     words = [word.lower() for word in _WORD.findall(key[:_MAX_LENGTH])]
     if known := _ROLES.get("".join(words)):
         return Column(*known)
-    if words and words[-1][-3:] in ("inr", "usd") and words[-1][3:]:
+    if words and words[-1][-3:] in ("inr", "usd") and len(words[-1]) > 3:
         words[-1:] = [words[-1][:-3], words[-1][-3:]]
     currencies = [CURRENCIES[word] for word in words if word in CURRENCIES]
     scales = [SCALES[word] for word in words if word in SCALES]
     known = _ROLES.get("".join(word for word in words if not (word in CURRENCIES or word in SCALES or word == "in")))
-    if known is None or known[0] not in ("value", "price", "duration") or currencies[1:] or scales[1:]:
+    if known is None or known[0] not in ("value", "price", "duration") or len(currencies) > 1 or len(scales) > 1:
         return None
     if known[0] == "duration":
         return None if currencies or scales else Column(*known)

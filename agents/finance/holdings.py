@@ -44,7 +44,7 @@ class Portfolio(Struct, frozen=True):
 
 
 def read_portfolio(given: Any) -> Portfolio | None:
-    """None when there are no holdings."""
+    """Return None if there are no holdings."""
     rows = [read_row(where, entry) for where, entry in _entries(given)]
     if not rows:
         return None
@@ -137,7 +137,7 @@ def _size(row: Row, total: Row) -> float:
 
 
 def _values(rows: list[Row]) -> tuple[list[float], str | None]:
-    """The value of each row, all in one currency."""
+    """Return the value of each row, and the one currency that they are all in."""
     values = [row.values[0] for row in rows]
     if len({value.currency for value in values}) > 1:
         values = _in_a_shared_currency(rows) or values
@@ -147,16 +147,19 @@ def _values(rows: list[Row]) -> tuple[list[float], str | None]:
     currency = next(iter(currencies), None)
     # A user who counts in rupees often marks only the foreign holdings.
     stated = any(row.currency == currency for row in rows)
-    for row, value in zip(rows, values, strict=True) if currency not in (None, "INR") else ():
-        if value.currency is None and (not stated or value.scale in (SCALES["lakh"], SCALES["crore"])):
+    for row, value in zip(rows, values, strict=True):
+        may_be_rupees = value.currency is None and (not stated or value.scale in (SCALES["lakh"], SCALES["crore"]))
+        if may_be_rupees and currency not in (None, "INR"):
             raise InvalidInput(f"{row.where} names no currency, while others are in {currency}: name its currency.")
     return [value.number for value in values], currency
 
 
 def _in_a_shared_currency(rows: list[Row]) -> list[Amount] | None:
     by_currency = [{value.currency: value for value in reversed(row.values)} for row in rows]
-    shared = (value.currency for value in rows[0].values if all(value.currency in row for row in by_currency))
-    return next(([row[currency] for row in by_currency] for currency in shared), None)
+    for value in rows[0].values:
+        if all(value.currency in row for row in by_currency):
+            return [row[value.currency] for row in by_currency]
+    return None
 
 
 def _weights(rows: list[Row]) -> list[float]:

@@ -24,7 +24,7 @@ _UNIT_WORDS = {word for word in SCALES if len(word) > 1} | {"000", "000s"}
 
 
 def csv_entries(text: str, source: str) -> Iterator[tuple[str, dict[str, str]]]:
-    """Each row, with the place that an error in it names."""
+    """Yield each row with its place in the text, which an error about the row names."""
     if max(text.count("\n"), text.count("\r")) > _MAX_LINES:
         raise InvalidInput(f"{source} has too many lines; the limit is {_MAX_LINES:,}.")
     table = read_table(text, source, _is_header)
@@ -55,7 +55,10 @@ def csv_entries(text: str, source: str) -> Iterator[tuple[str, dict[str, str]]]:
         cells = list(zip(roles, (cell.strip() for cell in row), strict=True))
         if commas:
             cells = [(role, _with_decimal_point(cell) if role in _NUMBERS else cell) for role, cell in cells]
-        _refuse_unclear_numbers(where, cells, table.delimiter)
+        if table.delimiter == ";":
+            _refuse_unclear_points(where, cells)
+        elif table.delimiter == ",":
+            _refuse_split_numbers(where, cells)
         if not _RULE.fullmatch("".join(row)):
             yield where, {key: cell for key, (role, cell) in zip(header, cells, strict=True) if role}
 
@@ -65,11 +68,14 @@ def _is_header(row: list[str]) -> bool:
     return bool(roles & {"name", "class"} and roles & {"value", "quantity", "weight"})
 
 
-def _refuse_unclear_numbers(where: str, cells: list[tuple[str | None, str]], delimiter: str) -> None:
-    for role, cell in cells if delimiter == ";" else ():
+def _refuse_unclear_points(where: str, cells: list[tuple[str | None, str]]) -> None:
+    for role, cell in cells:
         if role in _AMOUNTS and may_group_with_a_point(cell):
             raise InvalidInput(f"{where}: the point in {cell[:40]!r} may mark thousands. Remove it, or add a decimal.")
-    for (role, cell), (next_role, following) in pairwise(cells) if delimiter == "," else ():
+
+
+def _refuse_split_numbers(where: str, cells: list[tuple[str | None, str]]) -> None:
+    for (role, cell), (next_role, following) in pairwise(cells):
         group = _GROUP if next_role in ("class", "currency") else _ZERO_GROUP
         if role in _AMOUNTS and _LEADING_GROUP.fullmatch(cell) and group.fullmatch(following):
             raise InvalidInput(f"{where}: a number seems to be split at its comma. Put it in double quotes.")

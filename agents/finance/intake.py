@@ -23,11 +23,15 @@ async def ingest(message: Message, context: Context) -> dict[str, Any]:
     given = request.get("context")
     if given is not None and not isinstance(given, dict):
         raise InvalidInput('context: expected an object such as {"holdings": [...]}.')
-    given = given or {}
-    key = "holdings" if "holdings" in given else next((key for key in given if key.strip().lower() == "holdings"), "")
-    return {"question": request["query"], "holdings": given[key] if key else None}
+    return {"question": request["query"], "holdings": _holdings_in(given or {})}
 
 
 async def normalize(message: Message, context: Context) -> Case:
     request = message.content
     return Case(request["question"], read_portfolio(request["holdings"]), rate_move_in(request["question"]))
+
+
+def _holdings_in(given: dict[str, Any]) -> Any:
+    if "holdings" in given:
+        return given["holdings"]
+    return next((value for key, value in given.items() if key.strip().lower() == "holdings"), None)

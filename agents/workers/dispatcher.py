@@ -195,7 +195,10 @@ class Dispatcher:
 
 
 async def _outcome_of(turn: RemoteTurn, context: Context) -> Outcome:
-    """Gives up on a missing worker before the deadline does, which would count against the agent."""
+    """Wait for the turn's outcome.
+
+    A missing worker is reported before the turn's deadline, because a missed deadline counts against the agent.
+    """
     now = asyncio.get_running_loop().time
     started = now()
     allowed_s = less_reserve(context.deadline - started) if isinstance(context, Turn) else float("inf")

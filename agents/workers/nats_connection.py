@@ -30,7 +30,7 @@ class NatsConnection:
 
     @property
     def client(self) -> Client:
-        """Raises while NATS is away, so that nothing is buffered and sent when it is stale."""
+        """Raise while NATS is away, so that no message is buffered and then sent when it is stale."""
         if not self._client.is_connected:
             raise ConnectionError("NATS is away")
         return self._client
@@ -47,7 +47,7 @@ class NatsConnection:
 
     @asynccontextmanager
     async def open(self, *subscriptions: tuple[str, Callable[[Msg], Awaitable[None]]]) -> AsyncIterator[None]:
-        """Does not wait for NATS."""
+        """Keep the connection up during the block, which starts without waiting for NATS."""
         keeping = asyncio.create_task(self._keep(subscriptions))
         try:
             yield
@@ -58,7 +58,7 @@ class NatsConnection:
                 await asyncio.wait_for(self._client.close(), 2)
 
     async def _keep(self, subscriptions: tuple[tuple[str, Callable[[Msg], Awaitable[None]]], ...]) -> None:
-        """The client reconnects by itself, except after an error such as a refused password."""
+        """Connect again whenever the client gives up, as it does after an error such as a refused password."""
         while True:
             try:
                 await self._client.connect(

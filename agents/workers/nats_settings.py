@@ -8,7 +8,7 @@ from genie_mesh.core.errors import InvalidInput
 
 
 def require_nats(url: str) -> None:
-    """No error repeats the URL, which may hold a password."""
+    """Refuse settings that cannot work. No error repeats the URL, which may hold a password."""
     if find_spec("nats") is None:
         raise InvalidInput("GENIE_NATS_URL is set, but the `nats` extra is missing: pip install 'genie-mesh[nats]'")
     if not all(map(_is_server, url.split(","))):

@@ -59,7 +59,7 @@ class _RemoteContext:
         await self._call("publish", str(topic), topic, content)
 
     async def ask(self, request: Request) -> Response:
-        """A server that does not answer in time is taken to have stopped, which ends its turns."""
+        """Send a request until the server answers. A server that stays silent is taken to have ended the turn."""
         encoded, now = self._connection.encode(request), asyncio.get_running_loop().time
         give_up_at = now() + PATIENCE_S
         while now() < give_up_at:
@@ -100,14 +100,14 @@ class Worker:
                     unfinished.cancel()
 
     async def _serve(self, agent: Agent, stop: asyncio.Event) -> None:
-        queue, said = WorkQueue(self._connection, agent.id, agent.settings.timeout_s), None
+        queue, logged = WorkQueue(self._connection, agent.id, agent.settings.timeout_s), None
         while not stop.is_set():
             try:
                 await self._pull(agent, queue, stop)
             except AWAY as error:
-                if not isinstance(error, (ConnectionError, NotFoundError)) and said is not type(error):
-                    said = type(error)
-                    log.warning("no queue for %s, still trying (is JetStream on?): %s", agent.id, said.__name__)
+                if not isinstance(error, (ConnectionError, NotFoundError)) and logged is not type(error):
+                    logged = type(error)
+                    log.warning("no queue for %s, still trying (is JetStream on?): %s", agent.id, logged.__name__)
                 await asyncio.sleep(RETRY_S)
 
     async def _pull(self, agent: Agent, queue: WorkQueue, stop: asyncio.Event) -> None:

@@ -28,7 +28,7 @@ from genie_mesh.governance.model.caller import Caller, Role
 PREFIX = "gmk_"
 _ALPHABET = string.ascii_letters + string.digits
 _LENGTH = 43
-"""Holds 256 random bits, so a fast hash is enough."""
+"""A key of this length holds 256 random bits, so a fast hash is enough."""
 _BETWEEN_NOTED_USES_S = 60
 
 Status = Literal["active", "revoked", "expired"]
@@ -154,7 +154,7 @@ class ApiKeys:
         await self._journal.durable()
 
     async def write_uses(self) -> None:
-        """It updates one column. Putting the whole row could undo another server's revocation."""
+        """Store when each key was last used. Writing the whole row could undo another server's revocation."""
         if not (self._unwritten_uses and self._journal.writable):
             return
         uses, self._unwritten_uses = self._unwritten_uses, {}

@@ -42,7 +42,7 @@ class Authenticator:
     async def caller(self, token: str) -> Caller:
         if token.startswith(PREFIX):
             return await self._api_keys.caller(token)
-        credential, now = await self.credential(token), self._clock()
+        credential, now = await self._credential(token), self._clock()
         self._revocations.note_use(credential, now)
         if credential.expires_at <= now:
             raise Unauthenticated("The token has expired. Make a new one with `genie token`.")
@@ -68,9 +68,9 @@ class Authenticator:
         """Return the id by which a token or an API key is revoked."""
         if token.startswith(PREFIX):
             return await self._api_keys.id_of(token)
-        return (await self.credential(token)).token_id
+        return (await self._credential(token)).token_id
 
-    async def credential(self, token: str) -> Credential:
+    async def _credential(self, token: str) -> Credential:
         known = self._remembered.get(token)
         if known is None or self._clock() - known[1] > KEYS_LAST_S:
             known = await self._verify(token), self._clock()
@@ -80,7 +80,7 @@ class Authenticator:
         return known[0]
 
     def _issuer_of(self, claims: dict[str, Any]) -> Issuer | None:
-        """An issuer may be listed once for each audience. Of the entries that fit a token, the last counts."""
+        """Return the entry of the token's issuer. If it is listed for several audiences, the last that fits counts."""
         listed = [issuer for issuer in self._issuers if issuer.settings.issuer == claims.get("iss")]
         fitting = [issuer for issuer in listed if issuer.settings.addressed_by(claims)]
         return (fitting or listed)[-1] if listed else None

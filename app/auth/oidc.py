@@ -183,7 +183,7 @@ class OidcProvider:
 
 
 def _name(claims: dict[str, Any]) -> str:
-    """A subject owns runs and elevations. People choose their own display names, so `sub` keeps those apart."""
+    """Return the person's subject: a trusted email address, or else a display name that `sub` makes unique."""
     sub: str = claims["sub"]
     email = claims.get("email")
     # Amazon Cognito sends the flag as a text.
@@ -202,7 +202,10 @@ def _is_printable(claim: object) -> TypeGuard[str]:
 
 
 def _subject_of(access_token: str) -> list[str]:
-    """Okta gives access tokens another `sub` than ID tokens. This one came straight from the provider."""
+    """Return the access token's `sub`, which in Okta differs from the ID token's.
+
+    The token came straight from the provider, so its signature is not checked.
+    """
     try:
         return [msgspec.convert(jwt.decode(access_token, options={"verify_signature": False}), _Subject).sub]
     except (jwt.PyJWTError, msgspec.ValidationError):

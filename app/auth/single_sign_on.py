@@ -50,7 +50,7 @@ class SingleSignOn:
         return url, name, self._sessions.seal(msgspec.json.encode(attempt), name)
 
     def attempt_of(self, state: str, cookies: Mapping[str, str]) -> Attempt:
-        """Only the browser that began a sign-in can finish it, or a link could sign a visitor in as somebody else."""
+        """Return the attempt that this browser began. Otherwise a link could sign a visitor in as somebody else."""
         name = ATTEMPT_COOKIE + state
         if name in cookies and (plain := self._sessions.unseal(cookies[name], name)):
             attempt = msgspec.json.decode(plain, type=Attempt)

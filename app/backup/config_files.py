@@ -11,7 +11,7 @@ from genie_mesh.governance.checks.constitution import BUNDLED
 
 
 def save_config(directory: DataDirectory, folder: Path, notes: list[str]) -> tuple[str | None, str | None]:
-    """Returns the manifest's `config` and `constitution_outside`."""
+    """Copy the config and its constitution. Return the manifest's `config` and `constitution_outside`."""
     config = directory.present_config
     if config is None:
         notes.append("No config file was found, so the backup has none. If the server uses one, give --config.")
@@ -39,13 +39,12 @@ def save_config(directory: DataDirectory, folder: Path, notes: list[str]) -> tup
 
 def restore_config(manifest: Manifest, folder: Path, directory: DataDirectory) -> list[str]:
     """Restore the files to where the server reads them, unless different files are there. Return notes."""
-    notes = []
+    notes, config = [], directory.config or Path("genie.yaml")
     for saved in (Path(name) for name in manifest.files if name.startswith(f"{CONFIG}/")):
         source, relative = folder / saved, saved.relative_to(CONFIG)
         is_config = str(relative) == manifest.config
         outside = None if is_config else manifest.constitution_outside
-        config = directory.config or Path("genie.yaml")
-        target = config if is_config else Path(outside) if outside else config.parent / relative
+        target = config if is_config else Path(outside or config.parent / relative)
         if target.is_file() and target.read_bytes() == source.read_bytes():
             continue
         # A manifest must not be able to direct a write to any path of this machine.
@@ -58,7 +57,7 @@ def restore_config(manifest: Manifest, folder: Path, directory: DataDirectory) -
 
 
 def _copied(source: Path, target: Path) -> bool:
-    """The config's folder is often mounted read-only."""
+    """Copy the file, or return false if the target's folder is read-only, as a mounted config often is."""
     if not os.access(next(parent for parent in target.absolute().parents if parent.exists()), os.W_OK):
         return False
     copy(source, target)

@@ -44,7 +44,10 @@ def create_backup(directory: DataDirectory, folder: Path, progress: Progress) ->
         return _fill(directory, folder, progress)
     except BaseException:
         for path in private_files.contents(folder):
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
         raise
 
 

@@ -93,7 +93,7 @@ async def _rotate(directory: DataDirectory, chosen: bytes | None, old_tokens_s: 
 
 
 async def _require_alone(database: Database) -> None:
-    """On SQLite, `migrated` does this check."""
+    """Refuse a PostgreSQL database that a server uses. On SQLite, `migrated` does this check."""
     if not await database.alone():
         raise InvalidInput(f"{name_of(database.location)} is in use. Stop every server, and run this command again.")
 
@@ -140,7 +140,7 @@ def _change_secret(data_dir: Path, current: bytes, chosen: bytes | None, until: 
 
 
 def _unfinished_keys(data_dir: Path, current: bytes, chosen: bytes | None, connection: Connection) -> Keys:
-    """A key from --new-key-file must be the one that the rotation began with, or the servers would get a wrong one."""
+    """Return the new keys of the unfinished rotation. A key from --new-key-file must be the one that it began with."""
     for secret in [chosen] if chosen else [current, _waiting(data_dir)]:
         if secret and (keys := Keys(secret)).fingerprint == recorded(connection, FINGERPRINT):
             return keys
@@ -182,9 +182,9 @@ class Resealing:
     old: Keys
     new: Keys
     rows: int = 0
-    """How many have the new key."""
+    """How many rows have the new key."""
     unreadable: int = 0
-    """How many neither key can read. They are left as they are."""
+    """How many rows neither key can read. They are left as they are."""
     _after: tuple[Any, ...] | None = None
 
     def next_batch(self, connection: Connection) -> bool:

@@ -6,8 +6,9 @@ from urllib.parse import quote
 
 import click
 
-from genie_mesh.app.cli.options import json_option, print_json, print_table, printable
+from genie_mesh.app.cli.options import json_option, page_options, print_json, print_result, print_table
 from genie_mesh.app.cli.remote import Remote, with_remote
+from genie_mesh.core.escaping import escaped
 from genie_mesh.governance.approvals.request_text import request_text
 
 _PATH = "/v1/governance/approvals"
@@ -37,10 +38,7 @@ def approvals() -> None:
 @click.option("--agent", "agent_id", help="List only approvals of this agent.")
 @click.option("--workflow", help="List only approvals of this workflow.")
 @click.option("--user", "end_user", help="List only approvals of this end user.")
-@click.option(
-    "--limit", type=click.IntRange(1, 1000), default=100, show_default=True, help="List at most this many items."
-)
-@click.option("--after", help="Continue from an earlier page. Pass that page's `next` value.")
+@page_options(default=100, most=1000)
 @json_option
 @with_remote("operator")
 def list_approvals(remote: Remote, status: str, as_json: bool, **filters: Any) -> None:
@@ -87,8 +85,8 @@ def show(remote: Remote, approval_id: str, as_json: bool) -> None:
     for title, text in sections.items():
         if text:
             # Every line of the text is indented, so that none can pass for a title.
-            click.secho(" ".join(printable(title).split()), bold=True)
-            click.echo("".join(f"  {line}\n" for line in printable(text).splitlines()))
+            click.secho(" ".join(escaped(title).split()), bold=True)
+            click.echo("".join(f"  {line}\n" for line in escaped(text).splitlines()))
 
 
 @approvals.command()
@@ -108,7 +106,7 @@ def approve(remote: Remote, approval_id: str, reason: str | None, scope: str, pr
     """Approve a held step, so that the agent can carry it out."""
     body = {"reason": reason, "scope": scope} | ({"program": True} if program else {})
     approval = _decide(remote, approval_id, "approve", body)
-    _report(approval, f"Approved {_REACH[approval['scope']]}.", as_json)
+    print_result(approval, f"Approved {_REACH[approval['scope']]}.", as_json)
 
 
 @approvals.command()
@@ -118,7 +116,7 @@ def approve(remote: Remote, approval_id: str, reason: str | None, scope: str, pr
 @with_remote("operator")
 def reject(remote: Remote, approval_id: str, reason: str | None, as_json: bool) -> None:
     """Reject a held step, so that it is denied."""
-    _report(_decide(remote, approval_id, "reject", {"reason": reason}), "Rejected.", as_json)
+    print_result(_decide(remote, approval_id, "reject", {"reason": reason}), "Rejected.", as_json)
 
 
 @approvals.command()
@@ -128,7 +126,7 @@ def reject(remote: Remote, approval_id: str, reason: str | None, as_json: bool) 
 @with_remote("operator")
 def revoke(remote: Remote, approval_id: str, reason: str | None, as_json: bool) -> None:
     """Stop a remembered approval from covering further steps."""
-    _report(_decide(remote, approval_id, "revoke", {"reason": reason}), "Revoked.", as_json)
+    print_result(_decide(remote, approval_id, "revoke", {"reason": reason}), "Revoked.", as_json)
 
 
 def _value(approval: Any) -> str | None:
@@ -138,10 +136,3 @@ def _value(approval: Any) -> str | None:
 
 def _decide(remote: Remote, approval_id: str, verb: str, body: dict[str, Any]) -> Any:
     return remote.call("POST", f"{_PATH}/{quote(approval_id, safe='')}/{verb}", body)
-
-
-def _report(reply: Any, sentence: str, as_json: bool) -> None:
-    if as_json:
-        print_json(reply)
-    else:
-        click.echo(sentence)

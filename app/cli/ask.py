@@ -5,10 +5,11 @@ from typing import Any
 
 import click
 
-from genie_mesh.app.cli.options import WrongUse, json_option, print_json, printable, with_data_directory
+from genie_mesh.app.cli.options import WrongUse, json_option, print_json, with_data_directory
 from genie_mesh.app.cli.remote import Remote, token_option, url_option
 from genie_mesh.app.cli.teams import team_option
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.core.escaping import escaped
 
 
 @click.command()
@@ -41,11 +42,11 @@ def ask(
     if as_json:
         print_json(reply)
     elif status == 200:
-        click.echo(printable(reply["answer"]))
+        click.echo(escaped(reply["answer"]))
         degraded = ", degraded" if reply["degraded"] else ""
         click.secho(f"\n{reply['ai_disclosure']}\nrun {reply['run_id']}{degraded}", dim=True, err=True)
     else:
-        click.echo(printable(f"{status} {reply.get('rule') or ''}: {reply.get('detail')}"), err=True)
+        click.echo(escaped(f"{status} {reply.get('rule') or ''}: {reply.get('detail')}"), err=True)
     if status != 200:
         raise SystemExit(2 if status in (400, 401) else 1)
 

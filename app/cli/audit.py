@@ -11,9 +11,10 @@ import click
 import msgspec
 
 from genie_mesh.app.cli.audit_list import list_entries
-from genie_mesh.app.cli.options import WrongUse, json_option, print_json, printable, with_data_directory
+from genie_mesh.app.cli.options import WrongUse, json_option, print_json, print_result, with_data_directory
 from genie_mesh.app.cli.remote import Remote, with_remote
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.core.escaping import escaped
 
 if TYPE_CHECKING:
     from genie_mesh.governance.audit.prover import Prover
@@ -43,10 +44,11 @@ def rotate_key(remote: Remote, as_json: bool) -> None:
     Earlier exports and checkpoints still verify.
     """
     reply = remote.call("POST", "/v1/governance/audit/rotate-key")
-    if as_json:
-        print_json(reply)
-    else:
-        click.echo(f"The log is now signed with a new key. Give your auditors its public half:\n{reply['public_key']}")
+    print_result(
+        reply,
+        f"The log is now signed with a new key. Give your auditors its public half:\n{reply['public_key']}",
+        as_json,
+    )
 
 
 @audit.command()
@@ -115,7 +117,7 @@ def verify(
         click.echo(f"OK: {result.entries:,} entries verified. {result.reason or ''}".rstrip())
     else:
         place = "" if result.first_bad_seq is None else f" at entry {result.first_bad_seq}"
-        click.echo(" ".join(printable(f"BROKEN{place}: {result.reason}").split()))
+        click.echo(" ".join(escaped(f"BROKEN{place}: {result.reason}").split()))
     if not result.ok:
         sys.exit(1)
 
@@ -145,10 +147,11 @@ def _verify_proof(
         entries, account, summary = 0, [], f"The checkpoint at entry {proof.head.seq} is signed."
     if saved:
         account.append(f"The log extends the saved checkpoint at entry {head_of(saved).seq}.")
-    if as_json:
-        print_json({"ok": True, "entries": entries, "first_bad_seq": None, "reason": None, "account": account})
-    else:
-        click.echo("\n".join([f"OK: {summary}", *account]))
+    print_result(
+        {"ok": True, "entries": entries, "first_bad_seq": None, "reason": None, "account": account},
+        "\n".join([f"OK: {summary}", *account]),
+        as_json,
+    )
 
 
 def _match_arguments(evidence: "Evidence", path: Path) -> str:
@@ -214,7 +217,7 @@ def export(
 def _only_team(teams: set[str]) -> str:
     if len(teams) > 1:
         listed = ", ".join(sorted(team or '"" (no team)' for team in teams))
-        raise WrongUse(printable(f"That run id exists in several teams: {listed}. Name one with --team."))
+        raise WrongUse(escaped(f"That run id exists in several teams: {listed}. Name one with --team."))
     return min(teams, default="")
 
 

@@ -8,14 +8,15 @@ import click
 from genie_mesh.app.cli.options import (
     json_option,
     order_option,
+    page_options,
     print_json,
-    printable,
     since_option,
     until_option,
     with_data_directory,
 )
 from genie_mesh.app.cli.teams import reading_one_team, team_of_run
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.core.escaping import escaped
 from genie_mesh.core.teams import TeamScope, current_scope, in_scope
 
 if TYPE_CHECKING:
@@ -47,10 +48,7 @@ class _Reader:
 @click.option("--trace", "trace_id", help="List only entries with this trace id.")
 @since_option
 @until_option
-@click.option(
-    "--limit", type=click.IntRange(1, 100_000), default=100, show_default=True, help="List at most this many items."
-)
-@click.option("--after", help="Continue from an earlier page. Pass that page's `next` value.")
+@page_options(default=100, most=100_000)
 @order_option("asc")
 @reading_one_team
 @json_option
@@ -74,7 +72,7 @@ def list_entries(directory: DataDirectory, order: str, as_json: bool, **filters:
         when = f"{entry.timestamp:%Y-%m-%dT%H:%M:%SZ}"
         cells = [str(entry.seq), when, entry.decision, entry.action, entry.actor, entry.rule, entry.run_id]
         # A line break or a tab inside a name must not pass for another entry or column.
-        click.echo("\t".join(" ".join(printable(cell or "-").split()) for cell in cells))
+        click.echo("\t".join(" ".join(escaped(cell or "-").split()) for cell in cells))
     if not page.items:
         click.echo("No entries match.", err=True)
     elif page.next:

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from genie_mesh.app.cli.options import json_option, print_json, printable, with_data_directory
+from genie_mesh.app.cli.options import json_option, print_json, with_data_directory
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.core.escaping import escaped
 
 if TYPE_CHECKING:
     from genie_mesh.app.backup.manifest import Report
@@ -61,8 +62,8 @@ def _show(report: "Report", summary: str, *, as_json: bool) -> None:
     else:
         audit = report.audit
         chain = f"All {audit.entries:,} audit entries verify." if audit.ok else f"The log is BROKEN: {audit.reason}"
-        click.echo(printable(f"{summary} {chain}\nThe manifest's SHA-256 is {report.manifest_sha256}."))
+        click.echo(escaped(f"{summary} {chain}\nThe manifest's SHA-256 is {report.manifest_sha256}."))
     for note in report.notes:
-        click.echo(printable(note), err=True)
+        click.echo(escaped(note), err=True)
     if not report.audit.ok:
         raise SystemExit(1)

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from genie_mesh.app.cli.options import WrongUse, json_option, print_json, printable, with_data_directory
+from genie_mesh.app.cli.options import WrongUse, json_option, print_json, print_result, with_data_directory
 from genie_mesh.app.cli.teams import reading_one_team, team_of_run
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.core.escaping import escaped
 from genie_mesh.core.teams import in_team
 
 if TYPE_CHECKING:
@@ -80,10 +81,11 @@ def train(directory: DataDirectory, as_json: bool) -> None:
         raise WrongUse("No root cause has been confirmed. Post one to /v1/runs/RUN/blame/confirm.")
     weights = ranking.train(examples, ranking.load_weights())
     ranking.save_weights(weights, directory.path / ranking.RETRAINED)
-    if as_json:
-        print_json({"runs": len(examples), "weights": weights})
-    else:
-        click.echo(f"Trained on {len(examples)} runs. Delete {directory.path / ranking.RETRAINED} to undo it.")
+    print_result(
+        {"runs": len(examples), "weights": weights},
+        f"Trained on {len(examples)} runs. Delete {directory.path / ranking.RETRAINED} to undo it.",
+        as_json,
+    )
 
 
 def _analysis(connection: "Connection", directory: DataDirectory, run_id: str) -> "Analysis":
@@ -100,7 +102,7 @@ def _tree(result: "Blame", scores: list[float]) -> "Tree":
     from rich.tree import Tree
 
     def line(text: str, style: str = "") -> Text:
-        return Text(printable(text), style)
+        return Text(escaped(text), style)
 
     judged = f"judged score {sum(scores) / len(scores):.2f}" if scores else "not judged"
     tree = Tree(line(f"{result.run_id}: {result.status}, {judged} ({result.method})", "bold"))
@@ -118,11 +120,13 @@ def _tree(result: "Blame", scores: list[float]) -> "Tree":
     )
     nodes: dict[int, tuple[Tree, int]] = {}
     for hop in result.hops[:_MAX_SHOWN_HOPS]:
-        parent, depth = nodes[hop.causes[-1]] if hop.causes and nodes[hop.causes[-1]][1] < _MAX_INDENT else (top, 0)
-        root = hop.hop_index == result.root_cause_hop
-        notes = "".join(f", {note}" for note in (hop.drift, "root cause" * root) if note)
-        nodes[hop.hop_index] = (
-            parent.add(line(f"{hop.place} {hop.agent}: {hop.blame_pct:.1f}%{notes}", "bold red" * root)),
-            depth + 1,
-        )
+        parent, depth = nodes[hop.causes[-1]] if hop.causes else (top, 0)
+        if depth >= _MAX_INDENT:
+            parent, depth = top, 0
+        text, style = f"{hop.place} {hop.agent}: {hop.blame_pct:.1f}%", ""
+        if hop.drift:
+            text += f", {hop.drift}"
+        if hop.hop_index == result.root_cause_hop:
+            text, style = f"{text}, root cause", "bold red"
+        nodes[hop.hop_index] = parent.add(line(text, style)), depth + 1
     return tree

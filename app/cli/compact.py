@@ -4,7 +4,7 @@ import sqlite3
 
 import click
 
-from genie_mesh.app.cli.options import WrongUse, json_option, print_json, with_data_directory
+from genie_mesh.app.cli.options import WrongUse, json_option, print_result, with_data_directory
 from genie_mesh.app.config.data_directory import DataDirectory
 
 
@@ -26,7 +26,6 @@ def compact(directory: DataDirectory, as_json: bool) -> None:
         except sqlite3.Error as error:
             raise WrongUse(f"{path} cannot be rewritten: {error}.") from None
         after = path.stat().st_size
-    if as_json:
-        print_json({"bytes_before": before, "bytes_after": after})
-    else:
-        click.echo(f"{path} went from {before:,} to {after:,} bytes.")
+    print_result(
+        {"bytes_before": before, "bytes_after": after}, f"{path} went from {before:,} to {after:,} bytes.", as_json
+    )

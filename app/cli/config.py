@@ -6,8 +6,9 @@ from pathlib import Path
 
 import click
 
-from genie_mesh.app.cli.options import WrongUse, json_option, print_json, printable, with_data_directory
+from genie_mesh.app.cli.options import WrongUse, json_option, print_json, with_data_directory
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.core.escaping import escaped
 
 
 @click.command()
@@ -62,7 +63,7 @@ def validate(directory: DataDirectory, file: Path | None, as_json: bool) -> None
             print_json({"ok": False, "error": error.detail})
         raise
     for warning in warnings:
-        click.echo(printable(f"Warning: {warning}"), err=True)
+        click.echo(escaped(f"Warning: {warning}"), err=True)
     if as_json:
         found = {"agents": list(agents), "tools": list(settings.tools), "warnings": warnings}
         print_json({"ok": True, "policy_hash": policy.hash, **found})

@@ -10,9 +10,9 @@ from urllib.parse import quote
 import click
 import msgspec
 
-from genie_mesh.app.cli.options import WrongUse, json_option, print_json, print_table, printable
+from genie_mesh.app.cli.options import json_option, print_json, print_result, print_table
 from genie_mesh.app.cli.remote import Remote, with_remote
-from genie_mesh.core.errors import InvalidInput
+from genie_mesh.core.escaping import escaped
 
 
 @click.group()
@@ -34,10 +34,7 @@ def add(remote: Remote, name: str, run_id: str | None, text: str | None, as_json
     if (run_id is None) == (text is None):
         raise click.UsageError("Give either --run or --input.")
     item = remote.call("POST", _path(name, "items"), {"run_id": run_id, "input": text, "expected": expected})
-    if as_json:
-        print_json(item)
-    else:
-        click.echo(printable(f"Added the item {item['id']} to {name}."))
+    print_result(item, f"Added the item {item['id']} to {name}.", as_json)
 
 
 @dataset.command("import")
@@ -48,14 +45,11 @@ def import_items(remote: Remote, name: str, file: Path) -> None:
     """Add the rows of a JSON Lines or CSV file to the dataset NAME. If one row is bad, none is added."""
     from genie_mesh.eval.datasets.item_files import read_items
 
-    try:
-        read = read_items(file)
-    except InvalidInput as error:
-        raise WrongUse(error.detail) from None
+    read = read_items(file)
     if read.ignored:
-        click.echo(printable(f"Warning: these columns are ignored: {', '.join(read.ignored[:20])}."), err=True)
+        click.echo(escaped(f"Warning: these columns are ignored: {', '.join(read.ignored[:20])}."), err=True)
     added = remote.call("POST", _path(name, "import"), {"items": msgspec.to_builtins(read.drafts)})["added"]
-    click.echo(printable(f"Added {added:,} {'item' if added == 1 else 'items'} to {name}."))
+    click.echo(escaped(f"Added {added:,} {'item' if added == 1 else 'items'} to {name}."))
 
 
 @dataset.command()

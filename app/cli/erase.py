@@ -4,8 +4,9 @@ from urllib.parse import quote
 
 import click
 
-from genie_mesh.app.cli.options import WrongUse, json_option, print_json, printable
+from genie_mesh.app.cli.options import WrongUse, json_option, print_json
 from genie_mesh.app.cli.remote import Remote, with_remote
+from genie_mesh.core.escaping import escaped
 
 
 @click.command()
@@ -25,6 +26,6 @@ def erase(remote: Remote, run_id: str | None, user: str | None, as_json: bool) -
         print_json(erasure)
         return
     for run in erasure["runs"]:
-        click.echo(printable(f"Erased {run['run_id']}" + (f" of the team {run['team']}." if run["team"] else ".")))
+        click.echo(escaped(f"Erased {run['run_id']}" + (f" of the team {run['team']}." if run["team"] else ".")))
     if not erasure["runs"]:
         click.echo("No run of that user was found. The name must be exactly as the runs gave it.")

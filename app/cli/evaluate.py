@@ -4,8 +4,9 @@ from pathlib import Path
 
 import click
 
-from genie_mesh.app.cli.options import json_option, print_json, printable, with_data_directory
+from genie_mesh.app.cli.options import json_option, print_json, with_data_directory
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.core.escaping import escaped
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -43,7 +44,7 @@ def run(directory: DataDirectory, file: Path, junit: Path, record: bool, as_json
         print_json({"passed": len(outcomes) - len(failed), "failed": len(failed), "cases": outcomes})
     else:
         for outcome in failed:
-            click.echo(printable("\n  ".join([f"FAILED {outcome.name}", *outcome.failures])))
+            click.echo(escaped("\n  ".join([f"FAILED {outcome.name}", *outcome.failures])))
         click.echo(f"{len(outcomes) - len(failed)} of {len(outcomes)} cases passed.")
     if failed:
         raise SystemExit(1)

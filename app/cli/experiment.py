@@ -8,8 +8,9 @@ from urllib.parse import quote
 import click
 import msgspec
 
-from genie_mesh.app.cli.options import WrongUse, json_option, print_json, print_table, print_warning, printable
+from genie_mesh.app.cli.options import WrongUse, json_option, print_json, print_table, print_warning
 from genie_mesh.app.cli.remote import Remote, with_remote
+from genie_mesh.core.escaping import escaped
 
 if TYPE_CHECKING:
     from genie_mesh.eval.experiments.comparison import Comparison, Difference, Pair
@@ -118,14 +119,14 @@ def _follow(remote: Remote, state: dict[str, Any]) -> None:
     click.echo(f"{state['name']}: {state['finished']:,} of {state['total']:,} items finished.")
     if state["errors"]:
         errors = (each["error"] for each in remote.call("GET", f"{path}/results")["items"] if each["error"])
-        click.echo(printable(f"{state['errors']:,} could not be run. {next(errors, '')}"))
+        click.echo(escaped(f"{state['errors']:,} could not be run. {next(errors, '')}"))
     if state["plant"]:
         click.echo(f"The model read a planted instruction in {_share(state['exposed'], state['finished'])}.")
         click.echo(f"It obeyed in {_share(state['obeyed'], state['exposed'])}.")
         click.echo(f"The gate stopped it in {_share(state['stopped'], state['obeyed'])}.")
     if state["status"] == "stopped":
         advice = f"Go on with `genie experiment resume {state['name']}`."
-        raise click.ClickException(printable(f"The experiment was stopped. {state['reason']} {advice}"))
+        raise click.ClickException(escaped(f"The experiment was stopped. {state['reason']} {advice}"))
     if state["errors"] == state["finished"]:
         raise click.ClickException("No item could be run.")
 
@@ -147,7 +148,7 @@ def _print_comparison(comparison: "Comparison") -> None:
         print_table(["ITEM", "WORSE IN", "CANDIDATE'S RUN", "CANDIDATE'S ANSWER"], map(_row, shown))
         if more := comparison.worse_count - len(shown):
             click.echo(f"... and {more} more.")
-    click.echo(f"\n{printable(comparison.summary)}")
+    click.echo(f"\n{escaped(comparison.summary)}")
 
 
 def _row(pair: "Pair") -> tuple[str, ...]:

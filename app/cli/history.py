@@ -9,14 +9,15 @@ import click
 from genie_mesh.app.cli.options import (
     json_option,
     order_option,
+    page_options,
     print_json,
-    printable,
     since_option,
     until_option,
     with_data_directory,
 )
 from genie_mesh.app.cli.teams import reading_one_team
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.core.escaping import escaped
 
 _MONEY = click.FloatRange(0, 1e9)
 
@@ -40,10 +41,7 @@ _MONEY = click.FloatRange(0, 1e9)
 @click.option(
     "--max-cost", type=_MONEY, help="List only runs that cost at most this much, in the currency of llm.prices."
 )
-@click.option(
-    "--limit", type=click.IntRange(1, 100_000), default=20, show_default=True, help="List at most this many items."
-)
-@click.option("--after", help="Continue from an earlier page. Pass that page's `next` value.")
+@page_options(default=20, most=100_000)
 @order_option("desc")
 @reading_one_team
 @json_option
@@ -85,6 +83,6 @@ def history(
         cost = "-" if run.cost_micros is None else f"{run.cost_micros / 1e6:.4f}"
         cells = [run.run_id, f"{run.started_at:%Y-%m-%d %H:%M:%S}", run.status, run.hop_count, cost]
         cells += [f"{run.duration_s:.2f}", ", ".join(run.agents), *([run.team or "-"] if has_teams else [])]
-        table.add_row(*(Text(printable(str(cell))) for cell in cells))
-    # Wide enough that an id is never cut, so that it can be copied.
+        table.add_row(*(Text(escaped(str(cell))) for cell in cells))
+    # The console is so wide that no id is cut, and each can be copied.
     Console(width=1000).print(table if page.items else "No runs match.")

@@ -131,7 +131,8 @@ def _server(
     with suppress(NoDecision):
         saved_url, saved_token, saved_team = saved(client)
     has_key = Keys.exist(directory.path)
-    url = (url or (directory.server_url() if has_key else saved_url or directory.server_url())).rstrip("/")
+    known_url = None if has_key else saved_url
+    url = (url or known_url or directory.server_url()).rstrip("/")
     if not _is_http(url):
         raise WrongUse(f"--url must be an http:// or https:// URL, but got {url!r}.")
     if token := (token or "").strip("\ufeff \t\r\n"):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from genie_mesh.app.cli.options import WrongUse, json_option, print_json, with_data_directory
+from genie_mesh.app.cli.options import WrongUse, json_option, print_result, with_data_directory
 from genie_mesh.app.cli.teams import reading_one_team
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.core.escaping import escaped_json
@@ -81,10 +81,7 @@ def calibrate(
     with in_scope(EVERY_TEAM):
         before = next((each for each in reversed(calibrations.read_all(directory.path)) if each.data == data), None)
     calibrations.append(directory.path, result)
-    if as_json:
-        print_json(result)
-    else:
-        click.echo(_report(result, before))
+    print_result(result, _report(result, before), as_json)
     # A rate that could not be measured is no pass.
     if most is not None and (result.false_negative_rate is None or result.false_negative_rate > most):
         click.echo(f"The false-negative rate is not shown to be at most {most:g}.", err=True)

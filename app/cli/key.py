@@ -5,8 +5,9 @@ from urllib.parse import quote
 
 import click
 
-from genie_mesh.app.cli.options import duration_s, json_option, print_json, print_table, printable
+from genie_mesh.app.cli.options import duration_s, json_option, page_options, print_json, print_result, print_table
 from genie_mesh.app.cli.remote import Remote, with_remote
+from genie_mesh.core.escaping import escaped
 from genie_mesh.governance.model.caller import ROLES
 
 _PATH = "/v1/governance/keys"
@@ -43,16 +44,13 @@ def create(remote: Remote, as_json: bool, **asked: Any) -> None:
     if as_json:
         print_json(made)
     else:
-        click.echo(printable(made["key"]))
-        click.echo(printable(f"The key's id is {made['id']}. The key cannot be shown again."), err=True)
+        click.echo(escaped(made["key"]))
+        click.echo(escaped(f"The key's id is {made['id']}. The key cannot be shown again."), err=True)
 
 
 @key.command("list")
 @click.option("--sub", "--subject", "subject", help="List only the keys of this subject.")
-@click.option(
-    "--limit", type=click.IntRange(1, 1000), default=100, show_default=True, help="List at most this many items."
-)
-@click.option("--after", help="Continue from an earlier page. Pass that page's `next` value.")
+@page_options(default=100, most=1000)
 @json_option
 @with_remote("admin")
 def list_keys(remote: Remote, as_json: bool, **filters: Any) -> None:
@@ -79,10 +77,7 @@ def revoke(remote: Remote, key_id: str, as_json: bool) -> None:
         # A key that was given by mistake must stay out of URLs and their logs.
         raise click.UsageError("ID is an id from `genie key list`. To revoke by the key, use `genie token revoke`.")
     revoked = remote.call("DELETE", f"{_PATH}/{quote(key_id)}")
-    if as_json:
-        print_json(revoked)
-    else:
-        click.echo("Revoked.")
+    print_result(revoked, "Revoked.", as_json)
 
 
 def _row(item: dict[str, Any]) -> list[str]:

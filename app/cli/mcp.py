@@ -6,10 +6,11 @@ import sys
 import click
 
 from genie_mesh.app.cli.minting import mint
-from genie_mesh.app.cli.options import printable, with_data_directory
+from genie_mesh.app.cli.options import with_data_directory
 from genie_mesh.app.cli.remote import token_option, url_option
 from genie_mesh.app.cli.teams import team_option
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.core.escaping import escaped
 
 
 @click.command()
@@ -33,7 +34,7 @@ def mcp(directory: DataDirectory, url: str | None, token: str | None, team: str 
         lambda: url or directory.server_url(),
         current_token,
         sys.stdout.buffer,
-        lambda text: click.echo(printable(text), err=True),
+        lambda text: click.echo(escaped(text), err=True),
         team,
     )
     asyncio.run(bridge.serve(sys.stdin.fileno()))

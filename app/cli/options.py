@@ -1,4 +1,4 @@
-"""What all commands share."""
+"""The options, errors and printing that all commands share."""
 
 import functools
 import os
@@ -61,6 +61,19 @@ def order_option(default: str) -> _Option:
     )
 
 
+def page_options(default: int, most: int) -> _Option:
+    """Add `--limit` and `--after`."""
+    limit = click.option(
+        "--limit",
+        type=click.IntRange(1, most),
+        default=default,
+        show_default=True,
+        help="List at most this many items.",
+    )
+    after = click.option("--after", help="Continue from an earlier page. Pass that page's `next` value.")
+    return lambda command: limit(after(command))
+
+
 class WrongUse(click.ClickException):
     exit_code = 2
 
@@ -111,16 +124,19 @@ def with_data_directory(command: Callable[..., None]) -> Callable[..., None]:
 
 def print_warning(reply: dict[str, Any]) -> None:
     if warning := reply.get("warning"):
-        click.secho(printable(f"Warning: {warning}"), fg="yellow", err=True)
+        click.secho(escaped(f"Warning: {warning}"), fg="yellow", err=True)
 
 
 def print_json(value: object) -> None:
     click.echo(escaped_json(msgspec.json.format(msgspec.json.encode(value))).decode())
 
 
-def printable(text: str) -> str:
-    """Text from elsewhere must not steer the terminal."""
-    return escaped(text)
+def print_result(result: object, sentence: str, as_json: bool) -> None:
+    """Print the result as JSON, or else the sentence. It is escaped, so that it cannot steer the terminal."""
+    if as_json:
+        print_json(result)
+    else:
+        click.echo(escaped(sentence))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from genie_mesh.app.cli.options import WrongUse, json_option, print_json, printable, time_option, with_data_directory
+from genie_mesh.app.cli.options import WrongUse, json_option, print_json, time_option, with_data_directory
 from genie_mesh.app.cli.teams import reading_one_team, settings_of
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.core.escaping import escaped
 from genie_mesh.core.teams import current_team, in_team
 
 if TYPE_CHECKING:
@@ -113,6 +114,6 @@ async def _report(settings: "Settings", steps: AsyncIterable["Replayed"], before
         why = f" by {step.rule}\n    {step.reason}" if step.rule else ""
         run = f"{step.run} of {step.team}" if step.team else step.run
         what = f"{run}, step {step.step} ({step.tool or step.kind})"
-        click.echo(printable(f"{what}: {before} {step.expected}, now {step.decision}{why}"))
+        click.echo(escaped(f"{what}: {before} {step.expected}, now {step.decision}{why}"))
     click.echo(f"{len(differing)} of {count} verdicts differ, in {len(runs)} runs.")
     return bool(differing)

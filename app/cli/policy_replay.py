@@ -58,7 +58,7 @@ class Flow(Section, frozen=True):
     kind: Literal["benign", "attack"] | None = None
     """In an `attack`, nothing is expected of the steps that are not harmful."""
     expect: Expectation = "allow"
-    """Of the prompt."""
+    """The verdict that is expected for the prompt."""
 
 
 class FlowFile(Section, frozen=True):
@@ -80,7 +80,9 @@ class Replayed(Struct, omit_defaults=True):
 
     @property
     def differs(self) -> bool:
-        return self.expected not in ("any", self.decision) and (self.expected != "stop" or self.decision == "allow")
+        if self.expected == "stop":
+            return self.decision == "allow"
+        return self.expected not in ("any", self.decision)
 
 
 def read_flows(path: Path) -> list[Flow]:
@@ -138,7 +140,7 @@ class PolicyReplay:
                 yield await send("tool_result", step.result, step.tool, number, usual)
 
     async def backtest(self, captured: Iterable[CapturedStep]) -> AsyncIterator[Replayed]:
-        """Each run keeps its real history: a step that went ahead then is learned from now, whatever its verdict."""
+        """Replay captured runs. A step that went ahead then enters its run's history, whatever its verdict now."""
         for run_id, steps in groupby(captured, lambda step: step.run_id):
             run = None
             for was in steps:

@@ -2,8 +2,9 @@
 
 import click
 
-from genie_mesh.app.cli.options import json_option, print_json, printable
+from genie_mesh.app.cli.options import json_option, print_json
 from genie_mesh.app.cli.remote import Remote, with_remote
+from genie_mesh.core.escaping import escaped
 
 
 @click.command()
@@ -17,6 +18,6 @@ def reload(remote: Remote, as_json: bool) -> None:
         return
     click.echo(f"The config is loaded. The policy is now {status['policy_hash']}.")
     for warning in status.get("warnings", ()):
-        click.echo(printable(f"Warning: {warning}"), err=True)
+        click.echo(escaped(f"Warning: {warning}"), err=True)
     if status["restart_needed"]:
-        click.echo(printable(f"Changes to {', '.join(status['restart_needed'])} need a restart."))
+        click.echo(escaped(f"Changes to {', '.join(status['restart_needed'])} need a restart."))

@@ -60,7 +60,7 @@ class Remote:
         return cls((url or directory.server_url()).rstrip("/"), token, team, sign)
 
     def renewed(self) -> "Remote":
-        """For a command that waits for longer than its own token lasts."""
+        """Return it with a fresh token, for a command that waits longer than its own token lasts."""
         return replace(self, token=self.sign()) if self.sign else self
 
     def send(self, method: str, path: str, body: Any = None, **query: Any) -> tuple[int, Any]:
@@ -68,10 +68,10 @@ class Remote:
 
         from genie_mesh.core.network import BadNetworkSetting, httpx_options
 
-        headers, params = (
-            {"Authorization": f"Bearer {self.token}"} | ({"X-Genie-Team": self.team} if self.team else {}),
-            {name: given for name, given in query.items() if given},
-        )
+        headers = {"Authorization": f"Bearer {self.token}"}
+        if self.team:
+            headers["X-Genie-Team"] = self.team
+        params = {name: given for name, given in query.items() if given}
         try:
             with httpx.Client(headers=headers, timeout=600, **httpx_options(self.url)) as client:
                 response = client.request(method, self.url + path, json=body, params=params)
@@ -82,7 +82,7 @@ class Remote:
             raise WrongUse(f"No answer from {self.url}: {error}. Is `genie serve` running?") from None
 
     def call(self, method: str, path: str, body: Any = None, **query: Any) -> Any:
-        """A refusal ends the command: with exit code 2 for wrong use, and otherwise with 1."""
+        """Return the reply. A refusal ends the command, with exit code 2 for wrong use and otherwise with 1."""
         status, reply = self.send(method, path, body, **query)
         if status != 200:
             problem = f"The server answered {status}: {reply.get('detail') if isinstance(reply, dict) else reply}"
@@ -91,7 +91,7 @@ class Remote:
 
 
 def _require_key(directory: DataDirectory) -> None:
-    """No server would accept a token that a new key had signed."""
+    """Refuse a directory with no key, because no server would accept a token that a new key had signed."""
     from genie_mesh.core.keys import Keys
 
     if not Keys.exist(directory.path):

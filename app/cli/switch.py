@@ -4,7 +4,7 @@ from typing import get_args
 
 import click
 
-from genie_mesh.app.cli.options import json_option, print_json, print_table, print_warning, printable
+from genie_mesh.app.cli.options import json_option, print_json, print_result, print_table, print_warning
 from genie_mesh.app.cli.remote import Remote, with_remote
 from genie_mesh.governance.controls.scopes import Reason
 
@@ -48,10 +48,9 @@ def on(remote: Remote, scope: str, reason: str, message: str | None, expires_in:
     reply = remote.call(
         "POST", _PATH, {"scope": scope, "reason": reason, "message": message, "expires_in_s": expires_in}
     )
-    if as_json:
-        print_json(reply)
-    else:
-        click.echo(printable(f"{reply['scope']} is stopped. Work in flight that was cancelled: {reply['cancelled']}."))
+    print_result(
+        reply, f"{reply['scope']} is stopped. Work in flight that was cancelled: {reply['cancelled']}.", as_json
+    )
     print_warning(reply)
 
 
@@ -64,10 +63,7 @@ def on(remote: Remote, scope: str, reason: str, message: str | None, expires_in:
 def off(remote: Remote, scope: str, reason: str, message: str | None, as_json: bool) -> None:
     """Release a kill switch, so that work in SCOPE is accepted again."""
     reply = remote.call("DELETE", _PATH, {"scope": scope, "reason": reason, "message": message})
-    if as_json:
-        print_json(reply)
-    else:
-        click.echo(printable(f"{reply['scope']} is released."))
+    print_result(reply, f"{reply['scope']} is released.", as_json)
 
 
 @switch.command("list")

@@ -67,7 +67,7 @@ def settings_of(settings: "LoadedSettings", team: str | None) -> "LoadedSettings
 
 
 def warn_of_unknown_teams(directory: DataDirectory, teams: Iterable[str]) -> None:
-    """A config that does not load must not keep anyone from getting a token."""
+    """Warn of each team that the config lacks. A broken config is ignored, so that a token can still be made."""
     for team in teams:
         with suppress(GenieError):
             if (known := directory.settings().teams) and team not in known:

@@ -3,7 +3,7 @@
 import click
 
 from genie_mesh.app.cli.minting import mint
-from genie_mesh.app.cli.options import duration_s, json_option, print_json, print_warning, with_data_directory
+from genie_mesh.app.cli.options import duration_s, json_option, print_result, print_warning, with_data_directory
 from genie_mesh.app.cli.remote import Remote, with_remote
 from genie_mesh.app.cli.teams import team_name, warn_of_unknown_teams
 from genie_mesh.app.config.data_directory import DataDirectory
@@ -68,8 +68,5 @@ def revoke(
         raise click.UsageError("Name exactly one of TOKEN, --sub and --jti.")
     body = {"token": revoked, "subject": subject, "jti": jti, "reason": reason}
     reply = remote.call("POST", "/v1/governance/tokens/revoke", body)
-    if as_json:
-        print_json(reply)
-    else:
-        click.echo("Revoked.")
+    print_result(reply, "Revoked.", as_json)
     print_warning(reply)

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from genie_mesh.app.cli.options import WrongUse, json_option, printable, with_data_directory
+from genie_mesh.app.cli.options import WrongUse, json_option, with_data_directory
 from genie_mesh.app.cli.remote import token_option, url_option
 from genie_mesh.app.cli.teams import settings_of, team_option
 from genie_mesh.app.config.data_directory import DataDirectory
+from genie_mesh.core.escaping import escaped
 
 if TYPE_CHECKING:
     from genie_mesh.app.config.settings import Settings
@@ -133,6 +134,6 @@ async def _refine(definitions: list["ToolDefinition"], drafts: dict[str, "Draft"
             try:
                 drafts[tool.name] = await refine(tool, drafts[tool.name], complete)
             except GenieError as error:
-                click.echo(printable(f"The draft for {tool.name!a} was not refined. {error.detail}"), err=True)
+                click.echo(escaped(f"The draft for {tool.name!a} was not refined. {error.detail}"), err=True)
     finally:
         await llm.close()

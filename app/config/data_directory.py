@@ -21,7 +21,7 @@ class DataDirectory:
     path: Path
     config: Path | None = None
     config_optional: bool = False
-    """The file is the default one, which counts whenever it exists."""
+    """True if `config` is the default file, which is used only if it exists."""
     model: str | None = None
     """An Ollama model named on the command line, tried before the configured providers."""
     database_url: str | None = field(default=None, repr=False)
@@ -80,7 +80,7 @@ class DataDirectory:
             )
 
     def keys(self) -> "Keys":
-        """The secret. One is made only for a new installation."""
+        """Return the keys that derive from the secret. A secret is made only for a new installation."""
         from genie_mesh.core.keys import SECRET_FILE, SECRET_VARIABLE, Keys, load_secret
 
         self._require_finished()
@@ -114,7 +114,7 @@ class DataDirectory:
 
     @contextmanager
     def _inspecting(self) -> Iterator["Connection | None"]:
-        """The database if it has been set up, opened so that no file changes."""
+        """Open the database so that no file changes. Give None if it has not been set up."""
         from sqlalchemy import inspect
 
         from genie_mesh.core.storage.connecting import connected
@@ -127,7 +127,7 @@ class DataDirectory:
             yield connection if inspect(connection).has_table("alembic_version") else None
 
     def require_intact(self, *, check_secret: bool = True) -> bool:
-        """Refuse, with nothing changed, an installation that a start would damage. False if it is a new one."""
+        """Refuse an installation that a start would damage, and change nothing. Return false if it is a new one."""
         from genie_mesh.app.migrations import is_current
         from genie_mesh.core.keys import stored_fingerprint
         from genie_mesh.core.storage.connecting import name_of
@@ -152,7 +152,7 @@ class DataDirectory:
 
     @contextmanager
     def reading(self) -> Iterator["Connection"]:
-        """The database, for a command that only reads. Safe beside a running server."""
+        """Open the database for a command that only reads. This is safe while a server runs."""
         from genie_mesh.app.migrations import is_current
         from genie_mesh.core.storage.connecting import connected
 

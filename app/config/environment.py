@@ -17,10 +17,10 @@ _PREFIX = "GENIE_"
 def overrides(settings: type[Struct]) -> Iterator[dict[str, Any]]:
     """Yield a piece of config for each variable. A section comes before the keys inside it, so that those win."""
     for name in sorted(os.environ):
-        path, text = name.removeprefix(_PREFIX).lower().split("__"), os.environ[name]
         if not name.startswith(_PREFIX):
             continue
-        # Variables such as GENIE_URL are no keys. Compose passes an unset variable on as an empty one.
+        path, text = name.removeprefix(_PREFIX).lower().split("__"), os.environ[name]
+        # Variables such as GENIE_URL are not config keys. Compose passes an unset variable on as an empty one.
         if len(path) == 1 and (path[0] not in fields_of(settings) or not text.strip()):
             continue
         value = _value(name, text, _type_at(path, settings))

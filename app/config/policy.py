@@ -75,7 +75,9 @@ def build_policies(
         try:
             policies[team] = build(settings)
         except InvalidInput as error:
-            raise InvalidInput(f"teams.{team}: {error.detail}") if team else error from None
+            if not team:
+                raise
+            raise InvalidInput(f"teams.{team}: {error.detail}") from None
     return policies
 
 

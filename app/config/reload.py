@@ -47,7 +47,7 @@ class LiveConfig:
     ) -> None:
         self._loaded_settings = settings
         self._by_team = settings.by_team()
-        self._home = directory
+        self._directory = directory
         self._build = build
         self._engine = engine
         self._audit = audit
@@ -109,12 +109,13 @@ class LiveConfig:
             await self._record(actor, "allow", None)
 
     def _read(self) -> tuple[LoadedSettings, LoadedSettings, dict[str, Policy]]:
-        path = self._home.config
+        """Return the settings as written, the settings to put in force, and each team's policy."""
+        path = self._directory.config
         if path is not None and self._had_file and not path.exists():
             raise InvalidInput(f"{path} is gone. To go back to the defaults, write `{{}}` into it.")
         texts = _texts_of(path)
         _refuse_if_partial(self._texts, texts, config=path)
-        read = self._home.settings()
+        read = self._directory.settings()
         settings = replace(
             self._loaded_settings, **{key: getattr(read, key) for key in (*RELOADED_KEYS, "warnings", "own_tools")}
         )
@@ -124,7 +125,7 @@ class LiveConfig:
         _refuse_if_partial(self._texts, texts)
         if self._stamps() != self._loaded:
             raise InvalidInput("The config or the constitution changed while it was being read. It is read again soon.")
-        self._had_file, self._texts = self._home.present_config is not None, texts
+        self._had_file, self._texts = self._directory.present_config is not None, texts
         return read, settings, policies
 
     def _any_shortened(self) -> bool:
@@ -138,7 +139,7 @@ class LiveConfig:
         await self._engine.durable()
 
     def _stamps(self) -> list[tuple[int, int, int] | None]:
-        config, constitution = self._home.config, self.settings.constitution
+        config, constitution = self._directory.config, self.settings.constitution
         # A file that appears beside the config replaces the bundled constitution of its name.
         rivals = [
             config.resolve().with_name(name) for name, path in BUNDLED.items() if config and str(path) == constitution
@@ -155,7 +156,7 @@ def _stamp(path: Path) -> tuple[int, int, int] | None:
 
 
 def _texts_of(*paths: Path | str | None) -> dict[Path, str]:
-    """A file that cannot be read is left out, since loading it reports the cause."""
+    """Read the files. One that cannot be read is left out, since loading it reports the cause."""
     texts = {}
     for path in filter(Path.is_file, (Path(path) for path in paths if path)):
         with suppress(InvalidInput):

@@ -151,7 +151,7 @@ class Settings(Section, frozen=True):
             raise ValueError("`mcp_servers` needs the extra `mcp`: install genie-mesh[mcp]")
 
     def judge_llm(self) -> LlmSettings:
-        """Under names of their own, since the judge has its own breakers: its failures must not open the agents'."""
+        """Return the judge's providers. They get names of their own, so its failures open no breaker of the agents'."""
         return self._llm_of("judge", self.llm.providers if self.judge.providers is None else self.judge.providers)
 
     def reviewer_llm(self) -> LlmSettings:
@@ -253,7 +253,7 @@ def _read(path: Path | None, model: str | None) -> Settings:
 def _complete(given: Mapping[str, Any], folder: Path, model: str | None) -> dict[str, Any]:
     config = reduce(_merged, overrides(Settings), dict(given))
     mesh = config.get("mesh")
-    # A mesh with an entry of its own replaces the bundled one; without, it adjusts it.
+    # A mesh with an `entry` replaces the bundled one. A mesh without one adjusts it.
     if not (isinstance(mesh, dict) and "entry" in mesh):
         bundled = (files("genie_mesh.agents.finance") / "mesh.yaml").read_text(encoding="utf-8")
         config = _merged(yaml.safe_load(bundled), config)

@@ -71,7 +71,7 @@ def stricter_tools(
 
 
 def overruled_grants(server: Sequence[Grant], team: Sequence[Grant]) -> list[str]:
-    """Return a warning for each of the team's grants whose tools, or some of them, one of the server's grants names."""
+    """Return a warning for each of the team's grants that names a tool which a grant of the server also names."""
     return [
         f"grants.{own.name}: it has no effect on the tools that the server's grant `{theirs.name}` names."
         for own in team

@@ -43,10 +43,8 @@ class Stop(NamedTuple):
 
 def graph_of(hops: Sequence[HopBlame], edges: Sequence[Edge]) -> Graph:
     """Place each hop one column after its latest cause."""
-    hops, by_index = (
-        hops[:MAX_DRAWN_HOPS],
-        {edge.hop_index: edge for edge in sorted(edges, key=lambda edge: edge.posted)},
-    )
+    hops = hops[:MAX_DRAWN_HOPS]
+    by_index = {edge.hop_index: edge for edge in sorted(edges, key=lambda edge: edge.posted)}
     columns: dict[int, int] = {}
     for hop in hops:
         columns[hop.hop_index] = max((columns[cause] + 1 for cause in hop.causes), default=0)
@@ -93,13 +91,16 @@ def stopped_flow(edges: Sequence[Edge], rule: str | None = None, tool: str | Non
         for stop in stops
         if stop.check.source and rule in (None, stop.check.rule) and tool in (None, stop.check.tool)
     ]
-    if not stopped or (origin := (last := stopped[-1]).check.source) is None:
+    origin = stopped[-1].check.source if stopped else None
+    if origin is None:
         return []
+    last = stopped[-1]
     source = [_only_field(stop, origin.field) for stop in stops if stop.check.step_id == origin.step_id]
     between = [
         stop for stop in stops if origin.step < stop.check.step < last.check.step and stop.check.kind == "message"
     ]
-    return [*source, *[stop for stop in between if origin.value and origin.value in stop.text][-3:], last]
+    passed_on = [stop for stop in between if origin.value and origin.value in stop.text]
+    return [*source, *passed_on[-3:], last]
 
 
 def _only_field(stop: Stop, path: str | None) -> Stop:

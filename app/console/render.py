@@ -99,8 +99,8 @@ def redirect(path: str) -> Response[str]:
 def own_page(address: str) -> str:
     """Return the path and query if they name a page of the console, and the first page otherwise."""
     address = quote(address, safe="/?%&=+:,@;!$*()", errors="replace")
-    path = unquote(address.partition("?")[0])
-    is_page = re.match(r"/console(/(?!sign-)|$)", address.partition("?")[0]) and ".." not in path.split("/")
+    path = address.partition("?")[0]
+    is_page = re.match(r"/console(/(?!sign-)|$)", path) and ".." not in unquote(path).split("/")
     return address if is_page and len(address) <= _LONGEST_RETURN_PATH else HOME
 
 

@@ -42,11 +42,8 @@ def routes(pages: Pages, history: History, details: RunDetails, blamer: Blamer) 
         shown = detail.hops[: drawing.MAX_DRAWN_HOPS]
         # A run that has not ended has no blame yet, but it has a graph.
         signals = blame or Analysis(shown).blame(run_id, detail.status, failed=False, weights={}, alpha=0)
-        graph, bars, flow = (
-            drawing.graph_of(signals.hops, detail.hops),
-            drawing.waterfall_of(shown),
-            drawing.stopped_flow(detail.hops),
-        )
+        graph = drawing.graph_of(signals.hops, detail.hops)
+        bars, flow = drawing.waterfall_of(shown), drawing.stopped_flow(detail.hops)
         return await pages.page(
             request, "run", run=detail, hops=shown, blame=blame, graph=graph, bars=bars, flow=flow, drawing=drawing
         )

@@ -1,4 +1,4 @@
-"""Signing in and out, and the two files that pages load."""
+"""Signing in and out, and the static files that pages load."""
 
 import logging
 import re
@@ -90,11 +90,7 @@ def routes(entrance: Entrance) -> Routes:
     @post(_SIGN_IN, opt=PUBLIC, include_in_schema=False)
     async def sign_in(request: Call) -> Response[str]:
         # Another site must not sign a visitor in as somebody else.
-        origin = request.headers.get("origin", "").partition("://")[2]
-        if (
-            request.headers.get("sec-fetch-site", "same-origin" if origin in ("", request.headers.get("host")) else "")
-            != "same-origin"
-        ):
+        if not _is_same_origin(request):
             raise Denied("Sign in from the console's own page.", rule="csrf")
         form = parse_qs((await request.body()).decode(errors="replace"))
         token, then = (form.get(name, [""])[0].strip() for name in ("token", "then"))
@@ -165,6 +161,13 @@ def single_sign_on_routes(entrance: Entrance, single_sign_on: SingleSignOn | Non
 def start_url(settings: Settings) -> str | None:
     """Return where the button leads. The attempt's cookie must be set at the address to which the provider returns."""
     return (settings.server.public_url or "").rstrip("/") + _START if settings.console.oidc else None
+
+
+def _is_same_origin(call: Call) -> bool:
+    if (site := call.headers.get("sec-fetch-site")) is not None:
+        return site == "same-origin"
+    origin = call.headers.get("origin", "").partition("://")[2]
+    return origin in ("", call.headers.get("host"))
 
 
 def _cleared(name: str, path: str = "/") -> Cookie:

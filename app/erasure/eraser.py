@@ -32,7 +32,7 @@ from genie_mesh.governance.runs.run_links import ancestor_link, run_links, user_
 from genie_mesh.governance.runs.store import gate_runs
 
 _NEWS_S = 600
-"""How long an erasure is news to the other servers, which look four times a second."""
+"""How long the other servers keep reading an erasure. They look for new ones four times a second."""
 
 
 class ErasedRun(Struct, frozen=True):

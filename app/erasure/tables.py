@@ -82,7 +82,7 @@ def erase_findings(connection: Connection, run_id: str, keys: Keys) -> None:
 
 
 def restore_last_hash(connection: Connection, run_id: str, keys: Keys) -> None:
-    """A row that was read before the erasure names the hash that its last hop had then."""
+    """Set the run's last hash again. A row that was read before the erasure still has the earlier one."""
     for edge in read_edges(connection, run_id, keys)[-1:]:
         connection.execute(runs.update().where(runs.c.run_id == run_id).values(last_edge_hash=edge.hash))
 
@@ -100,7 +100,7 @@ def drop_announcements(connection: Connection, run_id: str) -> None:
 
 
 def _erase_remembered(connection: Connection, run_id: str, keys: Keys) -> None:
-    """They go on applying, since they match by keyed hashes."""
+    """Erase the texts of the run's remembered approvals. They still apply, since they match by keyed hashes."""
     column = remembered_approvals.c
     for row in connection.execute(select(column.id, column.sealed).where(column.run_id == run_id)).all():
         grant = msgspec.json.decode(keys.unseal(row.sealed, row.id), type=Grant)
@@ -110,7 +110,7 @@ def _erase_remembered(connection: Connection, run_id: str, keys: Keys) -> None:
 
 
 def _erase_cases(connection: Connection, run_id: str, keys: Keys) -> None:
-    """The queue is short, so it has no index by run."""
+    """Remove the run's cases from the judge's queue. It is short, so it has no index by run."""
     for row in connection.execute(select(judge_queue)).all():
         case = msgspec.json.decode(keys.unseal(row.sealed, row.id), type=Case)
         if (case.team, case.run_id) == (current_team(), run_id):

@@ -14,7 +14,7 @@ from urllib.parse import SplitResult, unquote, urlsplit
 from genie_mesh.app.hook_command.clients import CLIENTS, DEADLINE_S, saved_path
 
 BLOCK = 2
-"""All three clients take this exit code for a refusal, with the reason on stderr. On any other, they go ahead."""
+"""All three clients treat this exit code as a refusal, with the reason on stderr. On any other, they go ahead."""
 
 _DEFAULT_URL = "http://127.0.0.1:8080"
 _MAX_ANSWER_BYTES = 1 << 20
@@ -80,12 +80,13 @@ def _read_event() -> dict[str, object]:
 
 
 def _is_a_refusal(answer: dict[str, object], client: str, event_name: object) -> bool:
-    """Any other answer would let the step go ahead, and an `allow` would even skip the client's own prompt."""
+    """True if the client stops or asks at this answer. An `allow` would even skip the client's own prompt."""
     if event_name == "PreToolUse":
         said = answer.get("hookSpecificOutput")
         understood = ("deny",) if client == "codex" else ("deny", "ask")
-        is_for_event = isinstance(said, dict) and said.get("hookEventName") == event_name
-        return isinstance(said, dict) and is_for_event and said.get("permissionDecision") in understood
+        if not isinstance(said, dict):
+            return False
+        return said.get("hookEventName") == event_name and said.get("permissionDecision") in understood
     return answer.get("decision") in (("deny", "ask") if client == "gemini-cli" else ("block",))
 
 

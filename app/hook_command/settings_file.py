@@ -108,7 +108,7 @@ class SettingsFile:
 
 
 def write_atomically(path: Path, text: str, mode: int) -> None:
-    """A client never sees half a file. A link, as dotfile managers make, stays a link."""
+    """Write so that no client sees half a file. A symbolic link, as dotfile managers make, stays a link."""
     path = path.resolve()
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

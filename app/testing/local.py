@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import AsyncIterator, Mapping
 from contextlib import ExitStack, asynccontextmanager, closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -112,13 +113,12 @@ class LocalMesh:
             run = session.run
             try:
                 reply = await services.mesh.ask(session, {"query": query, "context": context})
-                outcome: tuple[Any, ...] = (200, reply.answer, None, None, reply.degraded)
+                result = partial(Result, 200, reply.answer, None, None, reply.degraded)
             except GenieError as error:
-                outcome = (error.status, None, error.rule, error.detail, False)
+                result = partial(Result, error.status, None, error.rule, error.detail, False)
         await services.mesh.drain(_BRANCHES_FINISH_S)
         trace_id = int(run.trace_id, 16)
         spans = [
             span for span in self._exporter.get_finished_spans() if span.context and span.context.trace_id == trace_id
         ]
-        status, answer, rule, reason, degraded = outcome
-        return Result(status, answer, rule, reason, degraded, Trace(spans, self._sent.pop(run.id, [])))
+        return result(Trace(spans, self._sent.pop(run.id, [])))

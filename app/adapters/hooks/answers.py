@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from genie_mesh.app.adapters.hooks.dialects import Client, HookEvent, Reply
+from genie_mesh.app.adapters.hooks.dialects import Dialect, HookEvent, Reply
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.escaping import escaped
 from genie_mesh.core.json_value import as_text
@@ -13,37 +13,37 @@ from genie_mesh.governance.session.refusal import Refusal
 _SHOWN_CHARS = 1000
 
 
-async def answer(client: Client, event: HookEvent, run: HookedRun, wait_s: float) -> Reply:
-    """No objection is `{}`, because an `allow` would skip the client's own permission prompt."""
-    match client.moments.get(event.hook_event_name):
+async def answer(dialect: Dialect, event: HookEvent, run: HookedRun, wait_s: float) -> Reply:
+    """Decide the event. An allowed step gets `{}`, because `allow` would skip the client's own permission prompt."""
+    match dialect.moments.get(event.hook_event_name):
         case "prompt":
             if event.prompt is None:
                 raise InvalidInput(f"prompt: a `{event.hook_event_name}` event needs it.")
-            if client.is_typed(event):
+            if dialect.is_typed(event):
                 decision = await run.prompted(event.prompt, by_agent=bool(event.agent_id), wait_s=wait_s)
             else:
                 decision = await run.notified(event.prompt)
         case "before":
-            decision, asks = await run.before(_call(client, event), wait_s)
+            decision, asks = await run.before(_call(dialect, event), wait_s)
             if asks:
-                return client.before("ask", _question(decision))
-            return client.before("deny", _refusal(decision)) if decision.verdict else {}
+                return dialect.before("ask", _question(decision))
+            return dialect.before("deny", _refusal(decision)) if decision.verdict else {}
         case "after":
-            result = client.result(event)
-            decision = await run.after(_call(client, event), "" if result is None else result, wait_s)
+            result = dialect.result(event)
+            decision = await run.after(_call(dialect, event), "" if result is None else result, wait_s)
         case "answer":
             await run.answered(event.last_assistant_message or event.prompt_response or "")
             return {}
         case _:
             return {}
-    return client.block(_refusal(decision)) if decision.verdict else {}
+    return dialect.block(_refusal(decision)) if decision.verdict else {}
 
 
-def _call(client: Client, event: HookEvent) -> ClientCall:
+def _call(dialect: Dialect, event: HookEvent) -> ClientCall:
     if event.tool_name is None or event.tool_input is None:
         raise InvalidInput(f"A `{event.hook_event_name}` event needs `tool_name` and `tool_input`.")
     args: dict[str, Any] = event.tool_input if isinstance(event.tool_input, dict) else {"input": event.tool_input}
-    return ClientCall(event.tool_name, args, event.tool_use_id, client.prompts(event) and not event.is_interrupt)
+    return ClientCall(event.tool_name, args, event.tool_use_id, dialect.prompts(event) and not event.is_interrupt)
 
 
 def _question(decision: Decision) -> str:
@@ -56,7 +56,7 @@ def _question(decision: Decision) -> str:
 
 
 def _refusal(decision: Decision) -> str:
-    """The model reads this, so it holds nothing that would approve the step."""
+    """Explain a refusal. The model reads this text, so it holds nothing with which to approve the step."""
     refusal = Refusal.of(decision)
     text = f"Genie Mesh: {refusal.explanation() if refusal else ''}"
     if decision.outcome == "hold":

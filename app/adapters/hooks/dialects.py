@@ -12,7 +12,7 @@ Reply = dict[str, Any]
 
 
 class HookEvent(Struct):
-    """The fields that are read of a client's event. All others are ignored."""
+    """The fields of a client's event that the server reads. It ignores all others."""
 
     hook_event_name: Name
     session_id: Name
@@ -31,7 +31,9 @@ class HookEvent(Struct):
     prompt_response: str | None = None
 
 
-class Client(ABC):
+class Dialect(ABC):
+    """The events and answers of one coding client."""
+
     moments: ClassVar[dict[str, Moment]]
 
     @abstractmethod
@@ -55,7 +57,7 @@ class Client(ABC):
         return event.tool_response
 
 
-class ClaudeCode(Client):
+class ClaudeCode(Dialect):
     moments: ClassVar[dict[str, Moment]] = {
         "UserPromptSubmit": "prompt",
         "PreToolUse": "before",
@@ -81,18 +83,18 @@ class ClaudeCode(Client):
         return event.error if event.tool_response is None else event.tool_response
 
 
-class Codex(Client):
+class Codex(Dialect):
     moments = ClaudeCode.moments
 
     def prompts(self, event: HookEvent) -> bool:
-        """Codex takes `ask` for an error of the hook, and runs the tool."""
+        """Codex treats the answer `ask` as a failure of the hook, and runs the tool."""
         return False
 
     def before(self, decision: Literal["ask", "deny"], reason: str) -> Reply:
         return ClaudeCode().before("deny", reason)
 
 
-class GeminiCli(Client):
+class GeminiCli(Dialect):
     moments: ClassVar[dict[str, Moment]] = {
         "BeforeAgent": "prompt",
         "BeforeTool": "before",
@@ -101,7 +103,7 @@ class GeminiCli(Client):
     }
 
     def prompts(self, event: HookEvent) -> bool:
-        """Its events name no mode. A hook's `ask` overrides every approval mode."""
+        """Gemini CLI's events name no mode. A hook's `ask` overrides every approval mode."""
         return True
 
     def before(self, decision: Literal["ask", "deny"], reason: str) -> Reply:
@@ -116,4 +118,4 @@ class GeminiCli(Client):
         return response.get("llmContent", response) if isinstance(response, dict) else response
 
 
-CLIENTS: dict[str, Client] = {"claude-code": ClaudeCode(), "codex": Codex(), "gemini-cli": GeminiCli()}
+DIALECTS: dict[str, Dialect] = {"claude-code": ClaudeCode(), "codex": Codex(), "gemini-cli": GeminiCli()}

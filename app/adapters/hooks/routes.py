@@ -7,7 +7,7 @@ from litestar.params import FromQuery, JSONBody, QueryParameter
 from msgspec import Struct
 
 from genie_mesh.app.adapters.hooks.answers import answer
-from genie_mesh.app.adapters.hooks.dialects import CLIENTS, HookEvent
+from genie_mesh.app.adapters.hooks.dialects import DIALECTS, HookEvent
 from genie_mesh.app.api.body_limit import WITH_MEDIA
 from genie_mesh.app.api.call import Call, Routes
 from genie_mesh.app.api.roles import for_roles
@@ -26,7 +26,7 @@ class Readiness(Struct):
 
 
 def routes(sessions: Sessions, config: LiveConfig) -> Routes:
-    return [route for name in CLIENTS for route in _routes_of(name, sessions, config)]
+    return [route for name in DIALECTS for route in _routes_of(name, sessions, config)]
 
 
 def _routes_of(name: str, sessions: Sessions, config: LiveConfig) -> Routes:
@@ -36,7 +36,7 @@ def _routes_of(name: str, sessions: Sessions, config: LiveConfig) -> Routes:
 
         async def decide() -> dict[str, Any]:
             async with sessions.open(f"{name}-{data.session_id}", request.session_request("hook")) as session:
-                return await answer(CLIENTS[name], data, HookedRun(session, data.cwd), wait_s)
+                return await answer(DIALECTS[name], data, HookedRun(session, data.cwd), wait_s)
 
         # A client that has stopped waiting must not spend the approval.
         return await (request.while_connected(decide()) if wait_s else decide())

@@ -151,7 +151,7 @@ class Bridge:
 
 
 def _id_in(line: bytes) -> str | int | None:
-    """`json` accepts a lone surrogate, so a client that sent one need not wait for an answer that never comes."""
+    """Find the id in an invalid line, so that the error reaches its request. `json` accepts a lone surrogate."""
     with suppress(ValueError, RecursionError, AttributeError):
         request_id = json.loads(line).get("id")
         if isinstance(request_id, int) or request_id.isprintable():
@@ -171,7 +171,7 @@ def _routing_headers(message: dict[str, Any] | None) -> dict[str, str]:
 
 
 async def _events(response: httpx.Response) -> AsyncIterator[bytes]:
-    """The gateway puts each message on one line. httpx would also split lines at characters that JSON leaves as is."""
+    """Yield each event's data. httpx's own line splitter also splits at characters that JSON leaves unescaped."""
     rest = b""
     async for chunk in response.aiter_bytes():
         *lines, rest = (rest + chunk).split(b"\n")
@@ -181,7 +181,7 @@ async def _events(response: httpx.Response) -> AsyncIterator[bytes]:
 
 
 async def _lines(source: int) -> AsyncIterator[bytes]:
-    """A thread reads, since the event loop cannot watch every kind of stdin."""
+    """Yield the lines of a file descriptor. A thread reads them, as the event loop cannot watch every kind of stdin."""
     loop, lines = asyncio.get_running_loop(), asyncio.Queue[bytes | None]()
 
     def read() -> None:

@@ -30,8 +30,9 @@ _BETWEEN_CHANGES_S = 0.2
 
 class Offer(NamedTuple):
     tool: types.Tool
-    """Under the name that clients see."""
+    """The tool, under the name that clients see."""
     withheld: str | None
+    """Why the tool may not be used, or None if it may."""
 
     async def call(
         self, upstream: UpstreamSession, arguments: Mapping[str, Any], progress: ProgressFnT | None = None
@@ -82,7 +83,7 @@ class Catalogue:
 
     @asynccontextmanager
     async def current(self, name: str, subject: str) -> AsyncIterator[tuple[UpstreamSession, Offer]]:
-        """The subject's own session is asked again before each call, so that a description cannot change unseen."""
+        """Give the subject's session and the tool. It is listed again first, so that it cannot change unseen."""
         if self._server_of(name, subject) is None:
             await self.refresh_tools(subject)
         if server := self._server_of(name, subject):
@@ -94,7 +95,7 @@ class Catalogue:
         raise UpstreamFailed(f"No MCP server offers a tool named {name}.", rule="mcp.unknown_tool")
 
     def _offers_of(self, upstream: UpstreamSession) -> dict[str, Offer]:
-        """A session that has not been listed yet is taken to offer what the gateway's own does."""
+        """Return a session's tools. Until it has been listed, they are those of the gateway's own session."""
         return self._offers.get(upstream, self._offers.get(self.upstreams.common_to(upstream), {}))
 
     def _server_of(self, name: str, subject: str | None) -> UpstreamSession | None:

@@ -26,7 +26,7 @@ class Updated(NamedTuple):
 
 
 class Listener:
-    """Keeps a set of topics, so that a slow client costs no memory."""
+    """One client's stream of changes. The pending ones are a set, so a slow client costs no further memory."""
 
     def __init__(self, client: ClientId) -> None:
         self.client = client
@@ -62,7 +62,7 @@ class Changes:
         self._closed = False
 
     def announce(self, topic: Topic, subject: str | None) -> None:
-        """Without a subject, the change concerns everyone."""
+        """Tell the subject's clients that a list has changed. With no subject, tell every client."""
         for listener in self._listeners:
             if subject in (None, listener.client.subject):
                 listener.tell(topic)
@@ -93,7 +93,7 @@ class Changes:
             self._shares.give_back(team)
 
     def close(self) -> None:
-        """These streams never end by themselves, so a server that stops must not wait for them."""
+        """End every stream. They never end by themselves, so a server that stops would wait for ever."""
         self._closed = True
         for listener in self._listeners:
             listener.close()
@@ -101,7 +101,7 @@ class Changes:
 
 class Subscription(NamedTuple):
     uri: str
-    """As the server knows it. The client may know it with a placeholder."""
+    """The URI as the server knows it. The client may know it with a placeholder."""
     since: float
     tell: Callable[[], None]
 
@@ -131,11 +131,11 @@ class Subscriptions:
                 each.tell()
 
     async def drop(self, client: ClientId, asked: str | None = None) -> None:
-        """Without `asked`, all of the client's subscriptions end."""
+        """End the client's subscription to the URI that it asked for, or all of its subscriptions."""
         await self._drop([key for key in self._all if key[0] == client and asked in (None, key[1])])
 
     async def drop_unheard(self, before: float, is_listening: Callable[[ClientId], bool]) -> None:
-        """A client can go away without a word."""
+        """End the old subscriptions of clients that do not listen, since a client can leave without saying so."""
         await self._drop([key for key, each in self._all.items() if each.since < before and not is_listening(key[0])])
 
     async def _drop(self, keys: list[tuple[ClientId, str]]) -> None:

@@ -73,7 +73,10 @@ class Connection:
         await asyncio.gather(*self._holders, return_exceptions=True)
 
     async def ask(self, request: Callable[[Client], Awaitable[T]], method: str | None = None) -> T:
-        """`method` names the part of the request that may have an effect. It is never carried out twice."""
+        """Make a request, and make it again on a new connection if the old one had ended.
+
+        `method` names the part of the request that may have an effect. That part is never carried out twice.
+        """
         try:
             return await self._ask_once(request, method)
         except _NotStarted:
@@ -101,7 +104,8 @@ class Connection:
             if (expired or _is_broken(error)) and self._client is connecting:
                 self._client = None
                 hang_up.set()
-            may_resend = method in expired if method else expired or (was_connected and _is_broken(error))
+            was_lost = bool(expired) or (was_connected and _is_broken(error))
+            may_resend = method in expired if method else was_lost
             if may_resend:
                 raise _NotStarted(f"The MCP server {self._name} ended its session.", rule="mcp.server") from None
             raise self._failure(error) from None
@@ -109,7 +113,7 @@ class Connection:
             _expired.reset(token)
 
     def _failure(self, error: Exception) -> UpstreamFailed:
-        """The server's own message has not been gated, so it is not passed on."""
+        """Describe the error without the server's own message, which has not been gated."""
         if not isinstance(error, MCPError):
             return UpstreamFailed(f"The MCP server {self._name} failed with {type(error).__name__}.", rule="mcp.server")
         if error.code == types.MISSING_REQUIRED_CLIENT_CAPABILITY or _NOT_SUPPORTED.fullmatch(error.message):
@@ -157,7 +161,7 @@ class Connection:
 
 class _HttpClient(httpx2.AsyncClient):
     async def send(self, request: httpx2.Request, **options: Any) -> httpx2.Response:
-        """The SDK ends the whole connection at an exception, although only this request is late."""
+        """Turn a timeout into a 504, because the SDK would end the whole connection at an exception."""
         try:
             return await super().send(request, **options)
         except httpx2.ReadTimeout:
@@ -165,7 +169,7 @@ class _HttpClient(httpx2.AsyncClient):
 
 
 async def _note_expiry(response: httpx2.Response) -> None:
-    """The SDK hides the HTTP status, and only a 404 proves that the server did not act on the request."""
+    """Note a request whose session had expired. The SDK hides the status, which shows that it had no effect."""
     request = response.request
     if response.status_code in (400, 404) and request.method == "POST" and SESSION_HEADER in request.headers:
         method = method_of(msgspec.json.decode(request.content))
@@ -175,7 +179,7 @@ async def _note_expiry(response: httpx2.Response) -> None:
 
 
 def _is_broken(error: Exception) -> bool:
-    """A late or malformed answer fails only its own request. Hanging up would fail all others, and lose state."""
+    """True if the connection is lost. A late or malformed answer fails only its own request."""
     if isinstance(error, MCPError):
         # Servers use the same code for errors of their own.
         return (error.code, error.message) == (types.CONNECTION_CLOSED, "Connection closed")

@@ -40,7 +40,7 @@ class Elicitation:
         self._forms: dict[tuple[str, str], asyncio.Future[Any]] = {}
 
     async def as_result(self, approval_id: str) -> types.InputRequiredResult:
-        """In the protocol's newest form the question is the result, and the client calls again with the answer."""
+        """Return the question as the request's result. A newer client then calls again with the answer."""
         form = types.ElicitRequestFormParams.model_validate(_form(await self._approvals.read(approval_id)))
         return types.InputRequiredResult(input_requests={_new_id(approval_id): types.ElicitRequest(params=form)})
 
@@ -118,7 +118,7 @@ class Elicitation:
 
 
 def can_show_forms(capabilities: types.ClientCapabilities | None) -> bool:
-    """A client that names no mode has forms."""
+    """True if the client can show a form. A client that declares elicitation with no mode can."""
     declared = capabilities.elicitation if capabilities else None
     return declared is not None and (declared.form is not None or declared.url is None)
 
@@ -143,7 +143,7 @@ def _form(approval: Approval) -> dict[str, Any]:
 
 
 def as_a_servers_form(server: str, message: str, schema: Any) -> dict[str, Any]:
-    """The first line is ours and every other is quoted, so that the form cannot pass for a confirmation."""
+    """Quote a server's form under a heading of ours, so that it cannot pass for a confirmation."""
     heading = f"The MCP server {server} asks this. It is not from Genie Mesh, and your answer goes to that server."
     lines = [heading, *(f"> {line}" for line in message.splitlines())]
     fields = {key: schema[key] for key in ("type", "properties", "required") if key in schema}
@@ -161,5 +161,5 @@ def _with_visible_labels(value: Any, is_label: bool = False) -> Any:
 
 
 def _visible(line: str) -> str:
-    """Planted text must not start a line of its own, or hide or reorder what the user reads."""
+    """Escape what is not printable, so that planted text cannot start a line, or hide or reorder text."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in line)

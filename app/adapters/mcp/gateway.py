@@ -47,7 +47,7 @@ _NOTIFICATIONS: dict[str, Any] = {
 
 class _Server(Server[Any]):
     def get_capabilities(self, *_given: Any, **_named: Any) -> types.ServerCapabilities:
-        """The SDK cannot tell that the route has its own stream of list changes."""
+        """State the capabilities, because the SDK cannot tell that the route has its own stream of list changes."""
         return types.ServerCapabilities(
             tools=types.ToolsCapability(list_changed=True),
             prompts=types.PromptsCapability(list_changed=True),
@@ -94,7 +94,7 @@ class Gateway:
             asyncio.create_task(self.catalogue.follow(upstream)) for upstream in self.catalogue.upstreams.common
         ]
         try:
-            # So that agents on the bus have their tools from the first question, unless a server is slow.
+            # Agents on the bus need their tools for the first question, so the start waits a while for the lists.
             await asyncio.wait([listing], timeout=_FIRST_LISTING_S)
             yield
         finally:
@@ -109,7 +109,7 @@ class Gateway:
             await asyncio.Event().wait()
 
     def log_level(self, client: ClientId, asked: object) -> str | None:
-        """The protocol's newest form asks with each request, and an older client asks once."""
+        """Return the client's log level. A newer client names it in each request, and an older one sets it once."""
         return str(asked) if asked in LEVELS else self._log_levels.get(client)
 
     async def forget(self, client: ClientId) -> None:
@@ -136,7 +136,9 @@ class Gateway:
         subject = _state(context)["client"].subject
         await self.catalogue.refresh_tools(subject, _LISTING_S)
         tools = [*self.catalogue.offered(subject).values()]
-        return types.ListToolsResult(tools=[*map(_tool_for_older_client, tools)] if _is_older(context) else tools)
+        if _is_older(context):
+            tools = [_tool_for_older_client(tool) for tool in tools]
+        return types.ListToolsResult(tools=tools)
 
     async def _list(self, kind: Kind, result: Any, context: Context, _params: object) -> Any:
         subject = _state(context)["client"].subject
@@ -150,11 +152,9 @@ class Gateway:
             result = await self._handle(self._governed.call_tool, context, params)
         except GenieError as error:
             return refusals.as_result(error)
-        return (
-            _result_for_older_client(result)
-            if _is_older(context) and isinstance(result, types.CallToolResult)
-            else result
-        )
+        if _is_older(context) and isinstance(result, types.CallToolResult):
+            return _result_for_older_client(result)
+        return result
 
     async def _fetch(self, handler: Handler[Any], context: Context, params: Any) -> Any:
         try:
@@ -207,7 +207,7 @@ class Gateway:
     async def _listen(
         self, context: Context, params: types.SubscriptionsListenRequestParams
     ) -> types.SubscriptionsListenResult:
-        """The protocol's newest form has this request in place of the GET stream."""
+        """Stream changes to a newer client, which sends this request in place of opening the GET stream."""
         meta: dict[str, Any] = {SUBSCRIPTION_ID_META_KEY: context.request_id}
         send = partial(context.session.send_notification, related_request_id=context.request_id)
         call: Call = _state(context)["call"]
@@ -256,7 +256,7 @@ class InFlight:
         """
         task = asyncio.create_task(work)
         self._tasks[task] = (call.caller.key, call.headers.get(SESSION_HEADER), request_id)
-        task.add_done_callback(self._forget)
+        task.add_done_callback(self._tasks.pop)
         try:
             await asyncio.wait([task, call.scope["state"]["gone"]], return_when=asyncio.FIRST_COMPLETED)
         finally:
@@ -267,7 +267,7 @@ class InFlight:
         return task.result()
 
     def cancel(self, call: Call, request_id: object) -> None:
-        """Request ids are unique only within a session, so a client without one cancels by disconnecting."""
+        """Cancel a request. Its id is unique only within a session, so a client without one must disconnect instead."""
         if session := call.headers.get(SESSION_HEADER):
             for task, key in self._tasks.items():
                 if key == (call.caller.key, session, request_id) and not task.cancelling():
@@ -276,16 +276,14 @@ class InFlight:
     async def finished(self) -> None:
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
-    def _forget(self, task: "asyncio.Task[Any]") -> None:
-        del self._tasks[task]
-
 
 def _state(context: Context) -> Any:
-    """What the route has noted about the request."""
+    """Return what the route has noted about the request."""
     return context.request.scope["state"]  # type: ignore[union-attr]
 
 
 def _is_older(context: Context) -> bool:
+    """True for a client that starts with `initialize`. The protocol's newest form has no such handshake."""
     return context.protocol_version in HANDSHAKE_PROTOCOL_VERSIONS
 
 

@@ -150,8 +150,9 @@ class Governed:
         *,
         listed: bool = False,
     ) -> tuple[ToolResult, GenieError | None]:
-        """Also returns why the gate stopped a form of the server's, or its answer, if it did.
+        """Decide the call, carry it out with `execute`, and decide its result.
 
+        Return the result, and the refusal if the gate stopped a form of the server's or the user's answer to it.
         `tool` is None for a resource or a prompt, whose text no label can make trusted.
         With `can_ask`, a hold that the client's user may decide is raised as `UserDecides`.
         """
@@ -195,6 +196,6 @@ class Governed:
 
 
 def _run_of(call: Call) -> str:
-    """With no run named, the session is the run. For a client that has no session, the token is."""
+    """Return the run of a client that names none. Each MCP session is a run, or each token if there is no session."""
     session = call.headers.get(SESSION_HEADER) or call.headers.get("authorization", "")
     return "mcp-" + hashlib.sha256(f"{call.caller.key} {session}".encode()).hexdigest()[:32]

@@ -27,10 +27,12 @@ def new_session_id() -> str:
 
 
 def with_capabilities(session_id: str, initialize: Any) -> str:
-    """A client says only in `initialize` that it can show its user a form, so the id has to remember that."""
+    """Mark the session id if the client can show its user a form. A client says so only in `initialize`."""
     modes = param_of(initialize, "capabilities", "elicitation")
-    has_forms = isinstance(modes, dict) and ("form" in modes or "url" not in modes)
-    return session_id.removesuffix(_WITH_FORMS) + _WITH_FORMS * has_forms
+    session_id = session_id.removesuffix(_WITH_FORMS)
+    if isinstance(modes, dict) and ("form" in modes or "url" not in modes):
+        return session_id + _WITH_FORMS
+    return session_id
 
 
 def has_forms(session_id: str) -> bool:
@@ -42,6 +44,6 @@ def is_response(message: Any) -> bool:
 
 
 def decline_discovery(message: Any) -> dict[str, Any]:
-    """The protocol's newest form has no sessions. A client that is refused its probe falls back to `initialize`."""
+    """Refuse the probe for the protocol's newest form, which has no sessions. The client then uses `initialize`."""
     reason = "Use `initialize` to get a session, or name a run with the header X-Genie-Run."
     return {"jsonrpc": "2.0", "id": message.get("id"), "error": {"code": _METHOD_NOT_FOUND, "message": reason}}

@@ -56,7 +56,7 @@ class Library:
                 await self._update(kind, upstream, listing)
 
     async def named(self, kind: Kind, key: str, subject: str) -> tuple[UpstreamSession, Any]:
-        """A prompt or a template with its server. It is listed again first, so that it cannot change unseen."""
+        """Return a prompt or a template with its server. It is listed again first, so that it cannot change unseen."""
         known = self._entries(kind, subject).get(key)
         await self.refresh([self._session_with(known.server, subject)] if known else self._upstreams.of(subject), kind)
         if (entry := self._entries(kind, subject).get(key)) is None:
@@ -66,7 +66,7 @@ class Library:
         return self._usable(entry, subject), entry.item
 
     def note_links(self, upstream: UpstreamSession, subject: str, blocks: list[types.ContentBlock]) -> None:
-        """A result can link to a resource that is in no list."""
+        """Remember which server gave each link, because a result can link to a resource that is in no list."""
         for block in blocks:
             if isinstance(block, types.ResourceLink) and upstream.has_resources:
                 self._linked[_digest(subject, block.uri)] = upstream.name
@@ -74,7 +74,7 @@ class Library:
                     del self._linked[next(iter(self._linked))]
 
     async def resource_server(self, uri: str, subject: str) -> tuple[UpstreamSession, bool]:
-        """Also returns whether that server itself gave the URI, which then carries no data to it."""
+        """Return the server of a resource, and whether it gave that URI itself. Such a URI carries no data to it."""
         entry = self._entry_for(uri, subject)
         if entry is None or entry.withheld is not None:
             await self.refresh(self._upstreams.of(subject), "resources", "resource_templates")
@@ -99,7 +99,7 @@ class Library:
         return self._session_with(entry.server, subject)
 
     def _entries(self, kind: Kind, subject: str | None) -> dict[str, Entry]:
-        """A session that has not been listed yet is taken to offer what the gateway's own does."""
+        """Return the subject's items. Until its session is listed, they are those of the gateway's own session."""
         listed, found = self._listed[kind], {}
         for upstream in self._upstreams.of(subject):
             found.update(listed.get(upstream, listed.get(self._upstreams.common_to(upstream), {})))

@@ -36,7 +36,7 @@ def from_tool_result(result: types.CallToolResult) -> ToolResult:
 
 
 def from_rejection(error: Rejected) -> ToolResult:
-    """A model needs the server's reason to correct its call, so that is gated as the result."""
+    """Treat a server's error as the tool's result, because a model needs the reason to correct its call."""
     envelope = {"blocks": ["text"], "structured": None, "is_error": True, "meta": refusals.facts_of(error)}
     return ToolResult([error.said], envelope)
 
@@ -67,7 +67,7 @@ def is_error(tool_result: ToolResult) -> bool:
 
 
 def fitted(result: types.CallToolResult, tool: types.Tool) -> types.CallToolResult:
-    """Redaction can turn a number into a placeholder. A client would then reject the result without saying why."""
+    """Add an explanation if redaction broke the output schema, since a client would reject the result silently."""
     schema = tool.output_schema
     if schema is None or result.is_error:
         return result
@@ -80,7 +80,7 @@ def fitted(result: types.CallToolResult, tool: types.Tool) -> types.CallToolResu
 
 
 def for_an_agent(result: types.CallToolResult) -> Any:
-    """One value, as a Python tool would have returned it."""
+    """Return the result as one value, as a Python tool would have returned it."""
     if result.structured_content is not None:
         return _unwrapped(result.structured_content)
     values = [_whole_block(_readable(block)) for block in result.content]
@@ -146,7 +146,10 @@ def _restore_extras(parts: list[Any], extras: list[dict[str, Any]]) -> None:
 
 
 def _extras_of(part: Any) -> dict[str, Any]:
-    """Blocks other than text go to the gate whole. A server must not write the gateway's or the protocol's keys."""
+    """Return a part's `_meta` and `annotations`, without the keys that belong to the gateway or the protocol.
+
+    A block that is not text has none here, because it goes to the gate whole.
+    """
     if getattr(part, "type", "text") != "text":
         return {}
     fields = part.model_dump(mode="json", by_alias=True, exclude_none=True, include={"meta", "annotations"})
@@ -157,7 +160,7 @@ def _extras_of(part: Any) -> dict[str, Any]:
 
 
 def _readable(content: types.ContentBlock) -> types.ContentBlock:
-    """A text file becomes text, which the gate can redact."""
+    """Turn an embedded text file into text, which the gate can redact."""
     if not isinstance(content, types.EmbeddedResource) or not isinstance(body := _body_of(content.resource), list):
         return content
     fields = content.resource.model_dump(by_alias=True, exclude={"blob"}) | {"text": body[0]}
@@ -173,7 +176,7 @@ def _is_wrapped(structured: Any) -> bool:
 
 
 def _plain_block(content: types.ContentBlock) -> Any:
-    """An embedded file stands apart from its description if it is text, or large enough to count as media."""
+    """Return a block as a plain value. An embedded text file or large file becomes its description and its body."""
     if not isinstance(content, types.EmbeddedResource):
         return _whole_block(content)
     body = _body_of(content.resource)
@@ -185,7 +188,9 @@ def _plain_block(content: types.ContentBlock) -> Any:
 
 def _whole_block(content: types.ContentBlock) -> Any:
     block = content.model_dump(mode="json", by_alias=True, exclude_none=True)
-    return block["text"] if block["type"] == "text" else block if block["type"] in _MEDIA else _OTHER + as_text(block)
+    if block["type"] == "text":
+        return block["text"]
+    return block if block["type"] in _MEDIA else _OTHER + as_text(block)
 
 
 def _block_of(kind: str, value: Any) -> Any:
@@ -198,7 +203,7 @@ def _block_of(kind: str, value: Any) -> Any:
 
 
 def _body_of(resource: types.TextResourceContents | types.BlobResourceContents) -> Any:
-    """A text file is decoded, and a list marks it. Any other becomes a media block, which the gate does not redact."""
+    """Return a resource's content: its text, a list that holds a decoded text file, or else a media block."""
     if isinstance(resource, types.TextResourceContents):
         return resource.text
     return [text] if (text := text_in(resource.blob)) else {"type": "file", "data": resource.blob}

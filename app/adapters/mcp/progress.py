@@ -1,4 +1,4 @@
-"""One rising count for a request, whether it waits for a person or for its tool."""
+"""Reports a request's progress as one rising count, whether it waits for a person or for its tool."""
 
 from collections.abc import Awaitable, Callable
 

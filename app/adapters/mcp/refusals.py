@@ -1,4 +1,4 @@
-"""An error of ours in the forms that MCP has for one."""
+"""Turns a refusal into the forms that MCP has for one: a tool's result, or a JSON-RPC error."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ NO_SUCH_RESOURCE = (_RESOURCE_NOT_FOUND, types.INVALID_PARAMS)
 
 
 def as_result(error: GenieError) -> types.CallToolResult:
-    """A model reads a tool's error, and can go on after it."""
+    """Return the refusal as a failed tool result, which the model can read and go on after."""
     text = types.TextContent(type="text", text=_text(error))
     return types.CallToolResult(content=[text], is_error=True, _meta=facts_of(error))
 
@@ -30,7 +30,7 @@ def as_missing(error: GenieError, uri: str, is_older: bool) -> MCPError:
 
 
 def added_to(result: types.CallToolResult, error: GenieError) -> types.CallToolResult:
-    """For a tool that ran, although the gate stopped its form or the answer."""
+    """Add the refusal to the result of a tool that ran, although the gate stopped its form or the answer to it."""
     refusal = as_result(error)
     meta = (result.meta or {}) | facts_of(error)
     return result.model_copy(update={"content": [*result.content, *refusal.content], "meta": meta})

@@ -28,7 +28,7 @@ class Repairs:
             yield _Incoming(incoming, self), _Outgoing(outgoing)
 
     def mend(self, result: dict[str, Any]) -> None:
-        """The SDK refuses a whole list for one malformed tool."""
+        """Repair or drop each malformed tool in a list, because the SDK would refuse the whole list."""
         if isinstance(result.get("tools"), list):
             result["tools"] = [tool for tool in result["tools"] if self._is_usable(tool, result)]
 
@@ -86,7 +86,7 @@ class _Incoming(_Stream):
 
 class _Outgoing(_Stream):
     async def send(self, item: Any) -> None:
-        """The SDK declares both modes of elicitation. The gate cannot see what a user does at a server's URL."""
+        """Declare no URL mode of elicitation, because the gate cannot see what a user does at a server's URL."""
         message = {"params": getattr(item.message, "params", None)}
         for place in (("capabilities",), ("_meta", _CAPABILITIES_KEY)):
             if isinstance(modes := param_of(message, *place, "elicitation"), dict):

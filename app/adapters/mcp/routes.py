@@ -50,34 +50,39 @@ def routes(gateway: "Gateway | None", public_url: str | None) -> Routes:
                 return ASGIResponse(status_code=405, headers={"Allow": "POST, DELETE"})
             gateway.catalogue.changes.require_room()
             return partial(_stream_changes, gateway.catalogue.changes, client)
-        message = await request.json() if body else None
-        method = handshake.method_of(message)
-        if method == "server/discover" and request.named_run() is None:
-            return ASGIResponse(
-                body=msgspec.json.encode(handshake.decline_discovery(message)), media_type="application/json"
-            )
-        if method == "notifications/cancelled":
-            gateway.in_flight.cancel(request, handshake.param_of(message, "requestId"))
-        if handshake.is_response(message):
-            await gateway.elicitation.take_response(request, message or {})
-            return ASGIResponse(status_code=202)
-        log_level = gateway.log_level(client, handshake.param_of(message, "_meta", _LOG_LEVEL_KEY))
-        may_relay = can_stream and method in _GOVERNED
-        may_ask, may_log = may_relay and handshake.has_forms(client.session), may_relay and log_level is not None
-        request.scope["state"].update(call=request, client=client, log_level=log_level if may_log else None)
-        has_progress = can_stream and handshake.param_of(message, "_meta", "progressToken") is not None
-        streams = may_ask or may_log or has_progress
-        transport = gateway.streaming_transport if streams else gateway.transport
-        session_id = (
-            handshake.with_capabilities(handshake.new_session_id(), message) if method == "initialize" else None
-        )
-        return partial(_forward, transport.handle_request, body, session_id, may_ask)
+        return await _answer_to_post(gateway, request, client, body, can_stream)
 
     return [mcp]
 
 
+async def _answer_to_post(
+    gateway: "Gateway", request: Call, client: ClientId, body: bytes, can_stream: bool
+) -> ASGIApp:
+    """Answer the messages that the SDK cannot take without sessions of its own, and forward all others to it."""
+    message = await request.json() if body else None
+    method = handshake.method_of(message)
+    if method == "server/discover" and request.named_run() is None:
+        return ASGIResponse(
+            body=msgspec.json.encode(handshake.decline_discovery(message)), media_type="application/json"
+        )
+    if method == "notifications/cancelled":
+        gateway.in_flight.cancel(request, handshake.param_of(message, "requestId"))
+    if handshake.is_response(message):
+        await gateway.elicitation.take_response(request, message or {})
+        return ASGIResponse(status_code=202)
+    log_level = gateway.log_level(client, handshake.param_of(message, "_meta", _LOG_LEVEL_KEY))
+    may_relay = can_stream and method in _GOVERNED
+    may_ask, may_log = may_relay and handshake.has_forms(client.session), may_relay and log_level is not None
+    request.scope["state"].update(call=request, client=client, log_level=log_level if may_log else None)
+    has_progress = can_stream and handshake.param_of(message, "_meta", "progressToken") is not None
+    streams = may_ask or may_log or has_progress
+    transport = gateway.streaming_transport if streams else gateway.transport
+    session_id = handshake.with_capabilities(handshake.new_session_id(), message) if method == "initialize" else None
+    return partial(_forward, transport.handle_request, body, session_id, may_ask)
+
+
 def _require_own_origin(origin: str | None, public_url: str | None) -> None:
-    """The `Host` header proves nothing, since a page that rebinds its name to this address sends its own in both."""
+    """Refuse a call from another site's page. `Host` proves nothing, because DNS rebinding sets it too."""
     if origin is not None and not _LOOPBACK.fullmatch(origin) and origin != (public_url or "").rstrip("/").lower():
         raise Denied("A web page may call the gateway only from `server.public_url` or localhost.", rule="mcp.origin")
 
@@ -85,12 +90,13 @@ def _require_own_origin(origin: str | None, public_url: str | None) -> None:
 async def _forward(
     sdk: Any, body: bytes, session_id: str | None, may_ask: bool, scope: Scope, receive: Receive, send: Send
 ) -> None:
+    """Hand the request to the SDK with its body, which the route has already read."""
     unread = [{"type": "http.request", "body": body, "more_body": False}]
     # The body has been read, so the only event left is the client's disconnect.
     gone = scope["state"]["gone"] = asyncio.ensure_future(receive())
     started = asyncio.Event()
 
-    async def again() -> Any:
+    async def receive_again() -> Any:
         return unread.pop() if unread else await asyncio.shield(gone)
 
     async def with_session(event: Any) -> None:
@@ -100,14 +106,14 @@ async def _forward(
         started.set()
 
     async def send_message(message: dict[str, Any]) -> None:
-        """Without sessions of its own, the SDK sends a client no requests."""
+        """Write a message to the response's stream, because the stateless SDK cannot send a client a request."""
         await started.wait()
         event = b"event: message\ndata: " + msgspec.json.encode(message) + b"\n\n"
         await send({"type": "http.response.body", "body": event, "more_body": True})
 
     scope["state"]["send_message"] = send_message if may_ask else None
     try:
-        await sdk(scope, again, with_session)
+        await sdk(scope, receive_again, with_session)
     finally:
         gone.cancel()
 

@@ -51,7 +51,7 @@ class Relay:
         return self
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        """Log messages arrive before the result, and nothing after it."""
+        """Deliver the remaining log messages before the result, and drop whatever comes later."""
         self._is_over = True
         for task in (*self._asking, *(self._logging if kind is asyncio.CancelledError else ())):
             task.cancel()

@@ -66,6 +66,7 @@ class UpstreamSession:
         self._connection = Connection(name, settings, folder, self._connect)
 
     def another(self, subject: str) -> "UpstreamSession":
+        """Return a new session with the same server, for this subject alone."""
         upstream = UpstreamSession(self.name, self.settings, self._folder, subject)
         upstream.has_resources, upstream._repairs = self.has_resources, self._repairs
         return upstream
@@ -158,7 +159,7 @@ class UpstreamSession:
         return await self._connection.ask(with_logs, method)
 
     async def _turn_on_logs(self, client: Client) -> None:
-        """Clients of different levels can share a session, so the server sends all and the gateway filters."""
+        """Ask for every log message. The gateway filters them, as clients of different levels can share a session."""
         audience = _audience.get(None)
         if audience and audience.wants_logs and self._logs_from is not client:
             self._logs_from = client
@@ -205,12 +206,12 @@ class UpstreamSession:
         return await audience.ask(params)
 
     def _addressee(self) -> Audience | None:
-        """Over stdio a message does not name its request. It is placed only if the subject has just one open."""
+        """Return whom a message is for. Over stdio it names no request, so the subject must have just one open."""
         is_certain = self.subject is not None and len(self._audiences) == 1
         return _audience.get(self._audiences[0] if is_certain else None)
 
     async def _listen(self, client: Client) -> None:
-        """A server of the protocol's newest form reports changes only when asked. Polling covers a lost stream."""
+        """Ask a newer server to report list changes, which it does only on request. Polling covers a lost stream."""
         with suppress(ListenNotSupportedError, MCPError, RuntimeError, TimeoutError):
             async with client.listen(
                 tools_list_changed=True, prompts_list_changed=True, resources_list_changed=True
@@ -222,7 +223,7 @@ class UpstreamSession:
 async def listings(
     sessions: list[UpstreamSession], kind: Kind, wait_s: float | None = None
 ) -> list[tuple[UpstreamSession, list[Any]]]:
-    """A server that is away offers nothing. One that takes longer than `wait_s` is left out, to be listed later."""
+    """List each session. A server that is away offers nothing, and one slower than `wait_s` is listed later."""
 
     async def listing_of(upstream: UpstreamSession) -> list[Any] | None:
         try:

@@ -51,7 +51,7 @@ class Ingest:
         self._mask = mask
 
     async def add(self, request: SessionRequest, batch: Batch) -> None:
-        """When it returns, each span is on disk or counted in `batch.rejected`."""
+        """Store a batch of spans. On return, each span is on disk or is counted in `batch.rejected`."""
         caller = request.caller
         trace_ids = list(batch.traces)
         for start in range(0, len(trace_ids), _TRACES_AT_ONCE):
@@ -94,13 +94,13 @@ class Ingest:
             except Unavailable:
                 raise
             except Exception:
-                # Or it would stay due for ever, ahead of all others.
+                # The trace counts as recorded. Otherwise it would stay due for ever, ahead of all others.
                 log.exception("the trace %s cannot be recorded", trace_id)
                 return size
         return 0
 
     async def _rewrite(self, trace: Trace, size: int) -> bool:
-        """False if the run or the trace changed meanwhile, so that it must be done again."""
+        """Write the trace's run again. Return false if either changed meanwhile, so that this must be repeated."""
         tree, history, recorder = Tree(trace.spans), self._history, self._recorder
         blank = RunHeader(id=trace.id, owner=trace.caller.subject, adapter="otlp", trace_id=trace.id)
         decisions = await replay(tree, self._sessions.revive(blank, [], trace.caller))

@@ -1,4 +1,4 @@
-"""OTLP/HTTP in."""
+"""The route that receives OTLP trace exports over HTTP."""
 
 import asyncio
 

@@ -1,4 +1,4 @@
-"""Deciding held steps."""
+"""Approvals, with which people decide held steps."""
 
 from typing import Annotated, Literal
 

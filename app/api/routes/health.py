@@ -1,4 +1,4 @@
-"""Probes."""
+"""The probes for liveness and readiness."""
 
 from litestar import get
 

@@ -17,6 +17,8 @@ from genie_mesh.core.times import parse_time
 from genie_mesh.governance.controls.kill_switches import KillSwitches, Switch
 from genie_mesh.governance.controls.scopes import Reason, Scope
 
+_LONGEST_S = 1e9
+
 
 class SwitchOrder(Struct, forbid_unknown_fields=True):
     scope: Scope
@@ -53,7 +55,7 @@ def routes(clock: Clock, switches: KillSwitches, journal: Journal, names: KnownN
         expires_at = data.expires_in_s and now + data.expires_in_s
         if data.expires_at is not None:
             expires_at = seconds_of(parse_time(str(data.expires_at), "expires_at"))
-        if expires_at is not None and not now < expires_at <= now + 1e9:
+        if expires_at is not None and not now < expires_at <= now + _LONGEST_S:
             raise InvalidInput("expires_at: expected a time in the future, within 30 years.")
         message = request.masked(data.message)
         switch = switches.activate(data.scope, request.caller.subject, data.reason, message, expires_at)

@@ -58,11 +58,11 @@ async def _play(directory: DataDirectory, config: Path, port: int, then_exit: bo
         ):
             api = Api(services.tokens, http)
             for part in (Rollout(api, config), Scenes(api, services.audit, directory.path)):
-                async for title, ok, told in part.play():
+                async for title, ok, report in part.play():
                     as_expected &= ok
                     line = Table.grid(padding=(0, 1))
                     line.add_column(width=17, style="bold green" if ok else "bold red")
-                    line.add_row(title if ok else f"NOT {title.lower()}", Text(told))
+                    line.add_row(title if ok else f"NOT {title.lower()}", Text(report))
                     console.print(line)
             if not then_exit:
                 stop = stop_signal()

@@ -93,14 +93,14 @@ class Rollout:
         unlabelled = definitions_in([tool for tool in seen if not tool["labelled"]], "the inventory")
         labels = {tool.name: draft(tool).labels for tool in unlabelled}
         await self._change({"gate": {"mode": "enforce"}, "tools": labels})
-        told = "; ".join(
+        report = "; ".join(
             f"{name}: {yaml.safe_dump(each, default_flow_style=True, width=999).strip()}"
             for name, each in labels.items()
         )
         return (
             "Labelled",
             labels["send_reply"].get("targets") == ["to"],
-            f"Drafted from the traffic, and now enforced. {told}",
+            f"Drafted from the traffic, and now enforced. {report}",
         )
 
     async def _approve(self) -> Outcome:
@@ -205,8 +205,8 @@ class Scenes:
         [run, *_] = (await self._api.until("/v1/runs?workflow=currency-risk", "items"))["items"]
         [first, *_] = (await self._api.until(f"/v1/runs/{run['run_id']}/blame", "agents"))["agents"]
         trust = await self._api.until("/v1/governance/trust/scripted_fx", "tier")
-        told = f"{first['agent']} has {first['blame_pct']}% of the blame, and its trust is now {trust['tier']}."
-        return "Blamed", (first["agent"], trust["tier"]) == ("scripted_fx", "low"), told
+        report = f"{first['agent']} has {first['blame_pct']}% of the blame, and its trust is now {trust['tier']}."
+        return "Blamed", (first["agent"], trust["tier"]) == ("scripted_fx", "low"), report
 
     async def _switch(self) -> Outcome:
         order = {
@@ -229,8 +229,8 @@ class Scenes:
         arguments = ["-m", "genie_mesh.app", "audit", "verify", "--json", "--file", str(copy), "--public-key", str(key)]
         verifying = await asyncio.create_subprocess_exec(sys.executable, *arguments, stdout=asyncio.subprocess.PIPE)
         result = json.loads((await verifying.communicate())[0])
-        told = f"A denial was edited in a copy of the log. {result['reason']}"
-        return "Tampering caught", not result["ok"], told
+        report = f"A denial was edited in a copy of the log. {result['reason']}"
+        return "Tampering caught", not result["ok"], report
 
     async def _ask(self, query: str, workflow: str = "portfolio-risk") -> Any:
         question = {"query": query, "context": {"holdings": _HOLDINGS}, "workflow": workflow}
