@@ -250,7 +250,9 @@ def _http_options(url: str | None, token: str | None, team: str | None, timeout_
         network = httpx_options(url)
     except BadNetworkSetting as error:
         raise ClientError(error.detail) from None
-    headers = {"Authorization": f"Bearer {token.strip()}", "Content-Type": "application/json"}
+    # A token that was read from a file can bring the file's byte-order mark and line end along.
+    token = token.strip().removeprefix("\ufeff")
+    headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
     if team := team or os.environ.get("GENIE_TEAM"):
         try:
             headers["X-Genie-Team"] = msgspec.convert(team, TeamName)

@@ -1,6 +1,5 @@
 """`genie hook`: governs a coding agent through its own hooks."""
 
-import getpass
 import json
 import sys
 from contextlib import suppress
@@ -11,7 +10,7 @@ import click
 
 from genie_mesh.app.cli.minting import mint
 from genie_mesh.app.cli.options import WrongUse, print_json, with_data_directory
-from genie_mesh.app.cli.remote import token_option, url_option
+from genie_mesh.app.cli.remote import local_subject, token_option, url_option
 from genie_mesh.app.cli.teams import team_option
 from genie_mesh.app.config.data_directory import DataDirectory
 from genie_mesh.app.hook_command.clients import CLIENTS, saved_path
@@ -135,10 +134,10 @@ def _server(
     url = (url or known_url or directory.server_url()).rstrip("/")
     if not _is_http(url):
         raise WrongUse(f"--url must be an http:// or https:// URL, but got {url!r}.")
-    if token := (token or "").strip("\ufeff \t\r\n"):
+    if token:
         return url, token, team
     if has_key:
-        subject, teams = f"hook:{getpass.getuser()}", [team] if team else []
+        subject, teams = local_subject("hook"), [team] if team else []
         return url, mint(directory, subject, ["agent"], _TOKEN_DAYS * 86400, teams=teams), team
     if url == saved_url:
         return url, saved_token, team or saved_team

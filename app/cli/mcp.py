@@ -27,7 +27,7 @@ def mcp(directory: DataDirectory, url: str | None, token: str | None, team: str 
 
     def current_token() -> str:
         # An editor stays open for longer than a token should last.
-        return token.strip() if token else mint(directory, "mcp-client", ["agent"], 600, teams=[team] if team else [])
+        return token or mint(directory, "mcp-client", ["agent"], 600, teams=[team] if team else [])
 
     current_token()  # An unusable data directory is reported at once.
     bridge = Bridge(

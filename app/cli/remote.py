@@ -25,6 +25,8 @@ url_option = click.option(
 token_option = click.option(
     "--token",
     envvar="GENIE_TOKEN",
+    # A token that was read from a file can bring the file's byte-order mark and line end along.
+    callback=lambda _context, _option, token: token and token.strip("\ufeff \t\r\n"),
     show_envvar=True,
     help="Send this bearer token. By default, one is signed with the data directory's key.",
 )
@@ -48,8 +50,6 @@ class Remote:
         role: Role,
         team: str | None = None,
     ) -> "Remote":
-        # A token that was read from a file can bring the file's byte-order mark and line end along.
-        token = token and token.strip("\ufeff \t\r\n")
         sign = None
         if not token:
             _require_key(directory)
@@ -113,15 +113,15 @@ def with_remote(role: Role) -> Callable[[Callable[..., None]], Callable[..., Non
         def run(
             directory: DataDirectory, url: str | None, token: str | None, team: str | None, **arguments: Any
         ) -> None:
-            command(remote=Remote.of(directory, url, token, _local_subject(), role, team), **arguments)
+            command(remote=Remote.of(directory, url, token, local_subject("cli"), role, team), **arguments)
 
         return run
 
     return decorate
 
 
-def _local_subject() -> str:
-    """The audit log should say who acted, so the token is made in the name of the system's user."""
+def local_subject(prefix: str) -> str:
+    """Name the system's user, so that the audit log says who acted. In a container, the user may have no name."""
     with suppress(OSError, KeyError):
-        return f"cli:{getpass.getuser()}"
-    return "cli"
+        return f"{prefix}:{getpass.getuser()}"
+    return prefix

@@ -81,3 +81,9 @@ async def test_a_decorated_function_gets_the_real_value_of_an_argument_under_rev
         with genie.run():
             card = await genie.input("4111 1111 1111 1111")
             assert (await block(card), card[:6], calls) == (f"Blocked {card}.", "[CARD_", ["4111 1111 1111 1111"])
+
+
+async def test_a_token_from_a_file_may_bring_its_byte_order_mark_and_line_end(server):
+    async with AsyncClient(server.url, f"\ufeff{server.token()}\r\n") as genie:
+        with genie.run():
+            assert await genie.input("Hello") == "Hello"

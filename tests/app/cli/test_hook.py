@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jwt
 import pytest
 
 from genie_mesh.app.hook_command.clients import CLIENTS, saved_path
@@ -156,3 +157,15 @@ def test_settings_that_cannot_be_kept_are_left_alone(genie, closed_url, data, re
     path = write_settings("gemini-cli", data)
     done = genie("hook", "install", "gemini-cli", "--url", closed_url, "--token", "t")
     assert (done.exit_code, reason in done.output, path.read_bytes()) == (2, True, data)
+
+
+def test_install_works_for_a_user_that_the_system_has_no_name_for(genie, closed_url, monkeypatch):
+    def unnamed():
+        raise KeyError("getpwuid(): uid not found: 10001")
+
+    genie("token", "--sub", "makes-the-key", "--role", "agent")
+    monkeypatch.setattr("getpass.getuser", unnamed)
+    done = genie("hook", "install", "codex", "--url", closed_url)
+    assert done.exit_code == 0, done.output
+    token = json.loads(Path(saved_path("codex")).read_text())["token"]
+    assert jwt.decode(token, options={"verify_signature": False})["sub"] == "hook"

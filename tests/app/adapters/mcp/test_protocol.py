@@ -135,7 +135,10 @@ async def test_a_disconnect_cancels_and_the_newest_form_hears_of_changes(serve, 
         assert (await client.call_tool("send_note", TO_ANN)).meta["genie"]["approval_id"]
 
 
-@pytest.mark.parametrize(("token", "is_up", "said"), [("wrong", True, "answered 401"), ("any", False, "genie serve")])
+@pytest.mark.parametrize(
+    ("token", "is_up", "said"),
+    [("wrong", True, "answered 401"), ("\ufeffwrong\r\n", True, "answered 401"), ("any", False, "genie serve")],
+)
 async def test_the_bridge_explains_a_failure_and_prints_only_protocol(server, tmp_path, token, is_up, said):
     if not is_up:
         await server.stop()
