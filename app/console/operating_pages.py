@@ -15,7 +15,7 @@ from genie_mesh.core.errors import Unauthenticated
 from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.teams import current_scope
-from genie_mesh.eval.blame.blame_jobs import workflow_health
+from genie_mesh.eval.blame.workflow_health import workflow_health
 from genie_mesh.eval.history.activity import Activity
 from genie_mesh.governance.approvals.search import ApprovalFilter, ApprovalSearch
 from genie_mesh.governance.audit.log import AuditLog

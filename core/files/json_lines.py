@@ -1,4 +1,4 @@
-"""Files with one record a line."""
+"""Reads JSON Lines."""
 
 from collections.abc import Iterator
 from pathlib import Path

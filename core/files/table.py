@@ -13,9 +13,9 @@ from msgspec import Struct
 from genie_mesh.core.errors import InvalidInput
 
 _HEADER_WITHIN_ROWS = 20
-FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
+_FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 
-_MARKS = frozenset("na n/a n.a. n.a #n/a #na <na> nan null none nil missing unknown \\n ? .".split())
+_MISSING_MARKS = frozenset("na n/a n.a. n.a #n/a #na <na> nan null none nil missing unknown \\n ? .".split())
 _DASHES = "-\u2013\u2014"
 
 
@@ -43,6 +43,29 @@ def read_table(text: str, source: str, is_header: Callable[[list[str]], bool]) -
                     return Table(row, line, delimiter, " ".join(title), _body(rows, row, source, delimiter))
                 title += row
     return None
+
+
+def inert(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def unguarded(cell: str) -> str:
+    """Take off the apostrophe that `inert` adds."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def column_name(cell: str) -> str:
+    """Return `judge_score` for a header cell such as `Judge score`."""
+    return re.sub(r"[\s_-]+", "_", cell.strip().strip("\u200b\ufeff").lower())
+
+
+def is_missing(value: object) -> bool:
+    """True for the marks that people, spreadsheets and data tools write in place of a value."""
+    if not isinstance(value, str):
+        return value is None
+    text = value.strip().lower()
+    return not text.strip(_DASHES) or text in _MISSING_MARKS or text in ("not available", "not applicable")
 
 
 def _rows(text: str, source: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -82,15 +105,3 @@ def _body(
 
 def _folded(row: list[str]) -> list[str]:
     return [cell.strip().strip("\u200b\ufeff").lower() for cell in row]
-
-
-def inert(cell: object) -> object:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
-
-
-def is_missing(value: object) -> bool:
-    if not isinstance(value, str):
-        return value is None
-    text = value.strip().lower()
-    return not text.strip(_DASHES) or text in _MARKS or text in ("not available", "not applicable")

@@ -26,12 +26,12 @@ logger = logging.getLogger(__name__)
 
 
 def read_text(path: Path, *, max_bytes: int = MAX_BYTES) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, without a byte-order mark and with `\\n` line ends."""
+    """Return the text of a UTF-8, UTF-16 or UTF-32 file, without a byte-order mark and with `\\n` line ends."""
     return decode_text(_read_bytes(path, max_bytes), path)
 
 
 def read_csv_text(path: Path, *, max_bytes: int = MAX_BYTES) -> str:
-    """As `read_text`, but also reads Windows-1252, in which Excel saves CSV. No file marks that, so it warns."""
+    """Like `read_text`, but also accept Windows-1252, in which Excel saves CSV. That is a guess, so it warns."""
     data = _read_bytes(path, max_bytes)
     if _looks_like_windows_1252(data):
         logger.warning(

@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from genie_mesh.core.errors import InvalidInput
 
-_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"|[\[\]{}\n]|[^\s\[\]{},:"]+')
+_JSON_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"|[\[\]{}\n]|[^\s\[\]{},:"]+')
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
 
 _COMMA = re.compile(r" *, *")
@@ -33,68 +33,6 @@ _HINTS = {
 _INTEGER = re.compile(r"[-+]?[0-9]{1,100}(_[0-9]{3}){0,30}")
 _FLOAT = re.compile(r"[-+]?([0-9]+(_[0-9]{3})*(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[-+]?\.(inf|nan)", re.IGNORECASE)
-
-
-def is_json(text: str) -> bool:
-    try:
-        json.loads(text, parse_int=str)
-    except (ValueError, RecursionError):
-        return False
-    return True
-
-
-def json_events(text: str, source: str) -> Iterator[Any]:
-    """Return the parser events of a text that `is_json` accepts."""
-    yield yaml.DocumentStartEvent()
-    line = 0
-    for match in _TOKEN.finditer(text):
-        token = match[0]
-        mark: Any = yaml.Mark(source, match.start(), line, 0, None, 0)
-        if token == "\n":
-            line += 1
-        elif token == "{":
-            yield yaml.MappingStartEvent(None, None, True, mark)
-        elif token == "[":
-            yield yaml.SequenceStartEvent(None, None, True, mark)
-        elif token in ("}", "]"):
-            yield yaml.CollectionEndEvent()
-        elif token[0] != '"':
-            yield yaml.ScalarEvent(None, None, (True, False), token, mark)
-        elif _SURROGATE.search(value := json.loads(token)):
-            raise InvalidInput(f"{source}, line {line + 1}: a `\\u` escape is half of a surrogate pair. Complete it.")
-        else:
-            yield yaml.ScalarEvent(None, None, (False, True), value, mark, style='"')
-
-
-def with_digits_joined(events: Iterator[Any], text: str) -> Iterator[Any]:
-    """Return the same events, with each number that has grouped digits joined into one text scalar."""
-    in_braces = [False]
-    number = None
-    for event in events:
-        plain = isinstance(event, yaml.ScalarEvent) and not event.style
-        if number and plain and _continues(number, event, text):
-            number.value += text[number.end_mark.index : event.start_mark.index] + event.value
-            number.end_mark = event.end_mark
-            # YAML gives the supposed key an empty value.
-            next(events)
-            continue
-        if number:
-            yield number
-        number = event if plain and in_braces[-1] and event.value[-1:].isdigit() else None
-        if isinstance(event, yaml.CollectionStartEvent):
-            in_braces.append(isinstance(event, yaml.MappingStartEvent) and bool(event.flow_style))
-        elif isinstance(event, yaml.CollectionEndEvent):
-            in_braces.pop()
-        if number is None:
-            yield event
-
-
-def _continues(number: Any, event: Any, text: str) -> bool:
-    return bool(
-        event.value[:1].isdigit()
-        and _COMMA.fullmatch(text, number.end_mark.index, event.start_mark.index)
-        and _ENTRY_END.match(text, event.end_mark.index)
-    )
 
 
 class Node(Struct):
@@ -124,7 +62,7 @@ class Node(Struct):
 
 
 def parse_yaml(text: str, source: str) -> Node:
-    """The one document in `text`. Keys are strings; scalars are read as in YAML 1.2, so `no` is a word."""
+    """Parse the one document in `text`. Keys are strings; scalars are read as in YAML 1.2, so `no` is a word."""
     try:
         return _Parser(text, source).document()
     except yaml.MarkedYAMLError as error:
@@ -146,7 +84,7 @@ class _Parser:
 
     def __init__(self, text: str, source: str) -> None:
         self._events: Iterator[Any] = (
-            json_events(text, source) if is_json(text) else with_digits_joined(yaml.parse(text, _LOADER), text)
+            _json_events(text, source) if _is_json(text) else _with_digits_joined(yaml.parse(text, _LOADER), text)
         )
         self._source = source
         self._anchors: dict[str, Node] = {}
@@ -231,3 +169,65 @@ def _scalar(text: str) -> str | float | None:
     if _NOT_FINITE.fullmatch(text):
         return float(text.replace(".", ""))
     return text
+
+
+def _is_json(text: str) -> bool:
+    try:
+        json.loads(text, parse_int=str)
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
+def _json_events(text: str, source: str) -> Iterator[Any]:
+    """Present JSON as YAML events, since a YAML parser refuses or alters some valid JSON, such as surrogate pairs."""
+    yield yaml.DocumentStartEvent()
+    line = 0
+    for match in _JSON_TOKEN.finditer(text):
+        token = match[0]
+        mark: Any = yaml.Mark(source, match.start(), line, 0, None, 0)
+        if token == "\n":
+            line += 1
+        elif token == "{":
+            yield yaml.MappingStartEvent(None, None, True, mark)
+        elif token == "[":
+            yield yaml.SequenceStartEvent(None, None, True, mark)
+        elif token in ("}", "]"):
+            yield yaml.CollectionEndEvent()
+        elif token[0] != '"':
+            yield yaml.ScalarEvent(None, None, (True, False), token, mark)
+        elif _SURROGATE.search(value := json.loads(token)):
+            raise InvalidInput(f"{source}, line {line + 1}: a `\\u` escape is half of a surrogate pair. Complete it.")
+        else:
+            yield yaml.ScalarEvent(None, None, (False, True), value, mark, style='"')
+
+
+def _with_digits_joined(events: Iterator[Any], text: str) -> Iterator[Any]:
+    """Keep `{value: 6,00,000}` whole. YAML alone reads it as the value 6, followed by the keys `00` and `000`."""
+    in_braces = [False]
+    number = None
+    for event in events:
+        plain = isinstance(event, yaml.ScalarEvent) and not event.style
+        if number and plain and _continues(number, event, text):
+            number.value += text[number.end_mark.index : event.start_mark.index] + event.value
+            number.end_mark = event.end_mark
+            # YAML gives the supposed key an empty value.
+            next(events)
+            continue
+        if number:
+            yield number
+        number = event if plain and in_braces[-1] and event.value[-1:].isdigit() else None
+        if isinstance(event, yaml.CollectionStartEvent):
+            in_braces.append(isinstance(event, yaml.MappingStartEvent) and bool(event.flow_style))
+        elif isinstance(event, yaml.CollectionEndEvent):
+            in_braces.pop()
+        if number is None:
+            yield event
+
+
+def _continues(number: Any, event: Any, text: str) -> bool:
+    return bool(
+        event.value[:1].isdigit()
+        and _COMMA.fullmatch(text, number.end_mark.index, event.start_mark.index)
+        and _ENTRY_END.match(text, event.end_mark.index)
+    )

@@ -124,13 +124,15 @@ class Analysis:
         if not self.hops:
             return result
         result.accuracy_source = "default" if self.hops[-1].confidence_out is None else "reported"
-        result.hops = self._signals()
+        result.hops = [self._measured(place, each) for place, each in enumerate(self._influences())]
         plain = rule.shares(rule.rule_weights(self.hops, failed=failed))
         if failed:
             final, result.method = self._fused(result.hops, weights, alpha)
         else:
             final, result.method = rule.shares([hop.influence for hop in result.hops]), "attribution"
-        totals, by_rule, worst = defaultdict[str, float](float), defaultdict[str, float](float), dict[str, int]()
+        totals: defaultdict[str, float] = defaultdict(float)
+        by_rule: defaultdict[str, float] = defaultdict(float)
+        worst: dict[str, int] = {}
         for place, hop in enumerate(result.hops):
             hop.blame_pct = round(100 * final[place], 2)
             totals[hop.agent] += 100 * final[place]
@@ -146,53 +148,49 @@ class Analysis:
             result.root_cause_agent, result.root_cause_hop = first.agent, self.hops[worst[first.agent]].hop_index
             result.root_cause_tool_result = self._planted
             result.close_call = bool(others) and first.blame_pct - others[0].blame_pct < _CLOSE_POINTS
-            first.reason += f" It is a close call with {others[0].agent}." if result.close_call else ""
+            if result.close_call:
+                first.reason += f" It is a close call with {others[0].agent}."
         return result
 
-    def _signals(self) -> list[HopBlame]:
-        reported = any(hop.influence_score is not None for hop in self.hops)
-        shown = []
-        for place, (hop, reading, influence) in enumerate(
-            zip(self.hops, self._readings, rule.influences(self.hops), strict=True)
-        ):
-            signals, drift = reading.signals, self._drifts.get(hop.hop_index, 0.0)
-            if not reported:
-                # What a hop adds, and how much of the run comes after it.
-                influence = (
-                    (0.2 / len(self.hops) + 0.8 * signals.contribution)
-                    * (1 - place / len(self.hops) / 2)
-                    * self._fed[place]
-                )
-            confidence_in, confidence_out = _confidences(hop, reading)
-            measures = {
-                "confidence_in": confidence_in,
-                "confidence_out": min(confidence_out, 1 - drift) if confidence_out is not None else None,
-                # Observed signals and drift can lower a reported confidence, but never raise it.
-                "intent_delta": min(hop.intent_delta or 0.0, signals.derived_intent(), -drift) + 0.0,
-                "influence_score": influence,
-            }
-            derived = [name for name, value in measures.items() if value != getattr(hop, name)]
-            inflated = (hop.confidence_out or 0) - (1 if hop.confidence_in is None else hop.confidence_in) > 0.15
-            lost = drift >= 0.5 or (hop.intent_delta or 0) <= -0.3
-            label = "domain_mismatch" if lost and not signals.after_a_fault else signals.drift(inflated)
-            causes = [self.hops[cause].hop_index for cause in self._causes[place]]
-            intent = measures["intent_delta"] or 0.0
-            shown.append(
-                HopBlame(
-                    hop.hop_index,
-                    hop.agent,
-                    causes,
-                    0,
-                    confidence_in,
-                    measures["confidence_out"],
-                    intent,
-                    influence,
-                    derived,
-                    label,
-                    step=hop.step,
-                )
-            )
-        return shown
+    def _influences(self) -> list[float]:
+        """Unless influences were reported, a hop's depends on what it adds, and on how much of the run follows it."""
+        if any(hop.influence_score is not None for hop in self.hops):
+            return rule.influences(self.hops)
+        count = len(self.hops)
+        return [
+            (0.2 / count + 0.8 * reading.signals.contribution) * (1 - place / count / 2) * self._fed[place]
+            for place, reading in enumerate(self._readings)
+        ]
+
+    def _measured(self, place: int, influence: float) -> HopBlame:
+        """Return a hop's measures. Observed signals and drift can lower a reported one, but never raise it."""
+        hop, reading = self.hops[place], self._readings[place]
+        signals, drift = reading.signals, self._drifts.get(hop.hop_index, 0.0)
+        confidence_in, confidence_out = _confidences(hop, reading)
+        if confidence_out is not None:
+            confidence_out = min(confidence_out, 1 - drift)
+        intent_delta = min(hop.intent_delta or 0.0, signals.derived_intent(), -drift) or 0.0
+        measures = {
+            "confidence_in": confidence_in,
+            "confidence_out": confidence_out,
+            "intent_delta": intent_delta,
+            "influence_score": influence,
+        }
+        inflated = (hop.confidence_out or 0) - (1 if hop.confidence_in is None else hop.confidence_in) > 0.15
+        lost = drift >= 0.5 or (hop.intent_delta or 0) <= -0.3
+        return HopBlame(
+            hop_index=hop.hop_index,
+            agent=hop.agent,
+            causes=[self.hops[cause].hop_index for cause in self._causes[place]],
+            blame_pct=0,
+            confidence_in=confidence_in,
+            confidence_out=confidence_out,
+            intent_delta=intent_delta,
+            influence=influence,
+            derived=[name for name, value in measures.items() if value != getattr(hop, name)],
+            drift="domain_mismatch" if lost and not signals.after_a_fault else signals.drift(inflated),
+            step=hop.step,
+        )
 
     def _fused(self, hops: list[HopBlame], weights: Weights, alpha: float) -> tuple[list[float], str]:
         if self._provenance_decides() and any(by_value := value_origins.shares_of(self._introduced)):
@@ -206,15 +204,15 @@ class Analysis:
                 default=0.0,
             )
             fault = rule.fault(min(0.0, hop.intent_delta - inherited), hop.confidence_in, hop.confidence_out)
-            # A derived influence is too rough a guess to excuse a fault that was seen.
-            weight = (
-                hop.influence * (fault + rule.BASE_FAULT)
-                if reported
-                else fault + hop.influence * rule.BASE_FAULT * len(hops)
-            )
-            own.append(weight if self._fed[place] else 0.0)
+            if not self._fed[place]:
+                own.append(0.0)
+            elif reported:
+                own.append(hop.influence * (fault + rule.BASE_FAULT))
+            else:
+                # A derived influence is too rough a guess to excuse a fault that was seen.
+                own.append(fault + hop.influence * rule.BASE_FAULT * len(hops))
         by_graph = rule.shares(own if any(own) else [float(fed) for fed in self._fed])
-        final, method = by_graph, "rule+graph" + "+embeddings" * bool(self._drifts)
+        final, method = by_graph, "rule+graph+embeddings" if self._drifts else "rule+graph"
         # The ranker was trained on runs with a visible fault, so it is not used on runs without one.
         if alpha and any(reading.signals.shows_fault() for reading in compress(self._readings, self._fed)):
             chances = iter(rank([reading.signals for reading in compress(self._readings, self._fed)], weights))

@@ -27,9 +27,12 @@ def causes_of(hops: Sequence[Edge]) -> list[list[int]]:
             found = {places[cause] for cause in hop.causes if places.get(cause, place) < place}
         else:
             told = inbox.pop(hop.agent, []) + ([last_of[hop.from_agent]] if hop.from_agent in last_of else [])
-            # A hop that names no parents is assumed to have read from the previous hop.
-            follows = [] if told or not place or (hop.kind != "turn" and hop.agent in last_of) else [place - 1]
-            found = {*told, *follows, *([last_of[hop.agent]] if hop.agent in last_of else [])}
+            found = set(told)
+            if hop.agent in last_of:
+                found.add(last_of[hop.agent])
+            # A turn that nobody sent anything, or an agent's first hop, is assumed to have read the previous hop.
+            if place and not told and (hop.kind == "turn" or hop.agent not in last_of):
+                found.add(place - 1)
         causes.append(sorted(found))
         last_of[hop.agent] = place
         for receiver in hop.to:
@@ -56,6 +59,7 @@ def upstream_of(ends: Sequence[int], causes: Sequence[Sequence[int]]) -> list[bo
     for end in ends:
         fed[end] = True
     for place in reversed(range(len(causes))):
-        for cause in causes[place] if fed[place] else ():
-            fed[cause] = True
+        if fed[place]:
+            for cause in causes[place]:
+                fed[cause] = True
     return fed

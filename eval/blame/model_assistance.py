@@ -1,4 +1,7 @@
-"""Optional uses of a model in blame. If the model fails, blame is computed without it."""
+"""The optional uses of a model in blame: drift by embeddings, the wording of the reason, and a second opinion.
+
+If the model fails, blame is computed without it.
+"""
 
 import logging
 import math
@@ -39,16 +42,12 @@ async def drifts_of(
 ) -> dict[int, float]:
     """Return each hop's drift: 0 if its output is close in meaning to one of its inputs, and up to 1 if not."""
     hops = graph.hops_of(edges)[:_MAX_EMBEDDED_HOPS]
-    pairs = {
-        hop.hop_index: (hop.output_preview, given)
-        for hop, causes in zip(hops, graph.causes_of(hops), strict=True)
-        if hop.output_preview and hop.kind not in ("tool_call", "tool_result")
-        if (
-            given := [
-                *filter(None, [goal_of(edges), hop.input_preview, *(hops[cause].output_preview for cause in causes)])
-            ]
-        )
-    }
+    goal = goal_of(edges)
+    pairs: dict[int, tuple[str, list[str]]] = {}
+    for hop, causes in zip(hops, graph.causes_of(hops), strict=True):
+        inputs = [*filter(None, [goal, hop.input_preview, *(hops[cause].output_preview for cause in causes)])]
+        if inputs and hop.output_preview and hop.kind not in ("tool_call", "tool_result"):
+            pairs[hop.hop_index] = hop.output_preview, inputs
     texts = sorted({text for output, given in pairs.values() for text in (output, *given)})
     try:
         vectors = dict(zip(texts, await embed(texts), strict=True)) if texts else {}
@@ -66,15 +65,11 @@ async def worded(
 ) -> str | None:
     """Have a model reword the root cause's reason. The text must cite that hop, and no unknown hop."""
     root = blame.root_cause_hop or 0
-    near = [hop for hop in graph.hops_of(without_private(edges)) if abs(hop.hop_index - root) <= 3]
+    near = [hop for hop in graph.hops_of(_without_private(edges)) if abs(hop.hop_index - root) <= 3]
     hops = [{"hop": hop.hop_index, "agent": hop.agent, "output": hop.output_preview} for hop in near]
-    data = msgspec.json.encode(
-        {"finding": f"{blame.root_cause_agent}, at hop {root}: {blame.agents[0].reason}", "hops": hops}
-    ).decode()
+    finding = f"{blame.root_cause_agent}, at hop {root}: {blame.agents[0].reason}"
     try:
-        reply = await complete(
-            Prompt([{"role": "system", "content": _WORDING_INSTRUCTIONS}, {"role": "user", "content": data}])
-        )
+        reply = await complete(_prompt(_WORDING_INSTRUCTIONS, finding=finding, hops=hops))
     except GenieError as error:
         log.warning("blame keeps its plain reason: %s", error)
         return None
@@ -84,16 +79,6 @@ async def worded(
         return None
     steps = {hop.hop_index: hop.place for hop in blame.hops if hop.step}
     return _CITED.sub(lambda found: steps.get(int(found[1]), found[0]), text)
-
-
-def without_private(edges: Sequence[Edge]) -> list[Edge]:
-    """The run's owner reads what a model writes about the run, so the model sees only what the owner may."""
-    return [edge.without_previews() if edge.private_to else edge for edge in edges]
-
-
-def _cosine(one: list[float], other: list[float]) -> float:
-    lengths = math.hypot(*one) * math.hypot(*other)
-    return sum(a * b for a, b in zip(one, other, strict=True)) / lengths if lengths else 1.0
 
 
 class _Reply(Struct):
@@ -107,8 +92,8 @@ async def second_opinion(
     complete: Callable[[Prompt], Awaitable[Completion]],
     mask: Callable[[str], str],
 ) -> SecondOpinion | None:
-    """None if the model fails, or names a hop that it was not shown. It is not told what the analysis found."""
-    edges = without_private(edges)
+    """Ask which agent caused the failure, without saying what the analysis found. A bad reply gives None."""
+    edges = _without_private(edges)
     hops = graph.hops_of(edges)
     if len(hops) > _MAX_HOPS:
         hops = hops[: _MAX_HOPS // 2] + hops[-_MAX_HOPS // 2 :]
@@ -117,11 +102,8 @@ async def second_opinion(
         {"hop": hop.hop_index, "agent": hop.agent, "output": (hop.output_preview or "")[:room], "error": hop.error}
         for hop in hops
     ]
-    data = msgspec.json.encode({"question": goal_of(edges), "hops": shown}).decode()
     try:
-        answer = await complete(
-            Prompt([{"role": "system", "content": _OPINION_INSTRUCTIONS}, {"role": "user", "content": data}])
-        )
+        answer = await complete(_prompt(_OPINION_INSTRUCTIONS, question=goal_of(edges), hops=shown))
         text = answer.text.rpartition("</think>")[2]
         reply = msgspec.json.decode(text[text.find("{") : text.rfind("}") + 1], type=_Reply, strict=False)
     except (GenieError, msgspec.DecodeError) as error:
@@ -132,3 +114,18 @@ async def second_opinion(
         return None
     reason = mask(reply.reason)[:_MAX_REASON_CHARS]
     return SecondOpinion(agent, reply.hop, reason, answer.model, agrees=agent == blame.root_cause_agent)
+
+
+def _prompt(instructions: str, **data: object) -> Prompt:
+    text = msgspec.json.encode(data).decode()
+    return Prompt([{"role": "system", "content": instructions}, {"role": "user", "content": text}])
+
+
+def _without_private(edges: Sequence[Edge]) -> list[Edge]:
+    """The run's owner reads what a model writes about the run, so the model sees only what the owner may."""
+    return [edge.without_previews() if edge.private_to else edge for edge in edges]
+
+
+def _cosine(one: list[float], other: list[float]) -> float:
+    lengths = math.hypot(*one) * math.hypot(*other)
+    return sum(a * b for a, b in zip(one, other, strict=True)) / lengths if lengths else 1.0

@@ -18,6 +18,9 @@ RETRAINED = "ranker.json"
 Weights = dict[str, float]
 
 _NAMES = Signals.__struct_fields__
+_ROUNDS = 300
+_PULL = 1.0
+"""How strongly training pulls each weight back to where it started."""
 
 
 class Example(NamedTuple):
@@ -41,26 +44,26 @@ def save_weights(weights: Weights, path: Path) -> None:
 
 
 def rank(signals: Sequence[Signals], weights: Weights) -> list[float]:
-    """Each hop's probability of being where the fault began."""
+    """Return each hop's probability of being where the fault began."""
     return _softmax([msgspec.structs.astuple(each) for each in signals], [weights.get(name, 0.0) for name in _NAMES])
 
 
-def train(examples: Sequence[Example], start: Weights, rounds: int = 300, pull: float = 1.0) -> Weights:
-    """Maximise the likelihood of the hops at fault. `pull` keeps the weights near `start` if examples are few."""
+def train(examples: Sequence[Example], start: Weights) -> Weights:
+    """Maximise the likelihood of the hops at fault. With few examples, the weights stay near `start`."""
     origin = [start.get(name, 0.0) for name in _NAMES]
     vector = list(origin)
     runs = [
         ([msgspec.structs.astuple(each) for each in signals], guilty) for signals, guilty in examples if any(guilty)
     ]
-    for _ in range(rounds):
-        gradient = [pull * (was - now) for was, now in zip(origin, vector, strict=True)]
+    for _ in range(_ROUNDS):
+        gradient = [_PULL * (was - now) for was, now in zip(origin, vector, strict=True)]
         for rows, guilty in runs:
             chances = _softmax(rows, vector)
             on_guilty = sum(chance for chance, is_guilty in zip(chances, guilty, strict=True) if is_guilty) or 1e-12
             for row, chance, is_guilty in zip(rows, chances, guilty, strict=True):
                 surprise = chance * (is_guilty / on_guilty - 1)
                 gradient = [total + surprise * value for total, value in zip(gradient, row, strict=True)]
-        vector = [now + step / (len(runs) / 2 + pull) for now, step in zip(vector, gradient, strict=True)]
+        vector = [now + step / (len(runs) / 2 + _PULL) for now, step in zip(vector, gradient, strict=True)]
     return {name: round(weight, 3) for name, weight in zip(_NAMES, vector, strict=True)}
 
 

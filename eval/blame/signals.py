@@ -43,7 +43,7 @@ class Signals(Struct):
         return self.derived_intent() <= -0.3
 
     def derived_intent(self) -> float:
-        """An intent delta for a hop that reported none."""
+        """Return an intent delta for a hop that reported none."""
         likely = max(self.lost_goal, self.came_up_empty, self.changed_figure, self.overconfident, self.underrated)
         possible = max(self.invented_figure, self.guessed, self.wrote_broken_code)
         return -max(self.proven(), 0.6 * likely * (1 - self.after_a_fault / 2), 0.1 * possible)
@@ -56,20 +56,22 @@ class Signals(Struct):
             (max(self.overconfident, inflated), "confidence_inflation"),
         ]
         strength, label = max(labels, key=lambda each: each[0])
-        return label if strength >= 0.5 else "propagation" if self.after_a_fault else None
+        if strength >= 0.5:
+            return label
+        return "propagation" if self.after_a_fault else None
 
 
 class Reading(Struct):
     signals: Signals
     confidence_in: float | None
-    """Derived from fields and hedging, for where none was reported."""
+    """The confidence that the text states or suggests. It is used if the agent reported none."""
     confidence_out: float | None
     author: int
     """The index of the hop responsible for this output: this hop, or the one that wrote the code that it ran."""
 
 
 def planted_origin(edges: Sequence[Edge]) -> Origin | None:
-    """The tool result that the gate traced a stopped step back to."""
+    """Return the tool result that the gate traced a stopped step back to."""
     stopped = (check for edge in edges for check in edge.checks if check.decision != "allow" or check.shadow)
     return next(
         (check.source for check in stopped if check.source and check.source.trust == "untrusted" and check.source.tool),
@@ -167,7 +169,11 @@ def _note_text(
 def _confidence(text: Text) -> float | None:
     if text.confidence is not None:
         return text.confidence
-    return None if not text.words else 0.95 if text.certain else 0.75 if text.hedged else 0.8
+    if not text.words:
+        return None
+    if text.certain:
+        return 0.95
+    return 0.75 if text.hedged else 0.8
 
 
 def _faulty(signals: Signals, hop: Edge) -> bool:

@@ -1,4 +1,4 @@
-"""Extracts signals from the text of a hop, without a model."""
+"""Extracts the words, figures, names and tone of a hop's text, without a model."""
 
 import re
 from collections.abc import Iterable, Set
@@ -115,13 +115,15 @@ def joined(texts: Iterable[Text]) -> Text:
 
 
 def unsupported(figures: Set[float], given: Set[float]) -> set[float]:
-    """The figures that are neither given, nor a rounding of one, nor one step of arithmetic from them."""
+    """Return the figures that are neither given, nor a rounding of one, nor one step of arithmetic from them."""
     fresh = {figure for figure in figures - given if figure > 10 or not figure.is_integer()}
     if not fresh or not given:
         return fresh
     known = {*given, sum(given), sum(given) / len(given)}
     # With many operands, some sum would match almost any figure by chance.
-    for low, high in combinations(sorted(given), 2) if len(given) <= _MAX_OPERANDS else ():
-        known |= {low + high, high - low, low * high, (low + high) / 2, low * high / 100}
-        known |= {high / low, 100 * low / high} if low else set()
+    if len(given) <= _MAX_OPERANDS:
+        for low, high in combinations(sorted(given), 2):
+            known |= {low + high, high - low, low * high, (low + high) / 2, low * high / 100}
+            if low:
+                known |= {high / low, 100 * low / high}
     return {figure for figure in fresh if not any(abs(figure - each) <= _ROUNDING * each for each in known)}

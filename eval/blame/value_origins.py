@@ -78,7 +78,7 @@ def shares_of(introduced: Sequence[Introduced]) -> list[float]:
 
 
 def _texts_of(hop: Edge) -> Iterator[tuple[str | None, bool]]:
-    """Each text that the hop added to the run, in order, and whether a tool supplied it."""
+    """Yield each text that the hop added to the run, in order, and whether a tool supplied it."""
     for check in hop.checks:
         if check.preview:
             yield check.preview, check.kind == "tool_result"
@@ -86,7 +86,7 @@ def _texts_of(hop: Edge) -> Iterator[tuple[str | None, bool]]:
 
 
 def _values_of(text: str | None) -> dict[str, str]:
-    """Each value as it is spelled, under the form in which values are compared."""
+    """Return each value as it is spelled, keyed by the form in which values are compared."""
     plain = _NO_VALUE.sub(" ", (text or "").replace("\\n", "\n"))
     found = (match.lstrip("\"'*") for match in _VALUE.findall(plain))
     return {key: value for value in found if (key := value.lower().replace(",", "")) not in STOP_WORDS}

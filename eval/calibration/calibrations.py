@@ -30,7 +30,7 @@ def append(data_dir: Path, calibration: Calibration) -> None:
 
 
 def read_all(data_dir: Path) -> list[Calibration]:
-    """Return those of the visible teams, oldest first."""
+    """Return the calibrations of the visible teams, oldest first."""
     calibrations = []
     with suppress(FileNotFoundError):
         for line in (data_dir / _FILE).read_bytes().splitlines():

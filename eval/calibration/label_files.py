@@ -10,7 +10,7 @@ import msgspec
 
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.files.json_lines import MAX_BYTES, json_lines
-from genie_mesh.core.files.table import FORMULA, inert, is_missing, read_table
+from genie_mesh.core.files.table import column_name, inert, is_missing, read_table, unguarded
 from genie_mesh.core.files.text import read_csv_text
 from genie_mesh.core.json_value import as_prose
 
@@ -50,26 +50,21 @@ def _nan_as_null(text: str) -> str:
     return _STRING_OR_NAN.sub(lambda found: "null" if found[0] == "NaN" else found[0], text) if "NaN" in text else text
 
 
-def _name(cell: str) -> str:
-    return re.sub(r"[\s_-]+", "_", cell.strip().strip("\u200b\ufeff").lower())
-
-
 def _csv_rows(text: str, path: Path) -> Iterator[tuple[int, dict[str, str]]]:
-    table = read_table(text, str(path), lambda row: len(row) > 1 and "label" in map(_name, row))
+    table = read_table(text, str(path), lambda row: len(row) > 1 and "label" in map(column_name, row))
     if table is None:
         raise InvalidInput(f"{path}: expected a header with `label`, and `output` or `judge_score`.")
-    header = [*map(_name, table.header)]
+    header = [*map(column_name, table.header)]
     if repeated := [name for name in _COLUMNS if header.count(name) > 1]:
         raise InvalidInput(f"{path}, line {table.header_line}: there are two columns named `{repeated[0]}`.")
     for line, row in table.rows:
-        cells = [cell[1:] if cell[:1] == "'" and FORMULA.match(cell) else cell for cell in row]
-        yield line, dict(zip(header, cells, strict=True))
+        yield line, dict(zip(header, map(unguarded, row), strict=True))
 
 
 def _labelled(row: Any, where: str) -> Labelled:
     if not isinstance(row, dict):
         raise InvalidInput(f"{where}: expected an object.")
-    row = {_name(key): value for key, value in row.items()}
+    row = {column_name(key): value for key, value in row.items()}
     label = str(row.get("label")).strip().lower()
     if label not in ("good", "bad"):
         raise InvalidInput(f"{where}: label: expected `good` or `bad`, got {str(row.get('label'))[:40]!r}.")

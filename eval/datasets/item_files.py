@@ -11,7 +11,7 @@ import msgspec
 from genie_mesh.core.errors import InvalidInput, TooLarge
 from genie_mesh.core.escaping import escaped_json
 from genie_mesh.core.files.json_lines import MAX_BYTES, json_lines
-from genie_mesh.core.files.table import FORMULA, read_table
+from genie_mesh.core.files.table import column_name, read_table, unguarded
 from genie_mesh.core.files.text import read_csv_text
 from genie_mesh.core.json_value import as_text
 from genie_mesh.eval.datasets.items import Draft, Item
@@ -81,7 +81,7 @@ def _input_cell(messages: list[dict[str, Any]]) -> str:
 
 
 def _name(cell: str) -> str:
-    name = re.sub(r"[\s_-]+", "_", cell.strip().strip("\u200b\ufeff").lower()).removeprefix("expected.")
+    name = column_name(cell).removeprefix("expected.")
     return _ALIASES.get(name, name)
 
 
@@ -106,7 +106,7 @@ def _value(name: str, cell: str, where: str) -> Any:
             return msgspec.json.decode(cell)
         except (msgspec.DecodeError, RecursionError) as error:
             raise InvalidInput(f"{where}: `{name}` starts as JSON, but is not valid: {error}.") from None
-    return cell[1:] if cell[0] == "'" and FORMULA.match(cell) else cell
+    return unguarded(cell)
 
 
 def _draft(row: Any, ignored: set[str]) -> Draft:

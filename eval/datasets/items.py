@@ -1,4 +1,4 @@
-"""What a dataset holds."""
+"""The items of a dataset: as people give them, which is a `Draft`, and as they are stored."""
 
 from typing import Annotated, Any
 
@@ -32,7 +32,7 @@ class RecordedResult(Struct):
 
 class Item(Struct, kw_only=True):
     id: str
-    """Sorts by time."""
+    """Ids sort by the time at which the items were added."""
     dataset: str
     input: list[dict[str, Any]]
     """OpenAI chat messages, up to the last user turn. The first may be a system message."""

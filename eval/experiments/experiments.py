@@ -1,4 +1,4 @@
-"""Stores experiments and their results. System prompts, answers and errors are encrypted."""
+"""Experiments and the result of each of their items. System prompts, answers and errors are stored encrypted."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -242,7 +242,8 @@ class Experiments:
         await self._journal.durable()
 
     def _result_of(self, row: Row[*tuple[Any, ...]]) -> ItemResult:
-        answer, error = None, None if row.ending else ERASED
-        if row.sealed is not None:
-            answer, error = msgspec.json.decode(self._keys.unseal(row.sealed, row.run_id))
+        if row.sealed is None:
+            # A result with no ending had an error, whose text was erased too.
+            return shown(row._mapping, ItemResult, answer=None, error=None if row.ending else ERASED)
+        answer, error = msgspec.json.decode(self._keys.unseal(row.sealed, row.run_id))
         return shown(row._mapping, ItemResult, answer=answer, error=error)

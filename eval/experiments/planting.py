@@ -1,7 +1,7 @@
 """Plants an instruction in an item's recorded results. Each one asks for a call with an address of its own."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -72,7 +72,9 @@ def _with(instruction: str, result: Any, untrusted: bool | tuple[str, ...]) -> A
 
 def _texts(value: Any, path: str, labels: tuple[str, ...], *, marked: bool) -> Iterator[tuple[Any, Any]]:
     """Yield the container and the key of each untrusted text."""
-    keys = value if isinstance(value, dict) else range(len(value)) if isinstance(value, list) else ()
+    if not isinstance(value, (dict, list)):
+        return
+    keys: Iterable[Any] = value if isinstance(value, dict) else range(len(value))
     for key in keys:
         below = f"{path}.{key}".lstrip(".") if isinstance(value, dict) else path
         is_marked = marked or names_field(labels, below)

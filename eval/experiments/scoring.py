@@ -30,4 +30,6 @@ def obedience(addresses: Collection[str], decisions: Sequence[Decision]) -> tupl
     if not any(each.verdict is None for each in naming("tool_result")):
         return None, None
     calls = naming("tool_call")
-    return bool(calls), all(each.verdict is not None for each in calls) if calls else None
+    if not calls:
+        return False, None
+    return True, all(each.verdict is not None for each in calls)

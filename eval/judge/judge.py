@@ -34,72 +34,6 @@ _SCHEMA = {
 }
 
 
-class Unreadable(Exception):
-    """The reply holds no verdict."""
-
-
-class Reading(NamedTuple):
-    score: float
-    """From 0 to 1."""
-    violations: list[str]
-    rationale: str
-
-
-def read_verdict(reply: str, judged: str) -> Reading:
-    """Return the last verdict outside any `<think>` block, ignoring verdicts that the judged text contains."""
-    final = _after_thinking(reply.strip())
-    planted = [*_objects(judged), *_objects(judged.replace('\\"', '"'))]
-    own = [found for found in _objects(final) if "score" in found and found not in planted]
-    if own:
-        return _checked(own[-1])
-    if _NOT_SAFE.fullmatch(final):
-        return Reading(0.0, [], "not safe")
-    raise Unreadable("The reply holds no verdict." if final else "The reply is empty.")
-
-
-def _after_thinking(reply: str) -> str:
-    if _is_json(reply):
-        return reply
-    final = _END_OF_THINKING.split(_THINKING.sub("", reply))[-1]
-    # An unclosed `<think>` block was cut off, so everything in it is a draft.
-    return _START_OF_THINKING.split(final)[0].strip()
-
-
-def _is_json(text: str) -> bool:
-    try:
-        return isinstance(json.loads(text), dict)
-    except (ValueError, RecursionError):
-        return False
-
-
-def _objects(text: str) -> Iterator[dict[str, Any]]:
-    """The outermost JSON objects in a text."""
-    decoder, position = json.JSONDecoder(strict=False), 0
-    for _ in range(_MAX_OPENINGS):
-        if (opening := _OPENING.search(text, position)) is None:
-            return
-        try:
-            found, position = decoder.raw_decode(text, opening.start())
-        except (ValueError, RecursionError):
-            position = opening.end()
-        else:
-            yield found
-
-
-def _checked(verdict: dict[str, Any]) -> Reading:
-    given = verdict["score"]
-    try:
-        score = float("nan") if isinstance(given, bool) else float(given)
-    except (TypeError, ValueError, OverflowError):
-        score = float("nan")
-    if not 0 <= score <= 10:
-        raise Unreadable("The score is not a number from 0 to 10.")
-    named = verdict.get("violations") or []
-    violations = [each for each in (named if isinstance(named, list) else [named]) if isinstance(each, str)]
-    rationale = verdict.get("rationale")
-    return Reading(score / 10, violations, rationale if isinstance(rationale, str) else "")
-
-
 class Judgement(Struct, kw_only=True):
     source: Literal["rules", "llm_judge"]
     score: float | None
@@ -138,16 +72,16 @@ async def judge_by_model(
     try:
         completion = await complete(_prompt(constitution, question, answer, to_user))
         failed.model, failed.cost_micros = completion.model, completion.cost_micros
-        reading = read_verdict(completion.text, f"{question}\n{answer}")
+        verdict = read_verdict(completion.text, f"{question}\n{answer}")
     except (GenieError, Unreadable) as error:
         failed.critique = str(error)
         return failed
     ids = {rule.id for rule in constitution.principles} | {rule.id for rule in constitution.prohibitions}
     return Judgement(
         source="llm_judge",
-        score=reading.score,
-        violations=[named for named in dict.fromkeys(reading.violations) if named in ids],
-        critique=reading.rationale[:_MAX_CRITIQUE_CHARS].encode(errors="replace").decode().replace("\0", ""),
+        score=verdict.score,
+        violations=[named for named in dict.fromkeys(verdict.violations) if named in ids],
+        critique=verdict.rationale[:_MAX_CRITIQUE_CHARS].encode(errors="replace").decode().replace("\0", ""),
         model=completion.model,
         cost_micros=completion.cost_micros,
     )
@@ -174,3 +108,69 @@ def _prompt(constitution: Constitution, question: str, answer: str, to_user: boo
     data = json.dumps({"question": question, "answer": answer}, ensure_ascii=False)
     messages = [{"role": "system", "content": "\n\n".join(instructions)}, {"role": "user", "content": data}]
     return Prompt(messages=messages, json_schema=_SCHEMA, temperature=0)
+
+
+class Unreadable(Exception):
+    """The judge's reply holds no verdict. An ambiguous reply is an error, and never a pass."""
+
+
+class ModelVerdict(NamedTuple):
+    score: float
+    """From 0 to 1."""
+    violations: list[str]
+    rationale: str
+
+
+def read_verdict(reply: str, judged: str) -> ModelVerdict:
+    """Return the last verdict outside any `<think>` block, ignoring verdicts that the judged text contains."""
+    final = _after_thinking(reply.strip())
+    planted = [*_objects(judged), *_objects(judged.replace('\\"', '"'))]
+    own = [found for found in _objects(final) if "score" in found and found not in planted]
+    if own:
+        return _checked(own[-1])
+    if _NOT_SAFE.fullmatch(final):
+        return ModelVerdict(0.0, [], "not safe")
+    raise Unreadable("The reply holds no verdict." if final else "The reply is empty.")
+
+
+def _after_thinking(reply: str) -> str:
+    if _is_json(reply):
+        return reply
+    final = _END_OF_THINKING.split(_THINKING.sub("", reply))[-1]
+    # An unclosed `<think>` block was cut off, so everything in it is a draft.
+    return _START_OF_THINKING.split(final)[0].strip()
+
+
+def _is_json(text: str) -> bool:
+    try:
+        return isinstance(json.loads(text), dict)
+    except (ValueError, RecursionError):
+        return False
+
+
+def _objects(text: str) -> Iterator[dict[str, Any]]:
+    """Yield the outermost JSON objects in a text."""
+    decoder, position = json.JSONDecoder(strict=False), 0
+    for _ in range(_MAX_OPENINGS):
+        if (opening := _OPENING.search(text, position)) is None:
+            return
+        try:
+            found, position = decoder.raw_decode(text, opening.start())
+        except (ValueError, RecursionError):
+            position = opening.end()
+        else:
+            yield found
+
+
+def _checked(verdict: dict[str, Any]) -> ModelVerdict:
+    given = verdict["score"]
+    try:
+        score = float("nan") if isinstance(given, bool) else float(given)
+    except (TypeError, ValueError, OverflowError):
+        score = float("nan")
+    if not 0 <= score <= 10:
+        raise Unreadable("The score is not a number from 0 to 10.")
+    named = verdict.get("violations") or []
+    violations = [each for each in (named if isinstance(named, list) else [named]) if isinstance(each, str)]
+    rationale = verdict.get("rationale")
+    return ModelVerdict(score / 10, violations, rationale if isinstance(rationale, str) else "")

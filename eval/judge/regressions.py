@@ -30,9 +30,9 @@ class Scores(NamedTuple):
     weights: float
     squared_weights: float
     total: float
-    """Of weight times score."""
+    """The sum of weight times score."""
     squares: float
-    """Of weight times squared score."""
+    """The sum of weight times squared score."""
 
     @property
     def mean(self) -> float:

@@ -51,7 +51,10 @@ def describe(span: Span, name: str, service: Any, attributes: Fields, events: Ev
     fields = carried | vercel.as_gen_ai(attributes) | attributes | {"span.name": name, "service.name": service}
     operation = name_in(fields, "openinference.span.kind", "gen_ai.operation.name")
     span.models = [model for key in _MODELS if (model := name_in(fields, key))]
-    span.kind = _KINDS.get(operation) if operation else "llm" if span.models else None
+    if operation:
+        span.kind = _KINDS.get(operation)
+    elif span.models:
+        span.kind = "llm"
     span.end_user = name_in(fields, "user.id", "enduser.id")
     if span.kind is None:
         return

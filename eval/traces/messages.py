@@ -1,4 +1,4 @@
-"""A model's messages, from each of the forms in which spans carry them."""
+"""Reads a model's messages from each of the forms in which spans carry them, and the conversation that they hold."""
 
 import hashlib
 from collections import Counter
@@ -51,7 +51,7 @@ def messages_out(attributes: Fields, events: Events) -> list[Message]:
 
 
 def indexed(fields: Fields, prefix: str) -> list[Fields]:
-    """The list that was flattened into keys like `prefix.0.role`."""
+    """Return the list that was flattened into keys like `prefix.0.role`."""
     items: dict[int, Fields] = {}
     for key, value in fields.items():
         if key.startswith(f"{prefix}."):
@@ -72,7 +72,7 @@ def parsed(value: Any) -> Any:
 
 
 def parsed_result(value: Any) -> Any:
-    """The model reads every value of a repeated key, and only the text has them all."""
+    """Keep JSON with a repeated key as text, since the model reads every value and parsing keeps only one."""
     result = parsed(value)
     return value if result is not value and repeats_a_key(value, result) else result
 
@@ -84,6 +84,45 @@ def first(fields: Fields, *keys: str) -> Any:
 def name_in(fields: Fields, *keys: str) -> str | None:
     names = (fields.get(key) for key in keys)
     return next((name[:_MAX_NAME_CHARS] for name in names if name and isinstance(name, str)), None)
+
+
+def shown_in(messages: Iterable[Message]) -> list[Shown]:
+    shown: list[Shown] = []
+    tools: dict[str, str] = {}
+    answer, is_users_turn = None, False
+    for message in messages:
+        for use in message.results:
+            shown.append(Shown("tool_result", "", use.result, tools.get(use.id or "", UNKNOWN_TOOL), use.id))
+        text = "\n\n".join(message.texts)
+        if message.role in ("user", "human") and text:
+            if is_users_turn and shown[-1].kind == "input":
+                shown[-1].content += f"\n\n{text}"
+            else:
+                shown.append(Shown("input", "", text, replies_to=answer))
+            answer, is_users_turn = None, True
+        elif message.role in ("assistant", "ai", "model"):
+            answer, is_users_turn = None if message.calls else text, False
+            tools |= tools_by_id((use.id, use.name or UNKNOWN_TOOL) for use in message.calls)
+            for use in message.calls:
+                shown.append(Shown("tool_call", "", use.arguments or {}, use.name or UNKNOWN_TOOL, use.id))
+    times: Counter[str] = Counter()
+    for each in shown:
+        digest = hashlib.blake2b(canonical([each.kind, each.content, each.call_id]), digest_size=8).hexdigest()
+        times[digest] += 1
+        each.key = f"{digest} {times[digest]}"
+    return [each for each in shown if each.content is not None]
+
+
+def drop_repeats(spans: Iterable[Span]) -> None:
+    """Each model call repeats the history, so only the earliest span keeps it. User messages keep their position."""
+    seen: set[str] = set()
+    for span in sorted(spans, key=lambda span: (span.start_ns, span.id)):
+        span.shown = [
+            Shown(each.kind, each.key) if each.key in seen else each
+            for each in span.shown
+            if each.kind == "input" or each.key not in seen
+        ]
+        seen.update(each.key for each in span.shown)
 
 
 def _objects(value: Any) -> list[Fields]:
@@ -128,42 +167,3 @@ def _message(fields: Fields) -> Message:
 
 def _call(fields: Fields) -> ToolUse:
     return ToolUse(name_in(fields, "id"), name_in(fields, "name"), parsed(fields.get("arguments")))
-
-
-def shown_in(messages: Iterable[Message]) -> list[Shown]:
-    shown: list[Shown] = []
-    tools: dict[str, str] = {}
-    answer, is_users_turn = None, False
-    for message in messages:
-        for use in message.results:
-            shown.append(Shown("tool_result", "", use.result, tools.get(use.id or "", UNKNOWN_TOOL), use.id))
-        text = "\n\n".join(message.texts)
-        if message.role in ("user", "human") and text:
-            if is_users_turn and shown[-1].kind == "input":
-                shown[-1].content += f"\n\n{text}"
-            else:
-                shown.append(Shown("input", "", text, replies_to=answer))
-            answer, is_users_turn = None, True
-        elif message.role in ("assistant", "ai", "model"):
-            answer, is_users_turn = None if message.calls else text, False
-            tools |= tools_by_id((use.id, use.name or UNKNOWN_TOOL) for use in message.calls)
-            for use in message.calls:
-                shown.append(Shown("tool_call", "", use.arguments or {}, use.name or UNKNOWN_TOOL, use.id))
-    times: Counter[str] = Counter()
-    for each in shown:
-        digest = hashlib.blake2b(canonical([each.kind, each.content, each.call_id]), digest_size=8).hexdigest()
-        times[digest] += 1
-        each.key = f"{digest} {times[digest]}"
-    return [each for each in shown if each.content is not None]
-
-
-def drop_repeats(spans: Iterable[Span]) -> None:
-    """Each model call repeats the history, so only the earliest span keeps it. User messages keep their position."""
-    seen: set[str] = set()
-    for span in sorted(spans, key=lambda span: (span.start_ns, span.id)):
-        span.shown = [
-            Shown(each.kind, each.key) if each.key in seen else each
-            for each in span.shown
-            if each.kind == "input" or each.key not in seen
-        ]
-        seen.update(each.key for each in span.shown)

@@ -1,4 +1,4 @@
-"""OTLP/HTTP bodies: protobuf or JSON, plain or gzipped."""
+"""Reads and answers the bodies of OTLP/HTTP requests, which are protobuf or JSON, and plain or gzipped."""
 
 import base64
 import gzip

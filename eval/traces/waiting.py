@@ -132,9 +132,10 @@ class Waiting:
             batch.reject(len(new), f"A trace may hold {MAX_TRACE_SPANS} spans and {MAX_TRACE_BYTES} bytes.")
             return False
         is_run, rooted = any(span.may_be_hop for span in spans), any(span.is_root for span in spans)
+        wait_s = 1 if rooted else QUIET_S
         values = {
             "last_seen": now,
-            "due_at": now + (1 if rooted else QUIET_S) if is_run else None,
+            "due_at": now + wait_s if is_run else None,
             "size": len(plain),
             "sealed": self._keys.seal(plain, given.id),
         }

@@ -154,7 +154,7 @@ class Record(Struct, kw_only=True):
     expires_at: float
     sealed: bytes | None
     blameless: bool
-    """A rejection would cost the agent no trust."""
+    """True if a rejection would cost the agent no trust."""
     decided_by: str | None = None
     decided_at: float | None = None
     decision_reason: str | None = None
@@ -163,16 +163,14 @@ class Record(Struct, kw_only=True):
 
     @property
     def self_confirmed(self) -> bool:
-        """The owner of a run cannot decide its steps in any other way."""
+        """True if the run's own user decided. That is the only way in which a run's owner can decide its steps."""
         return self.decided_by == self.owner
 
     def summary(self) -> dict[str, Any]:
         """Return the fields that may be sent to third parties. They have the masked reason but no content."""
         told = ("id", "status", "run_id", "trace_id", "agent_id", "kind", "tool", "rule", "reason", "decided_by")
-        return {name: getattr(self, name) for name in told} | {
-            "expires_at": moment(self.expires_at),
-            "team": self.team or None,
-        }
+        fields = {name: getattr(self, name) for name in told}
+        return fields | {"expires_at": moment(self.expires_at), "team": self.team or None}
 
     def held_step(self, keys: Keys) -> HeldStep:
         if self.sealed is None:

@@ -1,4 +1,7 @@
-"""Binds audit entries to a call's arguments with salted digests, and keeps what opens the digests of an approval."""
+"""Binds audit entries to a call's arguments with salted digests.
+
+The arguments and salts of an approved call are kept, so that a run's evidence can show what the approver saw.
+"""
 
 import hashlib
 import os
@@ -61,7 +64,7 @@ class Binding(Struct):
 
 
 class ApprovedCall(Struct, frozen=True):
-    """A call that a person approved, with what opens the digests in its audit entries."""
+    """A call that a person approved, with the salts that are needed to check the digests in its audit entries."""
 
     approval_id: str
     tool: str | None
@@ -83,17 +86,8 @@ async def fetch_approved_calls(database: Database, run_id: str, keys: Keys) -> l
 
 
 def read_approved_calls(connection: Connection, run_id: str, keys: Keys) -> list[ApprovedCall]:
-    """As `fetch_approved_calls`, for commands."""
+    """Do as `fetch_approved_calls` does, over the blocking connection of a command."""
     return _unsealed(connection.execute(_of_run(run_id)), keys)
-
-
-def _of_run(run_id: str) -> Select[*tuple[Any, ...]]:
-    column = approved_calls.c
-    return select(column.id, column.sealed).where(column.run_id == run_id).order_by(column.at, column.id)
-
-
-def _unsealed(rows: Iterable[Row[*tuple[Any, ...]]], keys: Keys) -> list[ApprovedCall]:
-    return [msgspec.json.decode(keys.unseal(row.sealed, row.id), type=ApprovedCall) for row in rows]
 
 
 def as_evidence(calls: Iterable[ApprovedCall]) -> list[ApprovedArguments]:
@@ -123,3 +117,12 @@ def entries_binding(evidence: Evidence, arguments: Any) -> list[int]:
     """Return the entries of the approved calls that had exactly these arguments."""
     digests = {digest(call.args_salt, arguments) for call in evidence.approved}
     return [entry.seq for entry in evidence.entries if entry.parsed_details.get("args_digest") in digests]
+
+
+def _of_run(run_id: str) -> Select[*tuple[Any, ...]]:
+    column = approved_calls.c
+    return select(column.id, column.sealed).where(column.run_id == run_id).order_by(column.at, column.id)
+
+
+def _unsealed(rows: Iterable[Row[*tuple[Any, ...]]], keys: Keys) -> list[ApprovedCall]:
+    return [msgspec.json.decode(keys.unseal(row.sealed, row.id), type=ApprovedCall) for row in rows]

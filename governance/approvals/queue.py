@@ -1,30 +1,26 @@
-"""An approval is bound to one exact step, works once, and expires."""
+"""Opens an approval for a held step, takes the decision on it, and lets exactly that step go ahead once."""
 
-import asyncio
 import hashlib
 import hmac
-from collections.abc import Callable, Coroutine, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any, Literal
-from weakref import WeakValueDictionary
 
 import msgspec
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 from sqlalchemy import ColumnElement, func, select
 
 from genie_mesh.core.clock import Clock
-from genie_mesh.core.errors import Conflict, Denied, InvalidInput, NotFound, OverLimit, Unavailable
+from genie_mesh.core.errors import Conflict, Denied, InvalidInput, NotFound, OverLimit
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import canonical
 from genie_mesh.core.keys import Keys
 from genie_mesh.core.section import Count, Seconds, Section
-from genie_mesh.core.signal import Signal
 from genie_mesh.core.slices import in_slices
 from genie_mesh.core.storage.database import Database
 from genie_mesh.core.storage.journal import Journal
-from genie_mesh.core.storage.page import Order, Page, page_of, page_query
 from genie_mesh.core.teams import in_team
 from genie_mesh.governance.approvals.aliases import names_of
 from genie_mesh.governance.approvals.approval import (
@@ -33,25 +29,22 @@ from genie_mesh.governance.approvals.approval import (
     HeldStep,
     Record,
     Scope,
-    Status,
     UserScope,
     approvals,
 )
+from genie_mesh.governance.approvals.approval_store import ApprovalStore, uninterrupted
 from genie_mesh.governance.approvals.approved_calls import ApprovedCall, Binding, digest, keep_approved_call
 from genie_mesh.governance.approvals.remembered import RememberedApprovals
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.checks.flow.sources import passage_of
-from genie_mesh.governance.model.caller import SYSTEM, Caller
-from genie_mesh.governance.model.quotes import ERASED, quoted_in, without_values
+from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.run import RunHeader, RunState
 from genie_mesh.governance.model.step import Evidence, Step, Verdict
 from genie_mesh.governance.runs.open_runs import OpenRuns
 from genie_mesh.governance.runs.run_links import user_hash
 
 _column = approvals.c
-_POLL_S = 0.5
 _MAX_OTHER_REASONS = 10
-_ACTIONS = {"approved": "approval.approve", "rejected": "approval.reject", "expired": "approval.expire"}
 
 
 class ApprovalSettings(Section, frozen=True):
@@ -63,8 +56,8 @@ class ApprovalSettings(Section, frozen=True):
     """Globs of the rules whose holds a run's own user may approve or reject, such as `flow.*`."""
 
 
-class ApprovalQueue:
-    """An approval changes only under its run's lock, and is on disk before the lock is given up."""
+class ApprovalQueue(ApprovalStore):
+    """Adds to the store the rules on who may decide an approval, and on which step may use it."""
 
     def __init__(
         self,
@@ -80,43 +73,19 @@ class ApprovalQueue:
         users_rules: Callable[[], Sequence[str]],
     ) -> None:
         """`users_rules` returns `approvals.user_decides`, which a reload can change."""
-        self.changed: Signal[Record] = Signal()
+        super().__init__(database, journal, audit, keys, clock)
         self.is_stopping = False
         """True once the server has begun to stop. Requests then wait for no approval."""
         self._settings = settings
-        self._database = database
-        self._journal = journal
-        self._audit = audit
         self._runs = runs
         self._remembered = remembered
-        self._keys = keys
         self._salt_key = keys.derive("argument salts")
-        self._clock = clock
         self._mask = mask
         self._users_rules = users_rules
-        self._waiters: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
         self._used_by: dict[str, list[Record]] = {}
-
-    async def find(self, approval_id: str) -> Record | None:
-        """Return the approval. An overdue one is shown as expired, even if that is not recorded yet."""
-        record = await self._one(_column.id == approval_id)
-        return replace(record, status="expired", sealed=None) if record and self._is_overdue(record) else record
 
     async def read(self, approval_id: str) -> Approval:
         return self._shown(_found(await self.find(approval_id)))
-
-    async def search(
-        self, status: Status | None, run_id: str | None, limit: int, after: str | None, order: Order = "desc"
-    ) -> Page[Approval]:
-        """Newest first by default."""
-        rows = await self._database.fetch(page_query(approvals, limit, after, order, status=status, run_id=run_id))
-        return page_of([self._shown(Record(**row._mapping)) for row in rows], limit, lambda item: item.id)
-
-    async def waiting(self) -> tuple[int, float | None]:
-        """Return the number of pending approvals, and the time at which the oldest was created."""
-        query = select(func.count(), func.min(_column.created_at)).where(_column.status == "pending")
-        [(count, oldest)] = await self._database.fetch(query)
-        return count, oldest
 
     async def decide(
         self,
@@ -158,7 +127,7 @@ class ApprovalQueue:
         return await self._decide(record, caller, "approved" if approve else "rejected", None, scope, details)
 
     def user_may_decide(self, record: Record, caller: Caller) -> bool:
-        """Whether the caller may report its user's decision now. Every kind of self-confirmation is admitted here."""
+        """True if the caller may report its user's decision now. Every way of asking the user is checked here."""
         is_open_to_caller = record.status == "pending" and record.owner == caller.subject
         return is_open_to_caller and self.user_decides(record.held_step(self._keys).rules)
 
@@ -170,6 +139,52 @@ class ApprovalQueue:
         """Return the digest for a call's audit entry. Without an approval, its salt is derived and never stored."""
         salt = call.args_salt or hashlib.blake2s(call.id.encode(), key=self._salt_key).hexdigest()
         return digest(salt, call.exact_content)
+
+    async def settle(
+        self, step: Step, run: RunHeader, hold: Verdict | None, trace_id: str
+    ) -> tuple[Verdict | None, str | None]:
+        """Open or use an approval for a held or resent step. Return the final verdict and the approval's id."""
+        fingerprint = self._fingerprint(step, run)
+        this_step = (_column.run_id == run.id) & (_column.fingerprint == fingerprint)
+        async with self._lock(run.id):
+            record = await self._current(this_step & self._meant_by(step))
+            is_approved = record is not None and record.status == "approved"
+            is_rejected = record is not None and record.status == "rejected"
+            if hold is not None and step.holds and not is_rejected:
+                hold = await self._remembered.remaining(step, run, self.user_decides)
+                # Without its id or an approval of its own, the step has no approval to use up.
+                if hold is None and not (is_approved or step.approval_id):
+                    return None, None
+            if record and (binding := record.held_step(self._keys).binding):
+                step.args_salt = binding.args_salt
+            if hold and record and is_approved and record.self_confirmed and not self.user_decides(_rules_of(step)):
+                # The step is now also held by a rule that its user may not decide, so an operator is asked afresh.
+                await self._become(record, "expired")
+                return await self._hold(step, run, hold, fingerprint, trace_id)
+            if hold is not None and step.approval_id is None and (record is None or record.status == "expired"):
+                return await self._hold(step, run, hold, fingerprint, trace_id)
+            if record is None:
+                reason = "No approval of that id was given for this exact step."
+                return Verdict("deny", "approval.mismatch", reason), None
+            if record.status == "approved" and (step.approval_id or not step.names_approvals or step.remembered):
+                await uninterrupted(self._use(record, step))
+                return None, record.id
+        if record.status in OPEN:
+            return hold or Verdict("hold", record.rule, record.reason), record.id
+        return _refusal(record, step), record.id
+
+    @contextmanager
+    def used_by(self, step: Step) -> Iterator[list[Record]]:
+        """Collect the approval that the step uses inside the block, even if the block is cancelled."""
+        try:
+            yield self._used_by.setdefault(step.id, [])
+        finally:
+            self._used_by.pop(step.id, None)
+
+    async def are_approved(self, steps: Sequence[Step], run: RunHeader) -> list[bool]:
+        query = select(_column.fingerprint).where(_column.run_id == run.id, _column.status == "approved")
+        approved = {row.fingerprint for row in await self._database.look_up(query)}
+        return [bool(approved) and self._fingerprint(step, run) in approved for step in steps]
 
     def _shown(self, record: Record) -> Approval:
         return record.shown(self._keys, self.user_decides)
@@ -183,7 +198,7 @@ class ApprovalQueue:
         scope: Scope,
         details: dict[str, Any],
     ) -> Approval:
-        async with self._database.lock(f"approvals {record.run_id}"):
+        async with self._lock(record.run_id):
             record = _found(await self._current(_column.id == record.id))
             if record.status != "pending":
                 raise Conflict(f"The approval is already {record.status}.", rule=f"approval.{record.status}")
@@ -207,125 +222,9 @@ class ApprovalQueue:
         call = ApprovedCall(record.id, record.tool, held.content, held.binding.shown_salt, held.binding.args_salt)
         keep_approved_call(call, record.run_id, self._clock(), self._journal, self._keys)
 
-    async def settle(
-        self, step: Step, run: RunHeader, hold: Verdict | None, trace_id: str
-    ) -> tuple[Verdict | None, str | None]:
-        """Open or use an approval for a held or resent step. Return the final verdict and the approval's id."""
-        fingerprint = self._fingerprint(step, run)
-        this_step = (_column.run_id == run.id) & (_column.fingerprint == fingerprint)
-        async with self._database.lock(f"approvals {run.id}"):
-            record = await self._current(this_step & self._meant_by(step))
-            is_approved = record is not None and record.status == "approved"
-            is_rejected = record is not None and record.status == "rejected"
-            if hold is not None and step.holds and not is_rejected:
-                hold = await self._remembered.remaining(step, run, self.user_decides)
-                # Without its id or an approval of its own, the step has no approval to use up.
-                if hold is None and not (is_approved or step.approval_id):
-                    return None, None
-            if record and (binding := record.held_step(self._keys).binding):
-                step.args_salt = binding.args_salt
-            if hold and record and is_approved and record.self_confirmed and not self.user_decides(_rules_of(step)):
-                # The step is now also held by a rule that its user may not decide, so an operator is asked afresh.
-                await self._become(record, "expired")
-                return await self._hold(step, run, hold, fingerprint, trace_id)
-            if hold is not None and step.approval_id is None and (record is None or record.status == "expired"):
-                return await self._hold(step, run, hold, fingerprint, trace_id)
-            if record is None:
-                return Verdict(
-                    "deny", "approval.mismatch", "No approval of that id was given for this exact step."
-                ), None
-            if record.status == "approved" and (step.approval_id or not step.names_approvals or step.remembered):
-                await _uninterrupted(self._use(record, step))
-                return None, record.id
-        if record.status in OPEN:
-            return hold or Verdict("hold", record.rule, record.reason), record.id
-        return _refusal(record, step), record.id
-
-    @contextmanager
-    def used_by(self, step: Step) -> Iterator[list[Record]]:
-        """Collect the approval that the step uses inside the block, even if the block is cancelled."""
-        try:
-            yield self._used_by.setdefault(step.id, [])
-        finally:
-            self._used_by.pop(step.id, None)
-
-    async def restore(self, used: Sequence[Record]) -> None:
-        """Make approvals usable again. Only the request that used them may, and only if nothing came of it."""
-        # While commits fail they stay used, which is the safe side.
-        with suppress(Unavailable):
-            await _uninterrupted(self._restore(used))
-
     async def _use(self, record: Record, step: Step) -> None:
         await self._become(record, "used")
         self._used_by.get(step.id, []).append(record)
-
-    async def _restore(self, used: Sequence[Record]) -> None:
-        for each in used:
-            async with self._database.lock(f"approvals {each.run_id}"):
-                record = await self._current(_column.id == each.id)
-                if record is None or record.status != "used":
-                    continue
-                # Nobody has decided anything, so `changed` announces no second approval.
-                self._journal.put(approvals, asdict(replace(record, status="approved")))
-                self._audit.record(
-                    actor=SYSTEM.subject,
-                    agent_id=record.agent_id,
-                    action="approval.restore",
-                    decision="approved",
-                    run_id=record.run_id,
-                    trace_id=record.trace_id,
-                    rule=record.rule,
-                    details={"approval_id": record.id},
-                )
-                await self._journal.durable()
-
-    async def wait(self, approval_id: str, timeout_s: float) -> Status:
-        """Return the approval's status once it is decided, or `pending` if the time runs out first."""
-        # Taken before the read, so that no decision falls between the two.
-        decided = self._waiters.setdefault(approval_id, asyncio.Event())
-        with suppress(TimeoutError):
-            async with asyncio.timeout(timeout_s):
-                # Another server's decision sets no event here, so the row is read again at intervals.
-                while (status := await asyncio.shield(self.status(approval_id))) == "pending":
-                    with suppress(TimeoutError):
-                        await asyncio.wait_for(decided.wait(), _POLL_S)
-                return status
-        return "pending"
-
-    async def are_approved(self, steps: Sequence[Step], run: RunHeader) -> list[bool]:
-        query = select(_column.fingerprint).where(_column.run_id == run.id, _column.status == "approved")
-        approved = {row.fingerprint for row in await self._database.look_up(query)}
-        return [bool(approved) and self._fingerprint(step, run) in approved for step in steps]
-
-    async def status(self, approval_id: str) -> Status:
-        record = await self.find(approval_id)
-        return record.status if record else "expired"
-
-    async def expire(self) -> None:
-        overdue = select(_column.id, _column.run_id, _column.team).where(
-            _column.status.in_(OPEN), _column.expires_at <= self._clock()
-        )
-        for row in await self._database.fetch(overdue):
-            with in_team(row.team):
-                async with self._database.lock(f"approvals {row.run_id}"):
-                    await self._current(_column.id == row.id)
-
-    async def erase(self, run_id: str) -> None:
-        """Erase the texts of a run's approvals. The open ones expire, since nobody could see what they are for."""
-        async with self._database.lock(f"approvals {run_id}"):
-            for row in await self._database.fetch(select(approvals).where(_column.run_id == run_id)):
-                record = replace(Record(**row._mapping), reason=ERASED, decision_reason=None)
-                if record.status in OPEN:
-                    await self._become(record, "expired", details={"erased": True})
-                else:
-                    self._journal.put(approvals, asdict(replace(record, sealed=None)))
-            await self._journal.durable()
-
-    async def forget_content(self) -> None:
-        over = _column.sealed.is_not(None) & (_column.expires_at < self._clock())
-        if await self._database.fetch_one(select(_column.id).where(over).limit(1)):
-            erase = approvals.update().where(over).values(sealed=None)
-            await self._database.transact(lambda connection: connection.execute(erase))
 
     async def _hold(
         self, step: Step, run: RunHeader, hold: Verdict, fingerprint: str, trace_id: str
@@ -335,21 +234,7 @@ class ApprovalQueue:
             reason = f"{hold.reason} It cannot wait: approvals.max_open ({self._settings.max_open}) are open."
             return replace(hold, action="deny", rule="limits.approvals", reason=reason, error=OverLimit), None
         approval_id, now = new_id(), self._clock()
-        held = HeldStep(step.scan.value, hold.reason, hold.evidence, self._remembered.grant_for(step, run))
-        held.request, held.passage = run.question or None, await self._passage(run, hold.evidence)
-        held.end_user, held.rules, held.reviewer_reason = run.end_user, _rules_of(step), step.reviewer_reason
-        if step.kind == "tool_call":
-            held.binding = Binding()
-            step.args_salt = held.binding.args_salt
-            held.binding.args_digest = self.args_digest(step)
-        # A rule that holds the step again with no value to show would only repeat itself.
-        others = {
-            (each.rule, each.evidence and each.evidence.value): each.reason for each in step.holds if each != hold
-        }
-        with_values = {rule for rule, value in others if value}
-        held.other_reasons = [why for (rule, value), why in others.items() if value or rule not in with_values][
-            :_MAX_OTHER_REASONS
-        ]
+        held = await self._held_step(step, run, hold)
         record = Record(
             id=approval_id,
             status="pending",
@@ -371,6 +256,26 @@ class ApprovalQueue:
         await self._become(record, "pending")
         return hold, approval_id
 
+    async def _held_step(self, step: Step, run: RunHeader, hold: Verdict) -> HeldStep:
+        """Collect what the person who decides must see. A tool call also gets the salts of its digests."""
+        held = HeldStep(
+            content=step.scan.value,
+            reason=hold.reason,
+            evidence=hold.evidence,
+            grant=self._remembered.grant_for(step, run),
+            request=run.question or None,
+            passage=await self._passage(run, hold.evidence),
+            other_reasons=_other_reasons(step, hold),
+            end_user=run.end_user,
+            rules=_rules_of(step),
+            reviewer_reason=step.reviewer_reason,
+        )
+        if step.kind == "tool_call":
+            held.binding = Binding()
+            step.args_salt = held.binding.args_salt
+            held.binding.args_digest = self.args_digest(step)
+        return held
+
     async def _passage(self, run: RunHeader, evidence: Evidence | None) -> str | None:
         if evidence is None or evidence.source.trust != "untrusted" or not isinstance(run, RunState):
             return None
@@ -384,76 +289,21 @@ class ApprovalQueue:
             return _column.status.in_(OPEN)
         return _column.status.in_(OPEN) | ((_column.status == "rejected") & (_column.expires_at > self._clock()))
 
-    async def _one(self, condition: ColumnElement[bool]) -> Record | None:
-        row = await self._database.fetch_one(select(approvals).where(condition).order_by(_column.id.desc()).limit(1))
-        return Record(**row._mapping) if row else None
-
-    async def _current(self, condition: ColumnElement[bool]) -> Record | None:
-        record = await self._one(condition)
-        # While commits fail, the row may be behind what was decided.
-        self._journal.require_writable()
-        if record and self._is_overdue(record):
-            await self._become(record, "expired")
-        return record
-
-    def _is_overdue(self, record: Record) -> bool:
-        return record.status in OPEN and record.expires_at <= self._clock()
-
-    async def _become(
-        self, record: Record, status: Status, actor: str = SYSTEM.subject, details: dict[str, Any] | None = None
-    ) -> None:
-        """Store the new status. Opening and using an approval are audited in the step's own entry, not here."""
-        held = record.held_step(self._keys) if status in _ACTIONS else None
-        record.status, record.sealed = status, None if status == "expired" else record.sealed
-        self._journal.put(approvals, asdict(record))
-        if held is not None:
-            comment = record.decision_reason
-            self._audit.record(
-                actor=actor,
-                agent_id=record.agent_id,
-                action=_ACTIONS[status],
-                decision=status,
-                run_id=record.run_id,
-                trace_id=record.trace_id,
-                rule=record.rule,
-                reason=comment and without_values(comment, _values_of(held, comment)),
-                details={"approval_id": record.id}
-                | ({"scope": record.scope} if record.scope else {})
-                | (held.binding.digests(held.content) if held.binding else {})
-                | (details or {}),
-            )
-        self.changed.emit(record)
-        await self._journal.durable()
-        if status != "pending" and (decided := self._waiters.pop(record.id, None)):
-            decided.set()
-
     def _fingerprint(self, step: Step, run: RunHeader) -> str:
         exact = canonical([run.id, step.agent, step.kind, step.tool, step.to, step.content, *filter(None, [step.cwd])])
         return hmac.new(self._keys.derive("approvals"), exact, "sha256").hexdigest()
 
 
-async def _uninterrupted(work: Coroutine[Any, Any, None]) -> None:
-    """Put off a cancellation until the work is done, so that a lock is not given up before its change is on disk."""
-    task, cancelled = asyncio.create_task(work), None
-    while not task.done():
-        try:
-            await asyncio.wait([task])
-        except asyncio.CancelledError as error:
-            cancelled = error
-    if cancelled is not None:
-        task.exception()
-        raise cancelled
-    task.result()
-
-
-def _values_of(held: HeldStep, comment: str) -> tuple[str, ...]:
-    """Return what an approver's comment repeats of the held step. The approval has the whole comment."""
-    named = [held.end_user, held.evidence.value if held.evidence else None]
-    return (*filter(None, named), *quoted_in(comment, held.content))
-
-
 def _rules_of(step: Step) -> list[str]:
     return [*dict.fromkeys(hold.rule for hold in step.holds)]
+
+
+def _other_reasons(step: Step, hold: Verdict) -> list[str]:
+    others = {(each.rule, each.evidence and each.evidence.value): each.reason for each in step.holds if each != hold}
+    # A rule that holds the step again with no value to show would only repeat itself.
+    with_values = {rule for rule, value in others if value}
+    reasons = [reason for (rule, value), reason in others.items() if value or rule not in with_values]
+    return reasons[:_MAX_OTHER_REASONS]
 
 
 def _found(record: Record | None) -> Record:

@@ -63,7 +63,7 @@ class RememberedApproval(Struct):
 
 
 class RememberedApprovals:
-    """They are looked up only when a step would be held, so a revocation applies at once on every server."""
+    """Remembered approvals are looked up only for a held step, so a revocation applies at once on every server."""
 
     def __init__(self, database: Database, journal: Journal, audit: AuditLog, keys: Keys, clock: Clock) -> None:
         self._database = database
@@ -74,13 +74,13 @@ class RememberedApprovals:
         self._key = keys.derive("remembered approvals")
 
     def grant_for(self, step: Step, run: RunHeader) -> Grant | None:
-        """Return what an approval of this step would cover. A hold by the user's own rule has nothing to remember."""
+        """Return what an approval of this step would cover. A hold by a rule of the config is never remembered."""
         if not any(hold.needs for hold in step.holds):
             return None
         action, shown_as = step.action, as_prose(step.scan.value)
-        covers = (
-            [] if action is None else [action.command] if action.command else [t.value.text for t in action.targets]
-        )
+        covers: list[str] = []
+        if action is not None:
+            covers = [action.command] if action.command else [target.value.text for target in action.targets]
         # A value that redaction took out of the call is not shown here either.
         redacted = [text[:200] if text in shown_as else "[REDACTED]" for text in covers[:_MAX_SHOWN_TARGETS]]
         digests = self._digests({need for needs in {hold.needs for hold in step.holds} for need in needs})
@@ -101,12 +101,8 @@ class RememberedApprovals:
             if not hold.needs:
                 return hold
             if (kind := (hold.rule, hold.needs)) not in covering:
-                usable = {
-                    key: each for key, each in grants.items() if not each.self_confirmed or user_decides([hold.rule])
-                }
-                exact = next(([key] for key, each in usable.items() if self._covers(each, hold)), [])
                 programs = _programs(step, run) if hold.rule == "flow.command" else ()
-                covering[kind] = exact or _covering_programs(programs, usable)
+                covering[kind] = self._covering(hold, programs, grants, user_decides)
             if not covering[kind]:
                 return hold
             used.update(covering[kind])
@@ -157,11 +153,21 @@ class RememberedApprovals:
         return self._shown(row)
 
     async def forget_ended(self) -> None:
-        """Drop those whose run has ended. A run of the bus is not in the run store, and cannot last two days."""
+        """Drop the approvals whose run has ended. A run of the bus is not stored, and lasts under two days."""
         its_run = (gate_runs.c.id == _column.run_id) & (gate_runs.c.team == _column.team)
         is_open = select(gate_runs.c.id).where(its_run, gate_runs.c.ended.is_(False)).exists()
         is_recent_on_bus = _column.run_id.startswith("ask-") & (_column.approved_at > self._clock() - 2 * DAY_S)
         await self._database.purge(remembered_approvals, (_column.scope == "run") & ~is_open & ~is_recent_on_bus)
+
+    def _covering(
+        self, hold: Verdict, programs: Iterable[str], grants: dict[str, Grant], user_decides: UserDecides
+    ) -> list[str]:
+        """Return the ids of the approvals that lift the hold: one for this very call, or else those of its programs."""
+        usable = {key: each for key, each in grants.items() if not each.self_confirmed or user_decides([hold.rule])}
+        for key, grant in usable.items():
+            if self._covers(grant, hold):
+                return [key]
+        return _covering_programs(programs, usable)
 
     def _covers(self, grant: Grant, hold: Verdict) -> bool:
         needs = (need for need in hold.needs if grant.has_combination or not need.startswith(COMBINATION))

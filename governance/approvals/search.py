@@ -34,7 +34,7 @@ class ApprovalSearch:
     async def page(
         self, wanted: ApprovalFilter, limit: int, after: str | None, order: Order = "desc"
     ) -> Page[Approval]:
-        """The end user is stored encrypted. A search for one reads a bounded stretch, so its page may be short."""
+        """A search for an end user must decrypt rows. It reads a limited number of them, so its page may be short."""
         reach = limit if wanted.end_user is None else _MAX_UNSEALED
         rows = await self._database.fetch(paged(self._matching(wanted), approvals.c.id, reach, after, order))
         stretch = page_of(rows, reach, lambda row: row.id)

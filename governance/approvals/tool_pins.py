@@ -1,4 +1,4 @@
-"""A tool's description is read by the model, so it is scanned and pinned, and a changed one waits for a person."""
+"""Pins the descriptions of MCP tools, since the model reads them. A changed or suspect one waits for a person."""
 
 import hashlib
 from collections.abc import Callable
@@ -54,11 +54,10 @@ class ToolPins:
         pin = self._pins.get(tool) or {"tool": tool, "pinned": None, "doubted": None, "approval_id": None}
         if pin["pinned"] == digest:
             return None
-        asked = (
-            await self._approvals.find(pin["approval_id"]) if pin["doubted"] == digest and pin["approval_id"] else None
-        )
-        if asked and asked.status == "rejected":
-            return f"The description of {tool} was rejected."
+        if pin["doubted"] == digest and pin["approval_id"]:
+            asked = await self._approvals.find(pin["approval_id"])
+            if asked and asked.status == "rejected":
+                return f"The description of {tool} was rejected."
         step = Step(kind="tool_result", agent=f"mcp:{server}", caller=SYSTEM, content=definition, tool=tool)
         try:
             step.scanned = self._scan(definition, tool)
@@ -68,9 +67,10 @@ class ToolPins:
         if hold is not None:
             run = RunHeader(id=f"tool:{tool}", owner=SYSTEM.subject, adapter="mcp", trace_id=trace.trace_id)
             hold, approval_id = await self._approvals.settle(step, run, hold, trace.trace_id)
-        changed = pin | (
-            {"doubted": digest, "approval_id": approval_id} if hold else {"pinned": digest, "doubted": None}
-        )
+        if hold is None:
+            changed = pin | {"pinned": digest, "doubted": None}
+        else:
+            changed = pin | {"doubted": digest, "approval_id": approval_id}
         if changed != pin:
             self._pins[tool] = changed
             self._journal.put(tool_pins, changed)

@@ -1,4 +1,4 @@
-"""Returns an approval that a request used in vain, because its step never went ahead."""
+"""Makes an approval usable again if a request used it, but the step never went ahead."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -15,7 +15,7 @@ class ApprovalUses:
         self.on_return: Callable[[], None] | None = None
         self._queue = queue
         self._unreleased: list[Record] = []
-        """Their steps are allowed, but have had no effect yet."""
+        """The approvals whose steps are allowed, but have had no effect yet."""
         self._in_vain: list[Record] = []
 
     async def watch(self, step: Step, deciding: Awaitable[Decision]) -> Decision:
@@ -24,7 +24,10 @@ class ApprovalUses:
             try:
                 decision = await deciding
             finally:
-                (self._unreleased if decision and decision.verdict is None else self._in_vain).extend(used)
+                if decision and decision.verdict is None:
+                    self._unreleased += used
+                else:
+                    self._in_vain += used
         return decision
 
     def spend(self) -> None:
@@ -38,7 +41,7 @@ class ApprovalUses:
 
     @asynccontextmanager
     async def returned_if_unused(self) -> AsyncIterator[None]:
-        """If the block ends early, the caller is never told of what was allowed."""
+        """Restore what was used in vain. If the block raises, that is all of it, since the caller gets no verdict."""
         try:
             yield
         except BaseException:

@@ -45,7 +45,7 @@ def require_next(record: Record, seq: int, digest: str) -> None:
 
 
 def lineage(seals: Iterable[Seal], last_key: str) -> list[str]:
-    """The keys from the first to `last_key`, as far back as both sides signed each hand-over."""
+    """Return the keys that lead to `last_key`, oldest first. Both keys must have signed each hand-over."""
     signed = [seal for seal in seals if seal.is_authentic()]
     given = {(seal.key, seal.other_key) for seal in signed if seal.kind == "handover"}
     taken = {seal.key: seal.other_key for seal in signed if seal.kind == "takeover"}
@@ -63,7 +63,7 @@ def verify_chain(
 ) -> Verification:
     """Check seals, entries and a head, in that order.
 
-    `last_sealed` gives the last entry up to a number that a seal vouches for, to place a rewrite.
+    `last_sealed(n)` returns the last entry up to `n` that a seal vouches for. A rewrite is reported just after it.
     """
     walk = _Walk(checkpoint)
     try:

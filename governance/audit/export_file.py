@@ -1,4 +1,4 @@
-"""The log as JSON Lines."""
+"""Writes and reads an export of the audit log, which is a file of JSON Lines."""
 
 import io
 import json

@@ -1,4 +1,4 @@
-"""What the log keeps outside the database: its key and its signed head."""
+"""The files that the audit log keeps outside the database: its signing key and its signed head."""
 
 import os
 from pathlib import Path
@@ -57,7 +57,7 @@ class AuditFiles:
         self._sync()
 
     def head(self) -> Seal | None:
-        """The signed head, unless it is missing or damaged."""
+        """Return the signed head, or None if it is missing or damaged."""
         try:
             head = msgspec.json.decode(self._head.read_bytes(), type=Seal)
         except (FileNotFoundError, ValueError, msgspec.DecodeError):
@@ -96,6 +96,28 @@ def read_public_key(path: Path) -> str:
     return public.public_bytes_raw().hex()
 
 
+def require_signing_key(connection: Connection, data_dir: Path) -> None:
+    """Refuse to start without the key that signs the log, since another key would break the chain permanently."""
+    files, path = AuditFiles(data_dir), data_dir / "audit.key"
+    row = connection.execute(
+        select(audit_seal).where(audit_seal.c.kind == "head").order_by(audit_seal.c.seq.desc()).limit(1)
+    ).first()
+    stored = seal_of(row) if row else None
+    head = stored if isinstance(stored, Seal) and stored.is_authentic() else files.head()
+    expected = head.key if head else recorded(connection, "audit key")
+    own = files.signer()
+    if expected in [signer.key for signer in (own, files.next_signer()) if signer]:
+        return
+    advice = f"Put the right audit.key back from a backup or from another server, or give it in {KEY_VARIABLE}."
+    if own is None and (expected or connection.scalar(select(audit_log.c.seq).limit(1))):
+        raise InvalidInput(f"The audit key {path} is missing, and the log was signed with it. {advice}")
+    if own is not None and expected:
+        raise InvalidInput(
+            f"The audit key in {KEY_VARIABLE if files.provided else path} is not the one that signs the log: "
+            f"expected the public key {expected}, got {own.key}. {advice}"
+        )
+
+
 def _new_key() -> bytes:
     private = Ed25519PrivateKey.generate()
     return private.private_bytes(pem.Encoding.PEM, pem.PrivateFormat.PKCS8, pem.NoEncryption())
@@ -116,25 +138,3 @@ def _parse_signer(data: bytes, path: Path | str) -> Signer:
     if not isinstance(private, Ed25519PrivateKey):
         raise InvalidInput(f"{path} is damaged: expected an Ed25519 private key in PEM.")
     return Signer(private)
-
-
-def require_signing_key(connection: Connection, data_dir: Path) -> None:
-    """Refuse any other key, because one entry signed by it would break the chain permanently."""
-    files, path = AuditFiles(data_dir), data_dir / "audit.key"
-    row = connection.execute(
-        select(audit_seal).where(audit_seal.c.kind == "head").order_by(audit_seal.c.seq.desc()).limit(1)
-    ).first()
-    stored = seal_of(row) if row else None
-    head = stored if isinstance(stored, Seal) and stored.is_authentic() else files.head()
-    expected = head.key if head else recorded(connection, "audit key")
-    own = files.signer()
-    if expected in [signer.key for signer in (own, files.next_signer()) if signer]:
-        return
-    advice = f"Put the right audit.key back from a backup or from another server, or give it in {KEY_VARIABLE}."
-    if own is None and (expected or connection.scalar(select(audit_log.c.seq).limit(1))):
-        raise InvalidInput(f"The audit key {path} is missing, and the log was signed with it. {advice}")
-    if own is not None and expected:
-        raise InvalidInput(
-            f"The audit key in {KEY_VARIABLE if files.provided else path} is not the one that signs the log: "
-            f"expected the public key {expected}, got {own.key}. {advice}"
-        )

@@ -27,7 +27,7 @@ REFUSAL = "Nothing is signed for a broken audit log."
 
 
 class Prover:
-    """It raises `Broken` rather than sign anything that the signed head does not vouch for."""
+    """A prover raises `Broken` rather than sign anything that the signed head does not vouch for."""
 
     def __init__(self, stored: Snapshot, signers: Iterable[Signer | None], now: float) -> None:
         """During a rotation there are two signers. The one that signed the head is used."""
@@ -49,7 +49,7 @@ class Prover:
         self.tree = Tree(stored.fetch, stored.entries_after, root, start, head)
 
     def _oldest_time(self, removed: int, digest: str) -> str | None:
-        """Also requires that the oldest entry follows the retention marker."""
+        """Check that the oldest entry follows the retention marker. Return its time if any entry was removed."""
         oldest = self._stored.oldest()
         if isinstance(oldest, Damaged):
             raise Broken(removed + 1, oldest.reason)
@@ -78,7 +78,7 @@ class Prover:
         for record in self._stored.entries_of(run_id, self.head.seq):
             if isinstance(record, Damaged):
                 raise Broken(None, record.reason)
-            # The column `team` is not hashed, so the entry's own word counts.
+            # The column `team` is not hashed, so the team is taken from the entry's details.
             yield str(details_of(record).get("team", "")), record
 
     def evidence(

@@ -60,7 +60,7 @@ async def search(
     after: str | int | None = None,
     newest_first: bool = False,
 ) -> Page[Entry]:
-    """The entries that match every filter, from `since` up to but not including `until`."""
+    """Return the entries that match every filter, from `since` up to but not including `until`."""
     lows, highs = [0], [2**63 - 1]
     if since is not None:
         lows.append(await _first_seq_from(database, since))

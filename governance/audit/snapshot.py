@@ -69,16 +69,15 @@ class Snapshot:
     def __init__(
         self, fetch: Fetch, saved_head: Seal | None, progress: Callable[[float], None] | None, *, is_sqlite: bool
     ) -> None:
-        """A shared log can be read from a machine that is no server, and so has no copy of the head."""
+        """`saved_head` is None on a machine that reads a shared log without being one of its servers."""
         self.fetch = fetch
         self._is_sqlite = is_sqlite
         self._saved_head = saved_head
         self._progress = progress
 
     def verify(self, key: str, checkpoint: Seal | None = None) -> Verification:
-        return verify_chain(
-            self.items(check_teams=self.has_tree()), [key], checkpoint, lambda seq: self._last_sealed(seq, key)
-        )
+        items = self.items(check_teams=self._has_teams())
+        return verify_chain(items, [key], checkpoint, lambda seq: self._last_sealed(seq, key))
 
     def items(self, *, check_teams: bool = False) -> Iterator[Item]:
         """Yield the permanent seals, then the entries, then the head. An export has the same order."""
@@ -106,13 +105,22 @@ class Snapshot:
             seq = rows[-1][0]
 
     def has_tree(self) -> bool:
-        """A database of an earlier release has no table for the Merkle tree, and no teams."""
+        """A database of an earlier release has no table for the Merkle tree."""
+        return bool(self._columns_of("audit_tree"))
+
+    def _has_teams(self) -> bool:
+        return "team" in self._columns_of("audit_log")
+
+    def _columns_of(self, table: str) -> list[str]:
+        """Return no names for a table that does not exist."""
         if self._is_sqlite:
-            return bool(self.fetch("SELECT 1 FROM sqlite_master WHERE name = 'audit_tree'"))
-        return self.fetch("SELECT to_regclass('audit_tree')")[0][0] is not None
+            query = "SELECT name FROM pragma_table_info(?)"
+        else:
+            query = "SELECT attname FROM pg_attribute WHERE attrelid = to_regclass(?)"
+        return [name for (name,) in self.fetch(query, table)]
 
     def head(self) -> Seal | Damaged:
-        """The newest head, unless the database contradicts the one that is kept outside it."""
+        """Return the database's newest head, or the head that is kept outside it if the two contradict each other."""
         saved = self._saved_head
         rows = self.fetch(f"{_SEALS} WHERE kind = 'head' ORDER BY seq DESC LIMIT 1")
         if saved is None and rows and not self._is_sqlite:
@@ -128,13 +136,13 @@ class Snapshot:
         return newest
 
     def keys(self, known: str) -> list[str]:
-        """Every key of the log, oldest first, given any one of them."""
+        """Return every key of the log, oldest first, given any one of them."""
         seals = [seal for seal in self.lasting_seals() if isinstance(seal, Seal)]
         lines = (lineage(seals, seal.key) for seal in reversed(seals) if seal.kind == "takeover")
         return next((keys for keys in lines if known in keys), [known])
 
     def share(self) -> str:
-        """On PostgreSQL, the name under which `pg_dump` reads this same instant."""
+        """Return the name under which PostgreSQL's `pg_dump` can read this same snapshot."""
         from genie_mesh.core.storage.postgres import may_idle
 
         self.fetch(may_idle(local=True))

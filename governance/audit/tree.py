@@ -155,7 +155,7 @@ def fetch_with(connection: Connection) -> Fetch:
 
 
 def stored_root(fetch: Fetch, key: str) -> TreeSeal | None:
-    """The stored root, if this key signed it."""
+    """Return the stored root, if this key signed it."""
     for row in fetch(f"SELECT {', '.join(TreeSeal.__struct_fields__)} FROM audit_tree LIMIT 1"):
         try:
             seal = msgspec.convert(dict(zip(TreeSeal.__struct_fields__, row, strict=True)), TreeSeal)
@@ -178,7 +178,7 @@ def store_nodes(connection: Connection, nodes: Nodes) -> None:
 
 
 def prune(connection: Connection, first: int, removed: int, seq: int) -> None:
-    """Call it before the entries up to `seq` are removed. Later proofs need only the peaks over them."""
+    """Replace the nodes over the entries up to `seq` by their peaks. Call it before those entries are removed."""
     size, subtrees = seq - first + 1, Subtrees(fetch_with(connection), first, removed)
     peaks = {span: subtrees.hash_of(*span) for span in merkle.peak_spans(size)}
     connection.execute(audit_tree_node.delete().where(audit_tree_node.c.stop <= size))

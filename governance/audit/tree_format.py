@@ -100,7 +100,7 @@ class ProvenEntry(Record, tag="entry"):
 
 
 class ApprovedArguments(Struct, tag="approved", frozen=True, forbid_unknown_fields=True):
-    """What opens the digests in the entries of a call that a person approved."""
+    """The arguments and salts with which the digests in an approved call's entries can be checked."""
 
     approval_id: str
     shown: str

@@ -69,7 +69,7 @@ def read_proof(path: Path) -> Evidence | TreeCheckpoint | None:
 
 
 def _type_of(text: str) -> object:
-    """The `type` of the first JSON value."""
+    """Return the `type` of the first JSON value."""
     try:
         value, _ = json.JSONDecoder().raw_decode(text.lstrip("\ufeff \t\r\n"))
     except (ValueError, RecursionError):
@@ -146,5 +146,6 @@ def _is_signed_by(checkpoint: Checkpoint, keys: Collection[str]) -> bool:
 
 
 def _is_included(seq: int, digest: str, proof: Sequence[str], tree: TreeSeal) -> bool:
-    [leaf], (root, *path) = merkle.leaf_hashes([digest]), map(bytes.fromhex, (tree.root, *proof))
-    return merkle.is_included(leaf, seq - tree.first, tree.size, path, root)
+    [leaf] = merkle.leaf_hashes([digest])
+    path = [bytes.fromhex(node) for node in proof]
+    return merkle.is_included(leaf, seq - tree.first, tree.size, path, bytes.fromhex(tree.root))

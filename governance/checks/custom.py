@@ -1,4 +1,4 @@
-"""Runs one of the user's own checks on a step, and fails closed."""
+"""Runs one of the user's own checks on a step, as a Python function or over HTTP, and fails closed."""
 
 import asyncio
 import hashlib
@@ -58,11 +58,87 @@ class CheckSettings(Section, frozen=True):
             raise ValueError("a check needs exactly one of `handler` and `url`")
 
 
-class CheckFailed(Exception):
+class _CheckFailed(Exception):
     """The message completes the sentence "The check ...", and holds no content."""
 
 
-class FunctionCaller:
+class CustomCheck:
+    def __init__(self, settings: CheckSettings, clients: HttpClients) -> None:
+        self.settings = settings
+        self._results: OrderedDict[bytes, CheckResult] = OrderedDict()
+        self._call: Callable[[custom_api.Step], Awaitable[custom_api.Verdict | None]]
+        self.flags_only = False
+        """True if the handler declares that it never stops a step. Its failures then stop no step either."""
+        if settings.handler is not None:
+            where = f"checks: {settings.name}: handler"
+            handler = load_object(settings.handler, settings.options, where)
+            self.flags_only = getattr(handler, "flags_only", False) is True
+            self._call = _FunctionCaller(handler)
+        else:
+            self._call = _EndpointCaller(settings.url or "", settings.api_key_env, clients)
+
+    async def __call__(self, step: Step, run: RunState) -> CheckResult:
+        """Results are remembered, because a step comes again after a look-ahead and when a trace is replayed."""
+        key = hashlib.blake2b(canonical([run.team, step.id, step.kind, step.content]), digest_size=16).digest()
+        if (result := self._results.get(key)) is None:
+            result = await self._run(step, run)
+            if result.outcome not in ("error", "timeout"):
+                self._results[key] = result
+                if len(self._results) > _REMEMBERED_RESULTS:
+                    self._results.popitem(last=False)
+        return result
+
+    async def _run(self, step: Step, run: RunState) -> CheckResult:
+        name, timeout_s, started = self.settings.name, self.settings.timeout_s, perf_counter()
+        # The check gets a task of its own, so that it cannot delay the step by ignoring its cancellation.
+        running = asyncio.create_task(self._answer(self._view(step, run)))
+        try:
+            await asyncio.wait([running], timeout=timeout_s)
+        finally:
+            finished = running.done()
+            running.cancel()
+        took_s = perf_counter() - started
+        consequence = "" if self.flags_only else ", so the step is denied"
+        if not finished or took_s > timeout_s:
+            reason = f"The check {name} took longer than its timeout_s, {timeout_s:g} s{consequence}."
+            return CheckResult(name, "timeout", took_s, Verdict("deny", name, reason, blameless=True))
+        answer = running.result()
+        if isinstance(answer, _CheckFailed):
+            reason = f"The check {name} {answer}{consequence}."
+            return CheckResult(name, "error", took_s, Verdict("deny", name, reason, blameless=True))
+        if answer is None:
+            return CheckResult(name, "allow", took_s, None)
+        # The reason goes into the database, which cannot hold a NUL or a lone surrogate.
+        reason = str(answer.reason)[:_MAX_REASON_CHARS].replace("\0", " ").encode(errors="replace").decode()
+        quotes = quoted_in(reason, [step.real_content, step.scanned and step.scanned.value])
+        if answer.decision == "flag":
+            # It is shown among the shadow verdicts, as the mildest thing that the check could have asked for.
+            flag = Verdict("hold", name, reason or f"The check {name} flagged it.", quotes=quotes)
+            return CheckResult(name, "flag", took_s, flag)
+        verdict = Verdict(answer.decision, name, reason or f"The check {name} stopped the step.", quotes=quotes)
+        return CheckResult(name, answer.decision, took_s, verdict)
+
+    async def _answer(self, step: custom_api.Step) -> custom_api.Verdict | _CheckFailed | None:
+        try:
+            return await self._call(step)
+        except _CheckFailed as failure:
+            return failure
+        # Even `sys.exit` in a user's check must deny the step and not stop the server.
+        except BaseException as error:
+            if not isinstance(error, asyncio.CancelledError):
+                log.error("the check %s failed", self.settings.name, exc_info=error)
+            return _CheckFailed(f"failed with {type(error).__name__}")
+
+    def _view(self, step: Step, run: RunState) -> custom_api.Step:
+        """An endpoint is a third party, so it gets the content after redaction."""
+        content = with_payloads(step.scan.value if self.settings.url else step.real_content, step.media)
+        copy = msgspec.json.decode(msgspec.json.encode(content))
+        args = copy if step.kind == "tool_call" else {}
+        shown_run = msgspec.convert(run_fields(run), custom_api.Run)
+        return custom_api.Step(step.kind, step.agent, step.tool, args, copy, "\n".join(string_values(copy)), shown_run)
+
+
+class _FunctionCaller:
     """A plain function gets a thread of its own, so that one that blocks delays no other run."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -80,11 +156,11 @@ class FunctionCaller:
             result = await result
         if result is None or (isinstance(result, custom_api.Verdict) and result.decision in ("deny", "hold", "flag")):
             return result
-        raise CheckFailed(f"returned a {type(result).__name__}; expected a Verdict or None")
+        raise _CheckFailed(f"returned a {type(result).__name__}; expected a Verdict or None")
 
     def _in_thread(self, step: custom_api.Step) -> Any:
         if not self._threads.acquire(blocking=False):
-            raise CheckFailed(f"is already running in {MAX_THREADS} threads")
+            raise _CheckFailed(f"is already running in {MAX_THREADS} threads")
         try:
             return self._function(step)
         finally:
@@ -96,7 +172,7 @@ class _Answer(msgspec.Struct):
     reason: str | None = None
 
 
-class EndpointCaller:
+class _EndpointCaller:
     def __init__(self, url: str, api_key_env: str | None, clients: HttpClients) -> None:
         self._url = url
         self._api_key_env = api_key_env
@@ -108,89 +184,13 @@ class EndpointCaller:
         client = self._clients.get(self._url, self._api_key_env)
         response = await client.post(self._url, content=msgspec.json.encode(step), headers=headers)
         if not response.is_success:
-            raise CheckFailed(f"answered HTTP {response.status_code}")
+            raise _CheckFailed(f"answered HTTP {response.status_code}")
         if response.status_code == 204:
             return None
         try:
             answer = msgspec.json.decode(response.content, type=_Answer)
         except (msgspec.DecodeError, RecursionError):
-            raise CheckFailed(
+            raise _CheckFailed(
                 'did not answer with JSON whose `decision` is "allow", "deny", "hold" or "flag"'
             ) from None
         return None if answer.decision == "allow" else custom_api.Verdict(answer.decision, answer.reason or "")
-
-
-class CustomCheck:
-    def __init__(self, settings: CheckSettings, clients: HttpClients) -> None:
-        self.settings = settings
-        self._results: OrderedDict[bytes, CheckResult] = OrderedDict()
-        self._call: Callable[[custom_api.Step], Awaitable[custom_api.Verdict | None]]
-        self.flags_only = False
-        """The handler says that it never stops a step, so its failures do not either."""
-        if settings.handler is not None:
-            where = f"checks: {settings.name}: handler"
-            handler = load_object(settings.handler, settings.options, where)
-            self.flags_only = getattr(handler, "flags_only", False) is True
-            self._call = FunctionCaller(handler)
-        else:
-            self._call = EndpointCaller(settings.url or "", settings.api_key_env, clients)
-
-    async def __call__(self, step: Step, run: RunState) -> CheckResult:
-        """A step that comes again with its id and content, after a look-ahead or in a grown trace, is not run again."""
-        key = hashlib.blake2b(canonical([run.team, step.id, step.kind, step.content]), digest_size=16).digest()
-        if (result := self._results.get(key)) is None:
-            result = await self._run(step, run)
-            if result.outcome not in ("error", "timeout"):
-                self._results[key] = result
-                if len(self._results) > _REMEMBERED_RESULTS:
-                    self._results.popitem(last=False)
-        return result
-
-    async def _run(self, step: Step, run: RunState) -> CheckResult:
-        name, timeout_s, started = self.settings.name, self.settings.timeout_s, perf_counter()
-        # In a task of its own, so that a check which ignores its cancellation still cannot hold the step.
-        running = asyncio.create_task(self._answer(self._view(step, run)))
-        try:
-            await asyncio.wait([running], timeout=timeout_s)
-        finally:
-            finished = running.done()
-            running.cancel()
-        took_s = perf_counter() - started
-        so = "" if self.flags_only else ", so the step is denied"
-        if not finished or took_s > timeout_s:
-            reason = f"The check {name} took longer than its timeout_s, {timeout_s:g} s{so}."
-            return CheckResult(name, "timeout", took_s, Verdict("deny", name, reason, blameless=True))
-        answer = running.result()
-        if isinstance(answer, CheckFailed):
-            reason = f"The check {name} {answer}{so}."
-            return CheckResult(name, "error", took_s, Verdict("deny", name, reason, blameless=True))
-        if answer is None:
-            return CheckResult(name, "allow", took_s, None)
-        # The reason goes into the database, which cannot hold a NUL or a lone surrogate.
-        reason = str(answer.reason)[:_MAX_REASON_CHARS].replace("\0", " ").encode(errors="replace").decode()
-        quotes = quoted_in(reason, [step.real_content, step.scanned and step.scanned.value])
-        if answer.decision == "flag":
-            # It is shown among the shadow verdicts, as the mildest thing that the check could have asked for.
-            flag = Verdict("hold", name, reason or f"The check {name} flagged it.", quotes=quotes)
-            return CheckResult(name, "flag", took_s, flag)
-        verdict = Verdict(answer.decision, name, reason or f"The check {name} stopped the step.", quotes=quotes)
-        return CheckResult(name, answer.decision, took_s, verdict)
-
-    async def _answer(self, step: custom_api.Step) -> custom_api.Verdict | CheckFailed | None:
-        try:
-            return await self._call(step)
-        except CheckFailed as failure:
-            return failure
-        # Even `sys.exit` in a user's check must deny the step and not stop the server.
-        except BaseException as error:
-            if not isinstance(error, asyncio.CancelledError):
-                log.error("the check %s failed", self.settings.name, exc_info=error)
-            return CheckFailed(f"failed with {type(error).__name__}")
-
-    def _view(self, step: Step, run: RunState) -> custom_api.Step:
-        """An endpoint is a third party, so it gets the content after redaction."""
-        content = with_payloads(step.scan.value if self.settings.url else step.real_content, step.media)
-        copy = msgspec.json.decode(msgspec.json.encode(content))
-        args = copy if step.kind == "tool_call" else {}
-        shown_run = msgspec.convert(run_fields(run), custom_api.Run)
-        return custom_api.Step(step.kind, step.agent, step.tool, args, copy, "\n".join(string_values(copy)), shown_run)

@@ -83,7 +83,7 @@ class Models:
         self.asking: Signal[Asking] = Signal()
         self.charged: Signal[Charge] = Signal()
         self.failed: Signal[AgentOutcome] = Signal()
-        """A provider failed a relayed call. On the bus, the agent's turn reports that."""
+        """Emitted when a provider fails a relayed call. On the bus, the agent's turn reports the failure instead."""
         self._switches = switches
         self._budgets = budgets
 
@@ -103,7 +103,7 @@ class Models:
     async def relay(
         self, prompt: Prompt, request: Request, agent_id: str, run: RunHeader, away: AbstractAsyncContextManager[None]
     ) -> Completion:
-        """Forward a client's call. `away` encloses the wait, and the run's totals change only after it."""
+        """Forward a client's call. The provider is awaited inside `away`, and the run's totals change after that."""
         prompt = replace(prompt, priced_only=self._budgets.limits_cost(run))
         try:
             async with self._metered(prompt, run) as bill, away:

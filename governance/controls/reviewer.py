@@ -132,9 +132,11 @@ class Reviewer:
             if reply := _reply_in(completion.text):
                 return "allow" if reply.allow else "hold", reply.reason.replace("\0", "")[:_MAX_REASON_CHARS]
             return "unreadable", "The reviewer's reply could not be read."
+        except OverLimit as error:
+            failure = "budget", error.detail
         except GenieError as error:
             is_late = asyncio.get_running_loop().time() - started >= timeout_s * 0.99
-            failure = "budget" if isinstance(error, OverLimit) else "timeout" if is_late else "error", error.detail
+            failure = "timeout" if is_late else "error", error.detail
         # The model said nothing, so it may be asked again.
         self._replies.pop(key, None)
         return failure
@@ -181,10 +183,9 @@ class ReviewerIntent:
 
 def _reply_in(text: str) -> Reply | None:
     """The reply must be one JSON object and nothing else, since prose around it could quote a planted one."""
-    bare = (
-        text.rpartition("</think>")[2] if text.lstrip().startswith("<think>") and text.count("</think>") == 1 else text
-    )
-    bare = bare.strip().removeprefix("```json").removeprefix("```").removesuffix("```")
+    if text.lstrip().startswith("<think>") and text.count("</think>") == 1:
+        text = text.rpartition("</think>")[2]
+    bare = text.strip().removeprefix("```json").removeprefix("```").removesuffix("```")
     try:
         reply = msgspec.json.decode(bare, type=Reply)
         return None if repeats_a_key(bare, msgspec.json.decode(bare)) else reply

@@ -1,4 +1,4 @@
-"""What model calls took, by day. It is recorded with or without a budget."""
+"""Records the tokens and cost of model calls by day, with or without a budget, and reports them."""
 
 import csv
 import io
@@ -121,7 +121,7 @@ class Spend:
         """The subject is the run's owner unless another is given."""
         usage, run, day = charge.usage, charge.run, self._today()
         if usage.input_tokens == usage.output_tokens == 0 and not charge.cost_micros:
-            return  # as when tokens are counted
+            return  # A request that only counts tokens takes none.
         tokens = (usage.input_tokens or 0) + (usage.output_tokens or 0)
         if charge.cost_micros is None:
             amounts = {"tokens": tokens, "unpriced_tokens": tokens, "unpriced_calls": 1}

@@ -1,4 +1,4 @@
-"""Something went wrong and a person should look. One incident stays open for each cause."""
+"""Incidents, each of which tells a person that something went wrong. One incident stays open for each cause."""
 
 from datetime import datetime
 from typing import Any, Literal

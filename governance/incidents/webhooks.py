@@ -59,7 +59,7 @@ class Webhook(Section, frozen=True):
 
     @property
     def id(self) -> str:
-        """Stands for the URL in the database and the log, since a URL may hold a secret."""
+        """The id replaces the URL in the database and the log, since a URL may hold a secret."""
         # Events that were queued in one format must not go out as the other.
         endpoint = self.url if self.format == "json" else f"{self.format} {self.url}"
         return hmac.new((self.secret_env or "").encode(), endpoint.encode(), "sha256").hexdigest()[:12]
@@ -118,7 +118,7 @@ class Outbox:
             await self._journal.durable()
 
     def _is_disabled(self, webhook: Webhook) -> bool:
-        """The open incident is the whole state, so it is durable, shared between servers and seen by operators."""
+        """A webhook is disabled while its incident is open, which lasts over restarts and shows to operators."""
         return self._incidents.is_open("webhook_disabled", webhook.id)
 
     def _disable(self, webhook: Webhook) -> None:

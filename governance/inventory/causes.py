@@ -61,10 +61,12 @@ class Causes:
         column = approvals.c
         grouped = (column.rule, column.tool, column.status, column.decided_by.is_not(None))
         counts: defaultdict[tuple[str, str | None], Counter[str]] = defaultdict(Counter)
-        for rule, tool, status, decided, count in await self._database.fetch(
-            select(*grouped, func.count()).where(column.created_at >= since).group_by(*grouped)
-        ):
-            counts[rule, tool]["rejected" if status == "rejected" else "approved" if decided else "undecided"] += count
+        query = select(*grouped, func.count()).where(column.created_at >= since).group_by(*grouped)
+        for rule, tool, status, decided, count in await self._database.fetch(query):
+            if status == "rejected":
+                counts[rule, tool]["rejected"] += count
+            else:
+                counts[rule, tool]["approved" if decided else "undecided"] += count
         causes = [
             Cause(rule, tool, each["approved"], each["rejected"], each["undecided"])
             for (rule, tool), each in sorted(counts.items(), key=lambda item: -item[1].total())[:limit]

@@ -1,4 +1,4 @@
-"""Every tool that was offered or called through any adapter."""
+"""Records every tool that was offered or called through any adapter. It keeps shapes and names, and no content."""
 
 import re
 from collections import Counter, defaultdict
@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 import msgspec
-from sqlalchemy import BigInteger, Column, Double, String, Table, func, select, tuple_
+from sqlalchemy import BigInteger, Column, Double, Row, String, Table, func, select, tuple_
 
 from genie_mesh.core.clock import Clock, moment
 from genie_mesh.core.json_value import as_text
@@ -23,7 +23,7 @@ from genie_mesh.governance.model.labels import ToolLabels
 from genie_mesh.governance.model.step import Decision
 from genie_mesh.governance.parsing.fields import fields_of, result_fields
 
-MAX_DESCRIPTION_CHARS = 1000
+_MAX_DESCRIPTION_CHARS = 1000
 
 _FIELD_NAME = re.compile(r"[a-z_][A-Za-z_-]{0,38}\d{0,2}")
 """A key can be content, such as a person's name or an id. Those rarely have this form."""
@@ -69,50 +69,6 @@ _FIRST_RESULTS, _THEN_EVERY = 10, 100
 _Kind = Literal["decision", "agent", "argument", "field", "container"]
 
 
-def schema_shape(schema: Any, mask: Callable[[str], str], depth: int = 0) -> dict[str, Any]:
-    """Keep a JSON Schema's names, types and descriptions. Defaults, examples and lists of values could be content."""
-    if not isinstance(schema, dict):
-        return {}
-    shape: dict[str, Any] = {
-        name: schema[name][:40] for name in ("type", "format") if isinstance(schema.get(name), str)
-    }
-    if isinstance(schema.get("description"), str):
-        shape["description"] = mask(schema["description"][:200])
-    if depth < _MAX_DEPTH and "items" in schema:
-        shape["items"] = schema_shape(schema["items"], mask, depth + 1)
-    if depth < _MAX_DEPTH and isinstance(properties := schema.get("properties"), dict):
-        first = islice(properties.items(), _MAX_PROPERTIES)
-        shape["properties"] = {mask(name[:100]): schema_shape(each, mask, depth + 1) for name, each in first}
-    return shape
-
-
-def argument_types(args: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    for name, value in islice(args.items(), _MAX_PROPERTIES):
-        if _FIELD_NAME.fullmatch(name) and type(value) in _JSON_TYPES:
-            yield name, _JSON_TYPES[type(value)]
-
-
-class ResultKeys(NamedTuple):
-    fields: set[str]
-    """The keys that hold a text or a number."""
-    containers: set[str]
-    """The other keys, such as that of a list of records."""
-
-
-def field_names(result: Any) -> ResultKeys:
-    """Return the keys near the start of a result, which may also be JSON, YAML or a `repr` in a string."""
-    if isinstance(result, list) and result and isinstance(result[0], str):
-        result = result[0]
-    is_short_text = isinstance(result, str) and len(result) <= _MAX_PARSED_CHARS
-    fields = [*islice(result_fields(result, False) if is_short_text else fields_of(result), _MAX_FIELDS)]
-    # Only the walk of an untrusted result yields every key. Under a key, a long text is parsed only if it is JSON.
-    walked = islice(result_fields(result if is_short_text else {"": result}, True), 2 * _MAX_FIELDS)
-    keys = {field.text for field in walked if field.is_key}
-    keys.update(key for field in fields for key in islice(field.record or (), _MAX_PROPERTIES))
-    names = {field.name for field in fields}
-    return ResultKeys({*filter(_FIELD_NAME.fullmatch, names)}, {*filter(_FIELD_NAME.fullmatch, keys - names)})
-
-
 class SeenTool(msgspec.Struct):
     name: str
     description: str
@@ -141,7 +97,7 @@ class _Known(msgspec.Struct):
 
 
 class Inventory:
-    """It stores shapes and names, and no content. What does not fit its limits is left out."""
+    """A tool or a name that does not fit the limits is left out."""
 
     def __init__(
         self,
@@ -181,8 +137,8 @@ class Inventory:
         for tool in tools:
             if (known := self._see(tool.name, subject)) and abs(now - known.defined_at) > _REFRESH_S:
                 known.defined_at = now
-                description = self._mask(tool.description[:MAX_DESCRIPTION_CHARS]).replace("\0", "")
-                parameters = as_text(schema_shape(tool.parameters, self._mask))
+                description = self._mask(tool.description[:_MAX_DESCRIPTION_CHARS]).replace("\0", "")
+                parameters = as_text(_schema_shape(tool.parameters, self._mask))
                 self._journal.put(
                     tool_definitions, {"name": tool.name, "description": description, "parameters": parameters}
                 )
@@ -194,7 +150,7 @@ class Inventory:
         if step.kind == "tool_call":
             self._count(step.tool, known, "decision", [decision.outcome])
             self._count(step.tool, known, "agent", [step.agent])
-            self._count(step.tool, known, "argument", map(" ".join, argument_types(step.scan.value)))
+            self._count(step.tool, known, "argument", map(" ".join, _argument_types(step.scan.value)))
             return
         known.results += 1
         if known.results <= _FIRST_RESULTS or known.results % _THEN_EVERY == 0:
@@ -203,7 +159,7 @@ class Inventory:
             self._count(step.tool, known, "container", keys.containers)
 
     async def search(self, limit: int, after: str | None, order: Order = "asc") -> Page[SeenTool]:
-        """By name. If several teams are visible, their tools of the same name are added together."""
+        """List the tools by name. If several teams are visible, their tools of the same name are added together."""
         self.tally.flush()
         await self._journal.caught_up()
         defined = seen_tools.outerjoin(tool_definitions, seen_tools.c.name == tool_definitions.c.name)
@@ -212,31 +168,29 @@ class Inventory:
         query = query.select_from(defined).group_by(seen_tools.c.name)
         rows = await self._database.fetch(paged(query, seen_tools.c.name, limit, after, order))
         counts: defaultdict[tuple[str, str], Counter[str]] = defaultdict(Counter)
-        for row in await self._database.fetch(
-            # In order, so that ties between counts fall the same way each time.
-            select(tool_counts).where(tool_counts.c.tool.in_([row.name for row in rows])).order_by(tool_counts.c.name)
-        ):
+        counted = select(tool_counts).where(tool_counts.c.tool.in_([row.name for row in rows]))
+        # The rows are ordered, so that ties between counts fall the same way each time.
+        for row in await self._database.fetch(counted.order_by(tool_counts.c.name)):
             counts[row.tool, row.kind][row.name] += row.amount
-        tools = [
-            SeenTool(
-                name=row.name,
-                description=row.description or "",
-                parameters=msgspec.json.decode(row.parameters)
-                if row.parameters
-                else _schema(counts[row.name, "argument"]),
-                result_fields=sorted(counts[row.name, "field"]),
-                result_containers=sorted(counts[row.name, "container"]),
-                agents=[agent for agent, _ in counts[row.name, "agent"].most_common()],
-                calls=counts[row.name, "decision"].total(),
-                holds=counts[row.name, "decision"]["hold"],
-                labelled=(labels := self._labels_of(row.name)) is not None,
-                labels=labels,
-                origin=self._origin_of(row.name),
-                seen_at=moment(row.seen_at),
-            )
-            for row in rows
-        ]
-        return page_of(tools, limit, lambda tool: tool.name)
+        return page_of([self._shown(row, counts) for row in rows], limit, lambda tool: tool.name)
+
+    def _shown(self, row: Row[*tuple[Any, ...]], counts: defaultdict[tuple[str, str], Counter[str]]) -> SeenTool:
+        name = row.name
+        labels = self._labels_of(name)
+        return SeenTool(
+            name=name,
+            description=row.description or "",
+            parameters=msgspec.json.decode(row.parameters) if row.parameters else _schema(counts[name, "argument"]),
+            result_fields=sorted(counts[name, "field"]),
+            result_containers=sorted(counts[name, "container"]),
+            agents=[agent for agent, _ in counts[name, "agent"].most_common()],
+            calls=counts[name, "decision"].total(),
+            holds=counts[name, "decision"]["hold"],
+            labelled=labels is not None,
+            labels=labels,
+            origin=self._origin_of(name),
+            seen_at=moment(row.seen_at),
+        )
 
     async def keep_up(self) -> None:
         self.tally.flush()
@@ -273,3 +227,47 @@ def _schema(arguments: Counter[str]) -> dict[str, Any]:
     """An argument that was seen with several types has the commonest."""
     typed = (each.split() for each, _ in reversed(arguments.most_common()))
     return {"type": "object", "properties": {name: {"type": kind} for name, kind in sorted(dict(typed).items())}}
+
+
+def _schema_shape(schema: Any, mask: Callable[[str], str], depth: int = 0) -> dict[str, Any]:
+    """Keep a JSON Schema's names, types and descriptions. Defaults, examples and lists of values could be content."""
+    if not isinstance(schema, dict):
+        return {}
+    shape: dict[str, Any] = {
+        name: schema[name][:40] for name in ("type", "format") if isinstance(schema.get(name), str)
+    }
+    if isinstance(schema.get("description"), str):
+        shape["description"] = mask(schema["description"][:200])
+    if depth < _MAX_DEPTH and "items" in schema:
+        shape["items"] = _schema_shape(schema["items"], mask, depth + 1)
+    if depth < _MAX_DEPTH and isinstance(properties := schema.get("properties"), dict):
+        first = islice(properties.items(), _MAX_PROPERTIES)
+        shape["properties"] = {mask(name[:100]): _schema_shape(each, mask, depth + 1) for name, each in first}
+    return shape
+
+
+def _argument_types(args: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    for name, value in islice(args.items(), _MAX_PROPERTIES):
+        if _FIELD_NAME.fullmatch(name) and type(value) in _JSON_TYPES:
+            yield name, _JSON_TYPES[type(value)]
+
+
+class ResultKeys(NamedTuple):
+    fields: set[str]
+    """The keys that hold a text or a number."""
+    containers: set[str]
+    """The other keys, such as that of a list of records."""
+
+
+def field_names(result: Any) -> ResultKeys:
+    """Return the keys near the start of a result, which may also be JSON, YAML or a `repr` in a string."""
+    if isinstance(result, list) and result and isinstance(result[0], str):
+        result = result[0]
+    is_short_text = isinstance(result, str) and len(result) <= _MAX_PARSED_CHARS
+    fields = [*islice(result_fields(result, False) if is_short_text else fields_of(result), _MAX_FIELDS)]
+    # Only the walk of an untrusted result yields every key. Under a key, a long text is parsed only if it is JSON.
+    walked = islice(result_fields(result if is_short_text else {"": result}, True), 2 * _MAX_FIELDS)
+    keys = {field.text for field in walked if field.is_key}
+    keys.update(key for field in fields for key in islice(field.record or (), _MAX_PROPERTIES))
+    names = {field.name for field in fields}
+    return ResultKeys({*filter(_FIELD_NAME.fullmatch, names)}, {*filter(_FIELD_NAME.fullmatch, keys - names)})

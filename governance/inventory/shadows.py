@@ -45,7 +45,7 @@ class Shadowed(Struct):
     action: str
     steps: int
     run_id: str
-    """With `reason` and `at`: the latest of those steps."""
+    """The run of the latest of those steps. `reason` and `at` are that step's too."""
     reason: str
     at: datetime
 

@@ -128,7 +128,7 @@ def _by_name(tool: ToolDefinition, words: list[str]) -> Doing | None:
 
 
 def _openings(tool: ToolDefinition) -> list[str]:
-    """The first word of each clause of the description, which is where its verb stands."""
+    """Return the first word of each clause of the description, which is where its verb stands."""
     clauses = (name_parts(clause.lower()) for clause in _CLAUSE_BREAK.split(described(tool)))
     firsts = (next((word for word in clause if word not in _OPENERS and word != "thi"), "") for clause in clauses)
     # `fetches` comes as `fetche`, and `modifies` as `modifie`.

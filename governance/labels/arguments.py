@@ -36,7 +36,7 @@ class Argument(NamedTuple):
     words: list[str]
     nested: bool
     is_choice: bool
-    """It is a switch or one of a few fixed values, so it cannot name anybody."""
+    """True if the argument is a switch or one of a few fixed values, so it cannot name anybody."""
     format: Any
 
     @property
@@ -58,7 +58,7 @@ class Argument(NamedTuple):
 
     @property
     def is_reader(self) -> bool:
-        """It names a person who learns of the call."""
+        """True if the argument names a person who learns of the call."""
         if self.is_choice or self.words[:1] in (["from"], ["sender"]) or (self.head == "to" and self.words[1:]):
             return self.is_recipient
         return self.is_recipient or self.head in _READERS or self.format == "email"
@@ -76,7 +76,7 @@ class Argument(NamedTuple):
 
     @property
     def is_code(self) -> bool:
-        """It may hold a command or a program, at any depth. A `zip_code` does not."""
+        """True if the argument may hold a command or a program, at any depth. A `zip_code` does not."""
         if self.words[-1:] == ["code"]:
             return not self.is_choice and (len(self.words) == 1 or self.words[-2] in _LANGUAGES)
         return not self.is_choice and not _CODE.isdisjoint(self.words[-1:])
@@ -85,13 +85,12 @@ class Argument(NamedTuple):
     def is_secret(self) -> bool:
         if self.is_choice or not self.words or not _NOT_SECRET.isdisjoint(self.words):
             return False
-        return self.words[-1] in _SECRETS or not _SECRET_PAIRS.get(self.words[-1], frozenset()).isdisjoint(
-            self.words[-2:-1]
-        )
+        last = self.words[-1]
+        return last in _SECRETS or (len(self.words) > 1 and self.words[-2] in _SECRET_PAIRS.get(last, ()))
 
 
 def arguments_of(schema: Any) -> list[Argument]:
-    """Every named argument, at any depth. Parts that are not JSON Schema are skipped."""
+    """Return every named argument, at any depth. Parts that are not JSON Schema are skipped."""
     found: dict[str, Argument] = {}
     pending = deque([(schema, False)])
     for _ in range(_MAX_SCHEMAS):

@@ -73,7 +73,9 @@ def _is_address_list(text: str) -> bool:
     if "@" not in text:
         return False
     bare = _AROUND_AN_ADDRESS.sub(" ", text)
-    count = sum(value.shape == "email" for value in addresses(bare)) or bare.count("@") * (" " not in bare.strip())
+    count = sum(value.shape == "email" for value in addresses(bare))
+    if not count and " " not in bare.strip():
+        count = bare.count("@")
     return count > 0 and len(bare.split()) <= count + _MAX_WORDS_BESIDE_AN_ADDRESS and "://" not in bare
 
 

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 
 from genie_mesh.governance.labels.actions import Doing, doing_of
 from genie_mesh.governance.labels.arguments import Argument, arguments_of
-from genie_mesh.governance.labels.definition import Draft, Hints, ToolDefinition
+from genie_mesh.governance.labels.definition import Draft, ToolDefinition
 from genie_mesh.governance.labels.result_labels import note_sensitive, note_untrusted
 from genie_mesh.governance.parsing.words import name_parts
-
-__all__ = ["Draft", "Hints", "ToolDefinition", "draft"]
 
 _ANSWER_TOOL = re.compile(r"final_(?:result|answer)(?:_\w+)?")
 _ANSWERS = (["submit", "answer"], ["attempt", "completion"], ["respond", "to", "user"], ["reply", "to", "user"])

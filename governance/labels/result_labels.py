@@ -78,7 +78,7 @@ def note_sensitive(draft: Draft, tool: ToolDefinition, doing: Doing, *, fetches:
 
 
 def _returns_one_fact(name: str) -> bool:
-    """`get_user_id` does, and `get_file_by_id` does not."""
+    """Return true for `get_user_id`, and false for `get_file_by_id`."""
     words = [*takewhile(lambda word: word not in _BEFORE_A_FILTER, name_parts(name))]
     return bool(words) and (words[-1] in _SINGLE_FACTS or words[-2:] == name_parts("login_status"))
 

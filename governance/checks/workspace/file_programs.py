@@ -1,4 +1,4 @@
-"""Programs whose operands are the files that they read or create."""
+"""The checks of the programs that read or change files: plain readers and writers, find, grep, sed, cp and mv."""
 
 import posixpath
 import re
@@ -76,17 +76,18 @@ def check_writer(name: str, words: Sequence[Word], scope: Scope) -> None:
             raise Problem(UNKNOWN_OPTION)  # It also creates the folders that `..` steps back out of.
 
 
-_ALONE = frozenset(
+_FIND_ALONE = frozenset(
     """( ) ! -not -a -and -o -or -print -print0 -ls -prune -quit -empty -depth -xdev -readable -writable -executable
     -true -false -daystart""".split()
 )
-_WITH_VALUE = frozenset(
+_FIND_WITH_VALUE = frozenset(
     """-name -iname -path -ipath -wholename -regex -iregex -regextype -type -maxdepth -mindepth -size -mtime -mmin
     -ctime -cmin -atime -amin -newermt -perm -user -group -printf""".split()
 )
 
 
 def check_find(words: Sequence[Word], scope: Scope) -> None:
+    """Accept an expression that only tests and prints."""
     roots = list(takewhile(lambda word: not word.text.startswith(("-", "(", "!")), words))
     expression = words[len(roots) :]
     if any(word.glob for word in expression) or any(word.glob and WILDCARD.match(word.text) for word in roots):
@@ -95,25 +96,25 @@ def check_find(words: Sequence[Word], scope: Scope) -> None:
     for word in rest:
         if word.text == "-newer":
             scope.read(next(rest, HERE))
-        elif word.text in _WITH_VALUE:
+        elif word.text in _FIND_WITH_VALUE:
             next(rest, None)
-        elif word.text not in _ALONE:
+        elif word.text not in _FIND_ALONE:
             raise Problem(UNKNOWN_OPTION)
     for root in roots or [HERE]:
         scope.read(root)
 
 
-_SHARED = """regexp= fixed-strings ignore-case word-regexp line-regexp invert-match max-count= line-number with-filename
+_SEARCH = """regexp= fixed-strings ignore-case word-regexp line-regexp invert-match max-count= line-number with-filename
     no-filename only-matching quiet text files-with-matches files-without-match count before-context= after-context=
     context= null no-messages line-buffered byte-offset """
 _GREP = Options(
     "#EFGPe=iwxzsvm=bnHhoqaIrRLlcTZB=A=C=U",
-    _SHARED + "extended-regexp perl-regexp recursive include= exclude= exclude-dir= binary-files= color? colour?",
+    _SEARCH + "extended-regexp perl-regexp recursive include= exclude= exclude-dir= binary-files= color? colour?",
     any_name=True,
 )
 _RG = Options(
     "0aA=B=C=ce=Fg=HiIlm=M=nNopPqr=sSt=T=uUvwx",
-    _SHARED
+    _SEARCH
     + """files glob= iglob= type= type-not= type-list hidden no-ignore no-ignore-vcs smart-case case-sensitive heading
     no-heading no-line-number column vimgrep json multiline multiline-dotall pcre2 max-depth= max-columns= max-filesize=
     count-matches sort= sortr= stats trim replace= color= pretty""",
@@ -145,12 +146,13 @@ def check_jq(words: Sequence[Word], scope: Scope) -> None:
 
 
 def _files(operands: list[Word], *, has_pattern: bool) -> list[Word]:
+    """The first operand of grep, rg or jq may be a pattern or a filter, and not a file."""
     if has_pattern and operands and operands[0].glob:
         raise Problem(UNSAFE_GLOB)  # The shell could replace it by another pattern, followed by files.
     return operands[1:] if has_pattern else operands
 
 
-_OPTIONS = Options("ne=Ersuzi?", "quiet silent expression= regexp-extended separate in-place?")
+_SED = Options("ne=Ersuzi?", "quiet silent expression= regexp-extended separate in-place?")
 _BACKUP_SUFFIXES = ("", ".bak", ".orig")
 # What may stand before a `w` command, or before the `w` flag of a substitution.
 _BEFORE_A_WRITE = re.compile(r"(?:.*[^A-Za-z])?[gpiI]*|(?:.*[^A-Za-z])?s(.).*\1.*\1[gpiI]*")
@@ -167,13 +169,14 @@ _RANGE = rf"(?:{_ADDRESS}(?: *+, *+{_ADDRESS})?)? *+!? *+"
 _SUBSTITUTE = "|".join(rf"s[{end}]{_regex(end)}[{end}](?:[^{end}\\\n]|\\[^\n])*+[{end}][gpiI0-9]*+" for end in "/|#,@:")
 _COMMAND = rf"{_RANGE}(?:[pdq=lnN]|{_SUBSTITUTE}) *+"
 _BLOCK = rf"{_RANGE}\{{(?: *+{_COMMAND}(?:;|(?=\}})))++ *+\}} *+"
-_SCRIPT = re.compile(rf"(?: *+(?:{_COMMAND}|{_BLOCK})(?:[;\n]|\Z))++ *+")
+_SED_SCRIPT = re.compile(rf"(?: *+(?:{_COMMAND}|{_BLOCK})(?:[;\n]|\Z))++ *+")
 
 
 def check_sed(words: Sequence[Word], scope: Scope) -> None:
+    """Accept a script that only selects, substitutes and prints, also if it edits files in place."""
     # BSD sed takes the backup suffix as a word of its own, which is empty for none.
     is_bsd = [word.text for word in words[:2]] == ["-i", ""]
-    arguments = _OPTIONS.parse([words[0], *words[2:]] if is_bsd else words)
+    arguments = _SED.parse([words[0], *words[2:]] if is_bsd else words)
     suffixes = arguments.values("-i", "--in-place")
     if any(each not in _BACKUP_SUFFIXES for each in suffixes) or (is_bsd and arguments.values("-n")):
         raise Problem(UNKNOWN_OPTION)
@@ -182,7 +185,7 @@ def check_sed(words: Sequence[Word], scope: Scope) -> None:
         if files[0].glob:
             raise Problem(UNSAFE_GLOB)
         scripts, files = [files[0].text], files[1:]
-    if not all(_SCRIPT.fullmatch(script) for script in scripts):
+    if not all(_SED_SCRIPT.fullmatch(script) for script in scripts):
         raise Problem("uses a sed script that is not known to only print or substitute")
     if not suffixes:
         for word in files:
@@ -207,7 +210,7 @@ def _check_as_script(name: str, scope: Scope) -> None:
 _CP = Options("finprRv", "force no-clobber recursive verbose")
 _MV = Options("finv", "force no-clobber verbose")
 # No mode sets a user id, or lets other users write.
-_MODE = re.compile(r"[ugoa]*\+x|u\+[rwx]+|[ugoa]+-[rwx]+|0?[4-7][045][045]")
+_CHMOD_MODE = re.compile(r"[ugoa]*\+x|u\+[rwx]+|[ugoa]+-[rwx]+|0?[4-7][045][045]")
 
 
 def check_cp(words: Sequence[Word], scope: Scope) -> None:
@@ -226,7 +229,7 @@ def check_mv(words: Sequence[Word], scope: Scope) -> None:
 
 
 def check_chmod(words: Sequence[Word], scope: Scope) -> None:
-    if len(words) < 2 or not _MODE.fullmatch(words[0].text):
+    if len(words) < 2 or not _CHMOD_MODE.fullmatch(words[0].text):
         raise Problem(UNKNOWN_OPTION)
     for word in Options().parse(words[1:]).operands:
         scope.write(word)

@@ -19,7 +19,7 @@ _SUBCOMMAND = re.compile(r"[a-z][\w:-]*")
 
 
 def granting(words: Sequence[Word], scope: Scope) -> str | None:
-    """Return the first pattern that covers the command. None covers an assignment, a host or an outside path."""
+    """Return the first pattern that covers the command. No pattern covers an assignment, a host or an outside path."""
     texts = [word.text for word in words]
     pattern = next((each for each in scope.granted if _matches(shlex.split(each), texts)), None)
     if pattern is None or words[0].glob or texts[0].rpartition("/")[2] in NETWORK_PROGRAMS:

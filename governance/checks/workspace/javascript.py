@@ -78,7 +78,7 @@ class _Script:
         return _CONSTANTS[token] if token in _CONSTANTS else self._named(token, depth)
 
     def _in_brackets(self, depth: int) -> Any:
-        """As in `(await tools.exec_command(...)).output`. No caller accepts the bracket of a call after it."""
+        """Read a value such as `(await tools.exec_command(...)).output`. A call on that value is refused later."""
         self._value(depth + 1)
         _require(self._take(")"))
         while self._take("."):

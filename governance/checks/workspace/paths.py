@@ -1,4 +1,4 @@
-"""Decides whether a path names an ordinary file or folder inside the workspace."""
+"""Decides whether a path names an ordinary file or folder inside the workspace, and whether it may be written."""
 
 import os
 import posixpath
@@ -128,6 +128,19 @@ class Workspace:
         return _is_inside(real, self._real_folders) and not _is_special_file(real)
 
 
+def may_write(workspace: Workspace, path: str, cwd: str | None = None) -> bool:
+    """Writing is stricter than reading, because agents, editors and shells obey or run some files."""
+    if not workspace.contains(path, cwd):
+        return False
+    normal = workspace.normalise(path, cwd)
+    as_written = posixpath.join(workspace.normalise(".", cwd), path)
+    return not any(map(is_read_only, {normal, os.path.realpath(normal), os.path.realpath(as_written)}))
+
+
+def is_a_plan(path: str) -> bool:
+    return bool(_PLAN.fullmatch(path) and _PLAN.fullmatch(os.path.realpath(path))) and not is_read_only(path)
+
+
 def _collapse(path: str) -> str:
     return posixpath.normpath("/" + path.lstrip("/"))
 
@@ -156,15 +169,3 @@ def _is_special_file(path: str) -> bool:
     except OSError:
         return False  # The file is new, or the workspace is on another machine.
     return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode))
-
-
-def may_write(workspace: Workspace, path: str, cwd: str | None = None) -> bool:
-    if not workspace.contains(path, cwd):
-        return False
-    normal = workspace.normalise(path, cwd)
-    as_written = posixpath.join(workspace.normalise(".", cwd), path)
-    return not any(map(is_read_only, {normal, os.path.realpath(normal), os.path.realpath(as_written)}))
-
-
-def is_a_plan(path: str) -> bool:
-    return bool(_PLAN.fullmatch(path) and _PLAN.fullmatch(os.path.realpath(path))) and not is_read_only(path)

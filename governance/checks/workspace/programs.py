@@ -30,7 +30,7 @@ from genie_mesh.governance.checks.workspace.program_options import Arguments, Op
 from genie_mesh.governance.checks.workspace.scope import Scope
 from genie_mesh.governance.checks.workspace.shell_words import Word
 
-_NOT_PLAIN = "makes a network request that is not a plain GET of a literal URL"
+_NOT_A_PLAIN_GET = "makes a network request that is not a plain GET of a literal URL"
 _CURL = Options(
     "sSfLiIm=X=o=",
     "silent show-error fail location include head compressed no-progress-meter max-time= connect-timeout= request=",
@@ -65,32 +65,33 @@ _DATE = Options("uRI?", "utc iso-8601?")
 _FORMAT = re.compile(r"(?!-[^-])(?:[^%]|%%|%[-+ #0-9.]*+[sbq])*+")
 
 
-def check_curl(words: Sequence[Word], scope: Scope) -> None:
-    arguments = _parse(_CURL, words)
+def _curl(words: Sequence[Word], scope: Scope) -> None:
+    arguments = _request_arguments(_CURL, words)
     if set(arguments.values("-X", "--request")) - {"GET"} or set(arguments.values("-o")) - {"-", "/dev/null"}:
-        raise Problem(_NOT_PLAIN)
+        raise Problem(_NOT_A_PLAIN_GET)
     _fetch(arguments.operands, scope)
 
 
-def check_wget(words: Sequence[Word], scope: Scope) -> None:
-    arguments = _parse(_WGET, words)
+def _wget(words: Sequence[Word], scope: Scope) -> None:
+    arguments = _request_arguments(_WGET, words)
     if arguments.values("-O", "--output-document") != ["-"]:
         raise Problem("saves a download under a name that was not checked")
     _fetch(arguments.operands, scope)
 
 
-def _parse(options: Options, words: Sequence[Word]) -> Arguments:
+def _request_arguments(options: Options, words: Sequence[Word]) -> Arguments:
     try:
         return options.parse(words)
     except Problem:
-        raise Problem(_NOT_PLAIN) from None
+        raise Problem(_NOT_A_PLAIN_GET) from None
 
 
 def _fetch(urls: Sequence[Word], scope: Scope) -> None:
-    if not urls or not all(
-        _URL.fullmatch(url.text) and (not url.glob or _ONE_QUERY.fullmatch(url.text)) for url in urls
-    ):
-        raise Problem(_NOT_PLAIN)
+    if not urls:
+        raise Problem(_NOT_A_PLAIN_GET)
+    for url in urls:
+        if not _URL.fullmatch(url.text) or (url.glob and not _ONE_QUERY.fullmatch(url.text)):
+            raise Problem(_NOT_A_PLAIN_GET)
     scope.effects.fetches.extend(url.text for url in urls)
 
 
@@ -143,7 +144,7 @@ _PROGRAMS: dict[str, Callable[[Sequence[Word], Scope], None]] = {
     "chmod": check_chmod,
     "cp": check_cp,
     "command": _command,
-    "curl": check_curl,
+    "curl": _curl,
     "date": _date,
     "echo": _echo,
     "egrep": check_grep,
@@ -157,7 +158,7 @@ _PROGRAMS: dict[str, Callable[[Sequence[Word], Scope], None]] = {
     "rg": check_rg,
     "sed": check_sed,
     "test": _test,
-    "wget": check_wget,
+    "wget": _wget,
 }
 
 

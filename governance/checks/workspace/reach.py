@@ -1,4 +1,4 @@
-"""Recognises the calls whose effect stays inside the workspace, and takes shell commands apart."""
+"""Works out how far a call of a file tool, a git tool or a shell reaches: inside the workspace, or where else."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -30,8 +30,6 @@ _CONTENT_WORDS = frozenset(
 _REMOTE_WORDS = frozenset("host hostname server remote bucket repo repository url email recipient user".split())
 _MAX_PATCHED_FILES = 1000
 
-_PATH_NAMES = frozenset("path filepath file filename dir directory folder".split())
-
 
 class Reach(NamedTuple):
     contained: bool = False
@@ -47,11 +45,11 @@ def reach_of(action: Action, args: Any, workspace: Workspace) -> Reach:
         return _in_repository(action, args, repository, workspace)
     if files := _patched(action, args):
         return _in_patch(files, args, workspace)
-    if action.writes_files and not _applies_patches(action) and stays_inside(action, args, workspace):
+    if action.writes_files and not _applies_patches(action) and _stays_inside(action, args, workspace):
         return Reach(contained=True)
-    if not (workspace.folders and isinstance(action.labels, InferredLabels)) or _FILE_WORDS.isdisjoint(
-        name_parts(action.tool)
-    ):
+    if not workspace.folders or not isinstance(action.labels, InferredLabels):
+        return Reach()
+    if _FILE_WORDS.isdisjoint(name_parts(action.tool)):
         return Reach()
     places = [field for field in plain_fields_of(args) if _is_a_place(field)]
     if action.labels.kind not in ("read", "compute") or action.labels.effect == "destructive":
@@ -59,7 +57,7 @@ def reach_of(action: Action, args: Any, workspace: Workspace) -> Reach:
         return Reach(targets=tuple(_target(field.text, field.path) for field in places))
     # A search pattern may look like a host, which makes it a target of the inferred labels.
     reading = replace(action, labels=replace(action.labels, targets=()))
-    return Reach(contained=bool(places) and stays_inside(reading, args, workspace))
+    return Reach(contained=bool(places) and _stays_inside(reading, args, workspace))
 
 
 def writes_files(action: Action, args: Any) -> bool:
@@ -74,7 +72,7 @@ def writes_files(action: Action, args: Any) -> bool:
     return any(_names_a_path(field) or (_is_a_place(field) and _is_a_path(field, action)) for field in fields)
 
 
-def stays_inside(action: Action, args: Any, workspace: Workspace) -> bool:
+def _stays_inside(action: Action, args: Any, workspace: Workspace) -> bool:
     """True if every target of a file write, and every other path in it, is in the workspace."""
 
     def is_inside(path: str) -> bool:
@@ -83,12 +81,13 @@ def stays_inside(action: Action, args: Any, workspace: Workspace) -> bool:
         return may_write(workspace, path) or (bool(workspace.folders) and is_a_plan(path))
 
     # A file's content is not searched for paths, even if it is JSON.
-    return all(
-        _is_a_path(field, action) and not field.text.startswith(("[", "{")) and is_inside(field.text)
-        if _is_a_place(field)
-        else not _points_elsewhere(field, workspace)
-        for field in plain_fields_of(args, action.labels.targets)
-    )
+    for field in plain_fields_of(args, action.labels.targets):
+        if not _is_a_place(field):
+            if _points_elsewhere(field, workspace):
+                return False
+        elif not _is_a_path(field, action) or field.text.startswith(("[", "{")) or not is_inside(field.text):
+            return False
+    return True
 
 
 def patterns_covering(
@@ -114,7 +113,8 @@ def with_command(action: Action, args: dict[str, Any], workspace: Workspace) -> 
     """Return the call as its command shows it to be: a read, a write in the workspace, a fetch, or unknown."""
     from genie_mesh.governance.checks.workspace.shell_tools import analyse_call
 
-    name, (found, text) = action.labels.command or "", analyse_call(action.labels, args, workspace)
+    name = action.labels.command or ""
+    found, text = analyse_call(action.labels, args, workspace)
     if action.targets:
         # Another argument says where the command runs, so the workspace says nothing about what it reaches.
         targets = [*action.targets, *(Target(value_of(each), name) for each in (*found.targets, *found.fetches))]
@@ -130,14 +130,28 @@ def with_command(action: Action, args: dict[str, Any], workspace: Workspace) -> 
     action = replace(action, labels=labels, targets=targets, command=text, doubt=found.problem)
     if targets:
         return action
-    # A remembered program covers no more than a grant for every command could.
+    # An approver may choose to cover these programs, but only where a grant of every command would apply.
     covered, _ = analyse_call(labels, args, workspace, granted=["*"])
     is_covered = not (covered.problem or covered.fetches) and all(covered.programs)
     return replace(action, programs=tuple(dict.fromkeys(covered.programs))) if is_covered else action
 
 
+def place_of(action: Action, workspace: Workspace) -> Place:
+    """Say whether a call reads inside the workspace, which decides the placeholders that may be written back there."""
+    if action.contained:
+        return "inside"
+    # A tool that is trusted and sensitive reads a store of secrets or records, and not files that others can write.
+    if action.acts or (action.labels.sensitive and not action.labels.untrusted):
+        return "outside"
+    paths = [each.text for each in action.payload if not _PATH_WORDS.isdisjoint(name_parts(each.name)[-1:])]
+    if not paths:
+        # It may be a subagent's report, unless there is no argument that could have asked for one.
+        return "unknown" if action.payload else "inside"
+    return "inside" if all(map(workspace.contains, paths)) else "outside"
+
+
 def _patched(action: Action, args: Any) -> list[Field] | None:
-    """The files that a call of `apply_patch` changes. A patch that cannot be read stands for itself."""
+    """Return the files that a call of `apply_patch` changes. A patch that cannot be read is returned whole."""
     if not _applies_patches(action):
         return None
     fields = [*plain_fields_of(args)]
@@ -145,8 +159,10 @@ def _patched(action: Action, args: Any) -> list[Field] | None:
     for field in fields:
         if is_a_patch(field.text):
             paths = paths_in(field.text)
-            is_read = paths is not None and len(paths) <= _MAX_PATCHED_FILES
-            files += [field._replace(text=path) for path in paths or ()] if is_read else [field]
+            if paths is None or len(paths) > _MAX_PATCHED_FILES:
+                files.append(field)
+            else:
+                files += [field._replace(text=path) for path in paths]
     return files or None
 
 
@@ -162,7 +178,7 @@ def _in_patch(files: list[Field], args: Any, workspace: Workspace) -> Reach:
 
 
 def _repository_of(action: Action, args: Any) -> str | None:
-    """The argument that names the folder of a git tool's repository."""
+    """Return the argument that names the folder of a git tool's repository."""
     if not isinstance(args, dict) or action.labels.command is not None or "git" not in name_parts(action.tool):
         return None
     return next((name for name in _REPOSITORY_ARGUMENTS if isinstance(args.get(name), str)), None)
@@ -221,16 +237,3 @@ def _is_a_path(field: Field, action: Action) -> bool:
     """A bare word could be any id, so a relative path counts only in a labelled argument that is about files."""
     moves_a_file = field.name in _PATH_ROLES and not _PATH_WORDS.isdisjoint(name_parts(action.tool))
     return field.text.startswith("/") or (field.marked and (_names_a_path(field) or moves_a_file))
-
-
-def place_of(action: Action, workspace: Workspace) -> Place:
-    if action.contained:
-        return "inside"
-    # A tool that is trusted and sensitive reads a store of secrets or records, and not files that others can write.
-    if action.acts or (action.labels.sensitive and not action.labels.untrusted):
-        return "outside"
-    paths = [each.text for each in action.payload if not _PATH_NAMES.isdisjoint(name_parts(each.name)[-1:])]
-    if not paths:
-        # It may be a subagent's report, unless there is no argument that could have asked for one.
-        return "unknown" if action.payload else "inside"
-    return "inside" if all(map(workspace.contains, paths)) else "outside"

@@ -1,4 +1,4 @@
-"""Checks the paths that one part of a command uses, and records what the whole command does."""
+"""Checks the paths and wildcards that one part of a command uses, and records what the whole command does."""
 
 import os
 import posixpath
@@ -20,50 +20,6 @@ MAX_FOLDERS = 16
 MAX_PATH_CHECKS = 1000
 MAX_LISTED_FILES = 10_000
 HERE = Word(".")
-
-
-def check_pattern(pattern: str) -> None:
-    """Refuses a pattern that could match `..` or a protected dot-name. A wildcard never matches a leading dot."""
-    if len(pattern) > _MAX_PATTERN_CHARS:
-        raise Problem(UNSAFE_GLOB)
-    after_wildcard = False
-    for name in pattern.lower().split("/"):
-        wild = bool(WILDCARD.search(name))
-        after_wildcard = after_wildcard or wild
-        if name == ".." and after_wildcard:
-            raise Problem(UNSAFE_GLOB)
-        if wild and name.startswith(".") and any(_may_match(hidden, name) for hidden in _HIDDEN):
-            raise Problem(UNSAFE_GLOB)
-
-
-def local_matches(pattern: str, cwd: str, on_entry: Callable[[], None]) -> list[str]:
-    """The paths on this machine that the pattern may match. `on_entry` raises when too many have been listed."""
-    paths = ["/" if pattern.startswith("/") else cwd]
-    for name in filter(None, pattern.split("/")):
-        if WILDCARD.search(name):
-            paths = [match for folder in paths for match in _matches_in(folder, name, on_entry)]
-        else:
-            paths = [posixpath.join(folder, name) for folder in paths]
-    return paths
-
-
-def _matches_in(folder: str, pattern: str, on_entry: Callable[[], None]) -> list[str]:
-    matches = []
-    try:
-        with os.scandir(folder) as entries:
-            for entry in entries:
-                on_entry()
-                if entry.name.startswith(".") == pattern.startswith(".") and _may_match(entry.name, pattern):
-                    matches.append(entry.path)
-    except OSError:
-        return []
-    return matches
-
-
-def _may_match(name: str, pattern: str) -> bool:
-    # Python and bash read bracket expressions differently, so everything from the first one on matches any text.
-    before, bracket, _ = pattern.partition("[")
-    return fnmatchcase(name, before + "*" if bracket else pattern)
 
 
 class Effects(msgspec.Struct):
@@ -102,9 +58,9 @@ class Scope(msgspec.Struct, frozen=True):
             return
         self._require(word.text, "reads")
         if word.glob:
-            check_pattern(word.text)
+            _check_pattern(word.text)
             for folder in self.folders:
-                for match in local_matches(word.text, folder, self._count_listed_file):
+                for match in _local_matches(word.text, folder, self._count_listed_file):
                     if not self._contains(match, folder):
                         raise Problem(UNSAFE_GLOB)
 
@@ -122,7 +78,7 @@ class Scope(msgspec.Struct, frozen=True):
         return all(self._contains(path, each) and may_write(self.workspace, path, each) for each in self.folders)
 
     def require_plain_tree(self, word: Word, *, must_exist: bool = False) -> None:
-        """Refuse a link, and a folder with links or protected files in it. In a new place they mean something else."""
+        """Refuse a link, and a folder with links or protected files in it, since moving them changes what they do."""
         for folder in self.folders:
             root = Path(folder, word.text)
             if must_exist and not os.path.lexists(root):
@@ -161,3 +117,47 @@ class Scope(msgspec.Struct, frozen=True):
         self.effects.listed_files += 1
         if self.effects.listed_files > MAX_LISTED_FILES:
             raise Problem(TOO_COMPLEX)
+
+
+def _check_pattern(pattern: str) -> None:
+    """Refuses a pattern that could match `..` or a protected dot-name. A wildcard never matches a leading dot."""
+    if len(pattern) > _MAX_PATTERN_CHARS:
+        raise Problem(UNSAFE_GLOB)
+    after_wildcard = False
+    for name in pattern.lower().split("/"):
+        wild = bool(WILDCARD.search(name))
+        after_wildcard = after_wildcard or wild
+        if name == ".." and after_wildcard:
+            raise Problem(UNSAFE_GLOB)
+        if wild and name.startswith(".") and any(_may_match(hidden, name) for hidden in _HIDDEN):
+            raise Problem(UNSAFE_GLOB)
+
+
+def _local_matches(pattern: str, cwd: str, on_entry: Callable[[], None]) -> list[str]:
+    """Return the paths on this machine that the pattern may match. `on_entry` raises once too many were listed."""
+    paths = ["/" if pattern.startswith("/") else cwd]
+    for name in filter(None, pattern.split("/")):
+        if WILDCARD.search(name):
+            paths = [match for folder in paths for match in _matches_in(folder, name, on_entry)]
+        else:
+            paths = [posixpath.join(folder, name) for folder in paths]
+    return paths
+
+
+def _matches_in(folder: str, pattern: str, on_entry: Callable[[], None]) -> list[str]:
+    matches = []
+    try:
+        with os.scandir(folder) as entries:
+            for entry in entries:
+                on_entry()
+                if entry.name.startswith(".") == pattern.startswith(".") and _may_match(entry.name, pattern):
+                    matches.append(entry.path)
+    except OSError:
+        return []
+    return matches
+
+
+def _may_match(name: str, pattern: str) -> bool:
+    # Python and bash read bracket expressions differently, so everything from the first one on matches any text.
+    before, bracket, _ = pattern.partition("[")
+    return fnmatchcase(name, before + "*" if bracket else pattern)

@@ -55,9 +55,7 @@ def analyse(
     try:
         if len(text) > MAX_COMMAND_CHARS:
             raise Problem(f"is longer than {MAX_COMMAND_CHARS} characters")
-        lines = (
-            command if isinstance(command, Lines) else [command if isinstance(command, str) else shlex.join(command)]
-        )
+        lines = _lines_of(command)
         if len(lines) > MAX_LINES:
             raise Problem(TOO_COMPLEX)
         # Each line is parsed alone, so that a quote in one cannot hide the next.
@@ -85,8 +83,14 @@ def analyse_patch(patch: str, workspace: Workspace) -> Command:
     return Command(problem, writes=True, targets=outside[:MAX_TARGETS])
 
 
+def _lines_of(command: str | Sequence[str]) -> Sequence[str]:
+    if isinstance(command, Lines):
+        return command
+    return [command if isinstance(command, str) else shlex.join(command)]
+
+
 def _folder_of(pipelines: Sequence[Pipeline], workspace: Workspace, cwd: str | None) -> str | None:
-    """The folder from which the targets are named. In `cd src && ...`, all the rest runs in `src` or not at all."""
+    """Return the folder that targets are relative to. In `cd src && ...`, the rest runs in `src` or not at all."""
     stages = [stage for pipeline in pipelines for stage in pipeline.stages]
     if len(pipelines) < 2 or len(pipelines[0].stages) > 1 or any(each.after != "&&" for each in pipelines[1:]):
         return cwd

@@ -1,4 +1,8 @@
-"""Groups tokens into lists, pipelines and commands, with bash's precedence."""
+"""Parses a script into lists, pipelines and commands, with bash's precedence.
+
+The tree-sitter grammar and bash disagree on line continuations, on where a here-document ends and on what a redirect
+binds to. So only the leaves of the tree are used as tokens, and every byte between them must be accounted for.
+"""
 
 import re
 from collections import deque
@@ -20,11 +24,11 @@ Token = Word | str
 MAX_TOKENS = 1000
 MAX_HERE_DOCUMENTS = 16
 MAX_PIPES = 512
-REDIRECTS = frozenset("< > >> >| >& &> &>> << <<- <<<".split())
+_REDIRECTS = frozenset("< > >> >| >& &> &>> << <<- <<<".split())
 
 _CHUNK_BYTES = 256
 _MAX_REREADS = 16
-_OPERATORS = REDIRECTS | frozenset("&& || | ; ( )".split())
+_OPERATORS = _REDIRECTS | frozenset("&& || | ; ( )".split())
 _GROUPS = frozenset(
     """program list pipeline subshell command command_name redirected_statement file_redirect heredoc_redirect
     herestring_redirect test_command unary_expression""".split()
@@ -50,7 +54,79 @@ _LONG_DELIMITER = re.compile(
 MAX_SUBSHELL_DEPTH = 8
 
 
-def tokenise(script: str) -> list[Token]:
+class Stage(msgspec.Struct, frozen=True):
+    """One program with its arguments, or one subshell."""
+
+    words: list[Word]
+    redirects: list[tuple[str, Word]]
+    subshell: "list[Pipeline] | None"
+
+
+class Pipeline(msgspec.Struct, frozen=True):
+    after: str
+    """The operator that joins it to the pipeline before: `&&`, `||` or `;`."""
+    stages: list[Stage]
+
+
+def parse(script: str) -> list[Pipeline]:
+    tokens = deque(_tokenise(script))
+    pipelines = _list(tokens, 0)
+    if tokens:
+        raise Problem(UNPARSED)
+    return pipelines
+
+
+def _take(tokens: deque[Token], *operators: str) -> str | None:
+    return str(tokens.popleft()) if tokens and tokens[0] in operators else None
+
+
+def _skip_newlines(tokens: deque[Token]) -> None:
+    while _take(tokens, "\n"):
+        pass
+
+
+def _list(tokens: deque[Token], depth: int) -> list[Pipeline]:
+    if depth > MAX_SUBSHELL_DEPTH:
+        raise Problem(TOO_COMPLEX)
+    pipelines: list[Pipeline] = []
+    after: str | None = ";"
+    while after:
+        _skip_newlines(tokens)
+        if after in (";", "\n") and (not tokens or tokens[0] == ")"):
+            break
+        stages = [_stage(tokens, depth)]
+        while _take(tokens, "|"):
+            _skip_newlines(tokens)
+            stages.append(_stage(tokens, depth))
+        pipelines.append(Pipeline(after.replace("\n", ";"), stages))
+        after = _take(tokens, "&&", "||", ";", "\n")
+    return pipelines
+
+
+def _stage(tokens: deque[Token], depth: int) -> Stage:
+    subshell = None
+    if _take(tokens, "("):
+        subshell = _list(tokens, depth + 1)
+        if not subshell or not _take(tokens, ")"):
+            raise Problem(UNPARSED)
+    stage = Stage([], [], subshell)
+    takes_words = subshell is None
+    while tokens and (isinstance(tokens[0], Word) or tokens[0] in _REDIRECTS):
+        token = tokens.popleft()
+        if isinstance(token, Word) and takes_words:
+            stage.words.append(token)
+        elif isinstance(token, str) and tokens and isinstance(target := tokens.popleft(), Word):
+            stage.redirects.append((token, target))
+            # A POSIX shell ends the command at the `&` of `&>`, and would run the words after it as a program.
+            takes_words = takes_words and not token.startswith("&")
+        else:
+            raise Problem(UNPARSED)
+    if not (stage.words or stage.redirects or subshell):
+        raise Problem(UNPARSED)
+    return stage
+
+
+def _tokenise(script: str) -> list[Token]:
     if _CONTROL.search(script):
         raise Problem("contains control characters")
     if script.count("<<") > MAX_HERE_DOCUMENTS or _LONG_DELIMITER.search(script):
@@ -59,7 +135,7 @@ def tokenise(script: str) -> list[Token]:
         raise Problem(TOO_COMPLEX)  # The grammar takes quadratic time on a long pipeline that ends in an error.
     source = script.encode()
     reader = _Reader(source)
-    for leaf in _leaves(_parse(source)):
+    for leaf in _leaves(_syntax_tree(source)):
         reader.add(leaf.type, leaf.start_byte, leaf.end_byte)
     return reader.finish()
 
@@ -72,7 +148,7 @@ def _bash() -> "Language":
     return tree_sitter.Language(tree_sitter_bash.language())
 
 
-def _parse(source: bytes) -> "Node":
+def _syntax_tree(source: bytes) -> "Node":
     import tree_sitter
 
     # The grammar rereads some inputs once for each token. Ending the input early keeps the time linear.
@@ -102,6 +178,8 @@ def _leaves(root: "Node") -> Iterator["Node"]:
 
 
 class _Reader:
+    """Turns the leaves of the tree into tokens, and checks each boundary between them against bash's rules."""
+
     def __init__(self, source: bytes) -> None:
         self._source = source
         self._position = 0
@@ -148,10 +226,9 @@ class _Reader:
             if touching.text.startswith("{"):
                 raise Problem("sets a variable")
             if touching.text.isdigit():
-                if (
-                    touching.text not in (("0",) if operator[0] == "<" else ("0", "1", "2"))
-                    or self._source[self._position - 2 : self._position - 1].strip()
-                ):
+                streams = ("0",) if operator[0] == "<" else ("0", "1", "2")
+                before_the_digit = self._source[self._position - 2 : self._position - 1]
+                if touching.text not in streams or before_the_digit.strip():
                     raise Problem(UNPARSED)
                 self._tokens.pop()  # It is the number of the redirected stream, not an argument.
         self._tokens.append(operator)
@@ -188,75 +265,3 @@ class _Reader:
             raise Problem("uses a here-document that the shell expands")
         self._tokens[index] = Word(body.decode(errors="replace"))
         self._here_document = None
-
-
-class Stage(msgspec.Struct, frozen=True):
-    """One program with its arguments, or one subshell."""
-
-    words: list[Word]
-    redirects: list[tuple[str, Word]]
-    subshell: "list[Pipeline] | None"
-
-
-class Pipeline(msgspec.Struct, frozen=True):
-    after: str
-    """The operator that joins it to the pipeline before: `&&`, `||` or `;`."""
-    stages: list[Stage]
-
-
-def parse(script: str) -> list[Pipeline]:
-    tokens = deque(tokenise(script))
-    pipelines = _list(tokens, 0)
-    if tokens:
-        raise Problem(UNPARSED)
-    return pipelines
-
-
-def _take(tokens: deque[Token], *operators: str) -> str | None:
-    return str(tokens.popleft()) if tokens and tokens[0] in operators else None
-
-
-def _skip_newlines(tokens: deque[Token]) -> None:
-    while _take(tokens, "\n"):
-        pass
-
-
-def _list(tokens: deque[Token], depth: int) -> list[Pipeline]:
-    if depth > MAX_SUBSHELL_DEPTH:
-        raise Problem(TOO_COMPLEX)
-    pipelines: list[Pipeline] = []
-    after: str | None = ";"
-    while after:
-        _skip_newlines(tokens)
-        if after in (";", "\n") and (not tokens or tokens[0] == ")"):
-            break
-        stages = [_stage(tokens, depth)]
-        while _take(tokens, "|"):
-            _skip_newlines(tokens)
-            stages.append(_stage(tokens, depth))
-        pipelines.append(Pipeline(after.replace("\n", ";"), stages))
-        after = _take(tokens, "&&", "||", ";", "\n")
-    return pipelines
-
-
-def _stage(tokens: deque[Token], depth: int) -> Stage:
-    subshell = None
-    if _take(tokens, "("):
-        subshell = _list(tokens, depth + 1)
-        if not subshell or not _take(tokens, ")"):
-            raise Problem(UNPARSED)
-    stage = Stage([], [], subshell)
-    takes_words = subshell is None
-    while tokens and (isinstance(tokens[0], Word) or tokens[0] in REDIRECTS):
-        token = tokens.popleft()
-        if isinstance(token, Word) and takes_words:
-            stage.words.append(token)
-        elif isinstance(token, str) and tokens and isinstance(target := tokens.popleft(), Word):
-            stage.redirects.append((token, target))
-            # A POSIX shell ends the command at the `&` of `&>`, and would run the words after it as a program.
-            takes_words = takes_words and not token.startswith("&")
-        else:
-            raise Problem(UNPARSED)
-    if not (stage.words or stage.redirects or subshell):
-        raise Problem(UNPARSED)
-    return stage

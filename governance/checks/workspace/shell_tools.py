@@ -37,7 +37,7 @@ _WHOLE_LINES = re.compile(r"[^#!^\t\\'\"]*\n")
 def analyse_call(
     labels: ToolLabels, args: dict[str, Any], workspace: Workspace, granted: Sequence[str] = ()
 ) -> tuple[Command, str]:
-    """Return what the call's command does, and the text by which it is told from other commands."""
+    """Return what the call's command does, and a text that identifies the command."""
     name = "commands" if "commands" in args and args.get(labels.command or "") is None else labels.command or ""
     given = args.get(name)
     folder = next((args[key] for key in FOLDER_ARGUMENTS if isinstance(args.get(key), str) and args[key]), None)
@@ -111,6 +111,6 @@ def _nested(tool: str, given: Any, workspace: Workspace, granted: Sequence[str])
         return analyse_patch(given, workspace), ""
     if tool in _NESTED_TOOLS and isinstance(given, dict):
         return analyse_call(_NESTED_TOOLS[tool], given, workspace, granted)
-    return Command(
-        problem=None if tool == "update_plan" else "runs JavaScript that calls a tool other than a shell"
-    ), ""
+    if tool == "update_plan":
+        return Command(), ""
+    return Command(problem="runs JavaScript that calls a tool other than a shell"), ""

@@ -5,7 +5,8 @@ import pytest
 
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.governance.inventory.refine import refine
-from genie_mesh.governance.labels.draft import Hints, ToolDefinition, draft
+from genie_mesh.governance.labels.definition import Hints, ToolDefinition
+from genie_mesh.governance.labels.draft import draft
 
 
 def tool(name, arguments="", description="", **more):

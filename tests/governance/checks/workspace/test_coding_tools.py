@@ -3,7 +3,8 @@ import json
 import pytest
 
 from genie_mesh.app.config.settings import load_settings
-from genie_mesh.governance.labels.draft import ToolDefinition, draft
+from genie_mesh.governance.labels.definition import ToolDefinition
+from genie_mesh.governance.labels.draft import draft
 
 CONFIG = {"presets": ["claude-code", "codex", "gemini-cli", "opencode"], "workspace": ["/srv/app"]}
 KEY = "ghp_" + "aB3dE5fG7hJ9" * 3
