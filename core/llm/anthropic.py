@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from genie_mesh.core.llm.message_assembler import MessageAssembler
-from genie_mesh.core.llm.provider import ProviderFailure, Reply
+from genie_mesh.core.llm.provider import ProviderFailure, Reply, bad_tool_call
 from genie_mesh.core.llm.settings import ProviderSettings
 from genie_mesh.core.llm.transport import client_for, post
 from genie_mesh.core.llm.types import Prompt, ToolCall
@@ -39,7 +39,7 @@ class AnthropicProvider:
             return _reply(await MessageAssembler().read(response, on_chunk))
 
     async def check(self) -> list[str]:
-        """Nothing to ask: not every server with this API lists its models."""
+        """There is nothing to check, since not every server with this API lists its models."""
         return []
 
     async def close(self) -> None:
@@ -111,6 +111,5 @@ def _reply(message: dict[str, Any]) -> Reply:
 
 def _call(block: dict[str, Any]) -> ToolCall:
     if not isinstance(block["input"], dict):
-        detail = "called a tool with arguments that are not a JSON object"
-        raise ProviderFailure("bad_tool_call", detail, provider_at_fault=False)
+        raise bad_tool_call()
     return msgspec.convert({"id": block["id"], "name": block["name"], "arguments": block["input"]}, ToolCall)

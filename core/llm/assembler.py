@@ -1,4 +1,8 @@
-"""Puts a streamed reply together, and remembers which events each of its values came from."""
+"""Puts a streamed reply together, and remembers which events each of its values came from.
+
+A text is one string for a reader, such as the answer or the thinking, and a key names it. A piece is what one event has
+of a text. A slot is where a value stands in an event or in the whole reply.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Hashable
@@ -86,6 +90,25 @@ class Assembler(ABC):
         for link in self.links.values():
             spread(link.slots, link.read())
 
+    def link_of(self, key: Hashable) -> Link:
+        holder, name = self.texts[key]
+        return self.links[id(holder), name]
+
+    def text_repeated_in(self, number: int, field: str | None) -> Hashable:
+        """If a field of this event repeats its piece of a text, or all of a text so far, return that text's key.
+
+        Some providers send the text so far with each piece. No scan would find the start of a secret in it.
+        """
+        for key, (holder, name) in self.pieces.get(number, ()):
+            if holder[name] == field:
+                return key
+        for key in self.texts:
+            if field and field.startswith(joined(self.link_of(key).slots[:1])):
+                so_far = [slot for at in range(number + 1) for each, slot in self.pieces.get(at, ()) if each == key]
+                if field == joined(so_far):
+                    return key
+        return None
+
     def _drop(self, events: list[Json]) -> None:
         """Take out held events, which leaves the numbers of all that were sent as they are."""
         dropped = {*map(id, events)}
@@ -119,7 +142,7 @@ class Assembler(ABC):
         self.links[key].slots.append(slot)
 
     def _join_text(self, target: Json, name: str, slot: Slot, delta: TextDelta) -> None:
-        """As `_join`, for a text that the client may read while it arrives."""
+        """Add a piece to a text that the client may read while it arrives."""
         self._join(target, name, slot)
         self.texts[delta.key] = target, name
         self.pieces.setdefault(len(self.events) - 1, []).append((delta.key, slot))

@@ -1,4 +1,4 @@
-"""One configured provider, with what guards each attempt on it: breaker, deadline, span and price."""
+"""One configured provider. Each attempt on it gets a circuit breaker, a deadline, a span and a price."""
 
 import asyncio
 import hashlib
@@ -69,7 +69,7 @@ class Progress:
         return self._prices.cost_micros(usage, self._model, answered if isinstance(answered, str) else None)
 
     def usage_so_far(self, prompt: Prompt) -> Usage:
-        """An estimate for a stream that was cut. Without a meter, each chunk counts as one token."""
+        """Estimate the usage of a stream that was cut. Without a meter, each chunk counts as one token."""
         usage = self.meter.usage() if self.meter else Usage(None, self.chunks)
         if usage.input_tokens:
             return usage
@@ -153,7 +153,8 @@ class Backend:
                     )
                 )
         if error is not None:
-            raise failed  # outside the span, which would replace the kind with the class's name
+            # The span would record a failure that was raised inside it by the name of its class, and not by its kind.
+            raise failed
 
     def shown(self, model: str) -> str:
         """A caller can send any text as the model, and a provider may repeat it. Only what is a name is kept."""
@@ -187,7 +188,7 @@ class Backend:
 
 
 def _masked(value: object, mask: Callable[[str], str]) -> object:
-    """Masks before encoding: in JSON, an escape such as `\\n` joins the next word and hides it."""
+    """Mask each string before it is encoded, since an escape such as `\\n` would join the next word and hide it."""
     if isinstance(value, dict):
         return {key: _masked(item, mask) for key, item in value.items()}
     if isinstance(value, list):

@@ -38,7 +38,7 @@ class Breaker:
         return self._failures > 0
 
     def enter(self) -> bool:
-        """Begin a call that the breaker admits. True if it is the probe."""
+        """Begin a call that the breaker admits, and return true if it is the probe."""
         self._probing = self._opened_at is not None
         return self._probing
 
@@ -47,7 +47,8 @@ class Breaker:
         if probe:
             self._probing = False
         elif self._opened_at is not None:
-            return  # begun before the breaker opened: old news
+            # The call began before the breaker opened, so its outcome is out of date.
+            return
         if healthy:
             self._failures, self._opened_at = 0, None
         elif healthy is not None:

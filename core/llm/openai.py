@@ -8,7 +8,7 @@ import msgspec
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import as_text
 from genie_mesh.core.llm.chat_assembler import ChatAssembler
-from genie_mesh.core.llm.provider import ProviderFailure, Reply, ReportedError
+from genie_mesh.core.llm.provider import ProviderFailure, Reply, ReportedError, bad_tool_call
 from genie_mesh.core.llm.settings import ProviderSettings
 from genie_mesh.core.llm.transport import client_for, post
 from genie_mesh.core.llm.types import Prompt, ToolCall
@@ -41,7 +41,7 @@ class OpenAiProvider:
         return reply
 
     async def check(self) -> list[str]:
-        """Nothing to ask: these servers have no common, free way to say that a model is ready."""
+        """There is nothing to check, since these servers have no common, free way to say that a model is ready."""
         return []
 
     async def close(self) -> None:
@@ -99,6 +99,5 @@ def _call(call: dict[str, Any]) -> ToolCall:
     try:
         arguments = msgspec.json.decode(as_text(function.get("arguments") or "").strip() or "{}", type=dict[str, Any])
     except msgspec.DecodeError:
-        detail = "called a tool with arguments that are not a JSON object"
-        raise ProviderFailure("bad_tool_call", detail, provider_at_fault=False) from None
+        raise bad_tool_call() from None
     return ToolCall(call.get("id") or f"call_{new_id()}", function.get("name") or "", arguments)

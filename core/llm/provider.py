@@ -45,7 +45,7 @@ class Reply(Struct, frozen=True):
 
 
 class ProviderFailure(Exception):
-    """Told in our own words, since a server's error text may quote the prompt or the key."""
+    """The detail is in our own words, since a server's error text may quote the prompt or the key."""
 
     def __init__(
         self, kind: str, detail: str, *, provider_at_fault: bool = True, retry_after_s: float | None = None
@@ -86,8 +86,13 @@ class ReportedError(ProviderFailure):
         self.status = status or 502
 
 
+def bad_tool_call() -> ProviderFailure:
+    detail = "called a tool with arguments that are not a JSON object"
+    return ProviderFailure("bad_tool_call", detail, provider_at_fault=False)
+
+
 def status_of_error(error: dict[str, Any]) -> int | None:
-    """The HTTP status that an error object states, or that its code or type stands for."""
+    """Return the HTTP status that an error object states, or that its code or type stands for."""
     for field in ("status_code", "status", "code", "type"):
         value = str(error.get(field))
         if len(value) == 3 and value.isdecimal() and 400 <= int(value) < 600:
@@ -108,6 +113,6 @@ class Provider(Protocol):
         """The prompt has its `model` and `max_tokens` filled in. Raises only `ProviderFailure`."""
 
     async def check(self) -> list[str]:
-        """What an operator should fix before the first call. May raise `ProviderFailure`."""
+        """Return what an operator should fix before the first call. It may raise `ProviderFailure`."""
 
     async def close(self) -> None: ...

@@ -36,7 +36,7 @@ class RelayedResponse:
 
 
 class RelayClient:
-    """Talks to one provider, with the same manners as `transport.client_options` gives httpx."""
+    """Talks to one provider, with the same settings as `transport.client_options` gives httpx."""
 
     def __init__(self, url: str, api_key_env: str | None, key_header: str) -> None:
         self._api_key_env = api_key_env

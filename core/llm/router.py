@@ -68,17 +68,17 @@ class Llm:
         raise error
 
     def estimate(self, prompt: Prompt) -> tuple[int, int]:
-        """The most tokens and micros that one completion can take. A model without a price adds none."""
+        """Return the most tokens and micros that one completion can take. A model without a price adds none."""
         read, written = sizing.most_tokens(prompt), prompt.max_tokens or self.settings.max_output_tokens
         models = ((backend.prices, routed.model or backend.settings.model) for backend, routed in self.route(prompt))
         return read + written, max((prices.most_micros(model, read, written) for prices, model in models), default=0)
 
     def breaker_states(self) -> dict[str, int]:
-        """By provider: 0 closed, 1 open, 2 half-open."""
+        """Return the state of each provider's breaker: 0 is closed, 1 is open, and 2 is half-open."""
         return {backend.name: backend.breakers.state.value for backend in self.backends}
 
     async def preflight(self) -> list[str]:
-        """Warnings for the start-up log."""
+        """Return the warnings for the start-up log."""
         found = await asyncio.gather(*map(_warnings, self.backends))
         return [warning for warnings in found for warning in warnings]
 
@@ -87,7 +87,7 @@ class Llm:
             await backend.provider.close()
 
     def route(self, prompt: Prompt) -> list[tuple[Backend, Prompt]]:
-        """Whom to ask, in order, each with the prompt as it is to be sent."""
+        """Return the providers to ask, in order, each with the prompt as it is to be sent."""
         max_tokens = prompt.max_tokens or self.settings.max_output_tokens
         choices = self._choices(prompt)
         if prompt.priced_only and prompt.operation != "count_tokens":

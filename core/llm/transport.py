@@ -1,4 +1,4 @@
-"""The HTTP manners that all providers share."""
+"""The HTTP settings, limits and error handling that all providers share."""
 
 import os
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterator
@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 
 def client_options(url: str, api_key_env: str | None, key_header: str = "authorization") -> dict[str, Any]:
-    """Arguments for an `httpx.AsyncClient` that talks to this address and no other."""
+    """Return the arguments for an `httpx.AsyncClient` that talks to this address and no other."""
 
     async def authorize(request: httpx.Request) -> None:
         # The ollama client would otherwise send an ambient OLLAMA_API_KEY to any host.
@@ -56,7 +56,7 @@ def client_for(provider: ProviderSettings) -> httpx.AsyncClient:
 async def post(
     client: httpx.AsyncClient, provider: ProviderSettings, path: str, body: dict[str, Any]
 ) -> AsyncIterator[httpx.Response]:
-    """Yield the successful response to one of the mesh's own requests, or raise `ProviderFailure`."""
+    """Yield the successful response to one of the server's own requests, or raise `ProviderFailure`."""
     url, content = provider.endpoint(path), msgspec.json.encode(body)
     with as_failures():
         request = client.build_request("POST", url, content=content, headers=provider.default_headers)
@@ -87,7 +87,7 @@ async def resent_if_stale(send: Callable[[], Awaitable[T]], closed: tuple[type[E
 
 @contextmanager
 def as_failures() -> Iterator[None]:
-    """Turns what the network or a garbled reply raises into a `ProviderFailure`."""
+    """Turn what the network or a garbled reply raises into a `ProviderFailure`."""
     try:
         yield
     except (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError, ConnectionError):

@@ -30,7 +30,7 @@ def pieces_to_look_up(texts: Iterable[str]) -> list[str]:
 
 
 def _pieces(text: str, shortest: int, max_chars: int) -> list[str]:
-    """The text, its lines, and what stands between wrappings, all without regard to spacing."""
+    """Return the text, its lines, and what stands between wrappings, each with its spacing made regular."""
     if len(text) > max_chars:
         text = f"{text[: max_chars // 2]}\n{text[-max_chars // 2 :]}"
     cuts = dict.fromkeys([text, *text.splitlines(), *_WRAPPING.split(text)])

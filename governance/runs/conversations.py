@@ -41,7 +41,7 @@ _BY_MANY_KEYS = _CURRENT.where(proxy_threads.c.key.in_(bindparam("keys", expandi
 
 
 class HeldReply(msgspec.Struct):
-    """Kept so that, once approved, the very reply that a person saw is given, and not a new one."""
+    """A reply that waits for approval. It is kept so that the client gets the very reply that a person saw."""
 
     body: dict[str, Any] = msgspec.field(name="completion")
     cleared: int
@@ -144,7 +144,7 @@ class OpenCall(msgspec.Struct):
     said: list[str] = []
     """The keys of the user's own words, which a model that repeats them has not written."""
     loose: str | None = None
-    """See `ConversationKeys.loose`."""
+    """The key that leaves out the words of system turns."""
 
 
 def erase_threads(connection: Connection, run_id: str, keys: Keys) -> None:
@@ -219,7 +219,7 @@ class Conversations:
         self._put(key, bookmark, for_s, bookmark.run_id if bookmark.held else None)
 
     def keep_reply(self, subject: str, reply_id: str, reply: StoredReply, *, replaces: bool = False) -> None:
-        """Its run is remembered for as long as providers keep a reply, and any content only as long as an approval.
+        """Remember a reply's run for as long as providers keep a reply, and any content only as long as an approval.
 
         `replaces` is for a held reply, whose id a streamed refusal has had before it.
         """
@@ -315,10 +315,11 @@ class Conversations:
         key: str,
         value: Bookmark | StoredReply | OpenCall | Offer | Author | str,
         for_s: float,
-        text_of: str | None = None,
+        run_id: str | None = None,
     ) -> None:
+        """`run_id` is given if the value holds text of that run, which an erasure must then remove."""
         sealed = self._keys.seal(msgspec.json.encode(value), key)
-        row = {"key": key, "forget_at": self._clock() + for_s, "sealed": sealed, "run_id": text_of}
+        row = {"key": key, "forget_at": self._clock() + for_s, "sealed": sealed, "run_id": run_id}
         self._journal.put(proxy_threads, row)
 
     def _reply_keys(self, subject: str, reply_id: str) -> list[str]:

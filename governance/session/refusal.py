@@ -31,7 +31,7 @@ class Refusal(Struct, frozen=True):
     held: bool = False
     approval_id: str | None = None
     calls: tuple[str, ...] = ()
-    """If the user may confirm the reply: a line for each of its calls."""
+    """One line for each call of the reply, if the user may confirm it."""
 
     @classmethod
     def of_code(cls, tries_left: int, approval_id: str | None = None) -> "Refusal":

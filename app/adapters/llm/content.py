@@ -14,10 +14,12 @@ from genie_mesh.governance.model.conversation import HostedResult, Turn
 T = TypeVar("T")
 Body = dict[str, Any]
 Redact = Callable[[Any], Any]
+Offer = Callable[[str, Iterable[ToolSpec]], None]
+"""Tells the inventory which tools a subject has offered to a model."""
 
 _TEXT_PARTS = ("text", "input_text", "output_text")
 _USERS_PARTS = (*_TEXT_PARTS, "image", "image_url", "input_image", "input_audio", "audio_url", "video_url")
-_MAX_TOOL_CHARS = 200
+MAX_TOOL_CHARS = 200
 _CALL_TYPES = ("_call", "_use", "_request")
 _CALL_FIELDS = ("arguments", "input", "args", "action", "operation")
 
@@ -90,7 +92,7 @@ def quoted_turn(quoted: Body | list[Body]) -> Turn:
 
 
 def hosted(tool: str, content: Any) -> HostedResult:
-    return HostedResult(tool[:_MAX_TOOL_CHARS], without_ciphertext(content))
+    return HostedResult(tool[:MAX_TOOL_CHARS], without_ciphertext(content))
 
 
 def hosted_mcp_tool(server: Any, tool: Any) -> str:
@@ -135,14 +137,6 @@ def tools_for_sizing(body: Body) -> list[ToolSpec]:
     return [ToolSpec("", "", {"tools": body["tools"]})] if body.get("tools") else []
 
 
-def _is_text(part: Any) -> bool:
-    return isinstance(part, dict) and part.get("type") in _TEXT_PARTS
-
-
-Offer = Callable[[str, Iterable[ToolSpec]], None]
-"""Tells the inventory which tools a subject has offered to a model."""
-
-
 def definitions_in(tools: Iterable[Body]) -> Iterator[ToolSpec]:
     """Read the tools of a request in any of the APIs."""
     for tool in tools:
@@ -150,3 +144,7 @@ def definitions_in(tools: Iterable[Body]) -> Iterator[ToolSpec]:
         if isinstance(defined, dict) and isinstance(name := defined.get("name"), str):
             parameters = defined.get("parameters") or defined.get("input_schema") or {}
             yield ToolSpec(name, str(defined.get("description") or ""), parameters)
+
+
+def _is_text(part: Any) -> bool:
+    return isinstance(part, dict) and part.get("type") in _TEXT_PARTS

@@ -1,30 +1,27 @@
 """Divides a reply into the parts that the session decides, so that no string of it is left out."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 from msgspec.structs import replace
 
 from genie_mesh.app.adapters.llm.content import (
     CITATIONS,
+    MAX_TOOL_CHARS,
     Body,
-    Redact,
     arguments_of,
     looks_like_a_call,
     unambiguous,
     without_ciphertext,
     wrapped_calls,
 )
+from genie_mesh.app.adapters.llm.opaque_fields import edit_in_place, is_fixed, is_opaque, is_signed, is_word
 from genie_mesh.core.json_value import as_text, canonical
 from genie_mesh.core.llm.assembler import Slot
 from genie_mesh.governance.model.conversation import UNKNOWN_TOOL, HostedResult, ReplyPart
 
-_OPAQUE = re.compile(r"(?:.*_)?(?:ids?|signature|fingerprint|b64)|.*Signature|encrypted.*|obfuscation|model")
-_LABELS = frozenset({"type", "object", "role", "status", "finish_reason", "stop_reason", "service_tier"})
-_WORD = re.compile(r"[A-Za-z_.]{0,64}|[a-z_]{0,40}\d{0,3}[a-z_]{0,24}")
 _SIGNED = ("thinking", "text", "summary")
 _Write = Callable[[Any], None]
 _Fields = list[tuple[str, Slot, str | None]]
@@ -39,16 +36,19 @@ class Parts:
         """True if something was taken out of the reply before any check."""
         self._parts: list[ReplyPart] = []
         self._writes: list[list[_Write]] = []
+        """For each part, the functions that put an edit of it into each of its copies."""
         self._taken: set[tuple[int, Any]] = set()
+        """The slots that belong to a part or are skipped, by their holder's identity and their name."""
         self._known: dict[Hashable, int] = {}
         self._in_this_copy: Counter[Hashable] = Counter()
         self._by_text: dict[str, int] = {}
+        """The number of the part that has each text."""
         self._no_calls: set[int] = set()
         self._logprobs: list[Body] = []
         self._visited: set[int] = set()
 
     def next_copy(self) -> None:
-        """What follows may repeat the parts so far. A part that is the same is decided once, and edited in both."""
+        """Begin another copy of the reply. A part that it repeats is decided once, and edited in every copy."""
         self._in_this_copy.clear()
 
     def skip(self, holder: Any, *names: Any) -> None:
@@ -59,7 +59,7 @@ class Parts:
         return (id(holder), name) in self._taken
 
     def no_call(self, holder: Body) -> None:
-        """This object may look like a call, but is checked in another way."""
+        """Note that an object is checked in another way, even if it looks like a call."""
         self._no_calls.add(id(holder))
 
     def text(self, holder: Body, name: str, *, signed: bool = False) -> None:
@@ -80,13 +80,13 @@ class Parts:
                 return
 
     def call(self, tool: str, arguments: Body | None, write: _Write, holder: Body, *names: str) -> None:
-        """`names` are the fields of `holder` that have the arguments."""
+        """Add a tool call. `names` are the fields of `holder` that have the arguments."""
         self.skip(holder, "name", *names)
         self.no_call(holder)
         self._add(ReplyPart("tool_call", arguments, None, tool), write)
 
     def call_in(self, holder: Body, tool: str, name: str) -> None:
-        """A call whose arguments are in one field, as an object, as JSON text, or as the free text of `input`."""
+        """Add a call whose arguments are in one field, as an object, as JSON text, or as the free text of `input`."""
         value = holder.get(name)
         if isinstance(value, dict):
             self.call(tool, value, partial(holder.__setitem__, name), holder, name)
@@ -105,18 +105,18 @@ class Parts:
     def hosted(self, result: HostedResult, item: Body) -> None:
         self._visited.add(id(item))
         for call, field in wrapped_calls(item):
-            self.call_in(call, str(call["name"])[:200], field)
-        self._add(ReplyPart("tool_result", result.content, None, result.tool), partial(_edit, item))
+            self.call_in(call, str(call["name"])[:MAX_TOOL_CHARS], field)
+        self._add(ReplyPart("tool_result", result.content, None, result.tool), partial(edit_in_place, item))
 
     def sources(self, holder: Body, name: str) -> None:
-        """They show that the model has read outside content. The reader sees citations as part of the answer."""
+        """Add the sources that the model has read. Citations are an output too, since the reader sees them."""
         if not holder.get(name):
             return
         self.skip(holder, name)
         content = without_ciphertext(holder[name])
 
         def write(allowed: Any) -> None:
-            holder[name] = _edit(holder[name], allowed)
+            holder[name] = edit_in_place(holder[name], allowed)
 
         if name in ("annotations", "citations"):
             self._add(ReplyPart("tool_result", content, None, CITATIONS), None)
@@ -168,17 +168,17 @@ class Parts:
     def _unread_fields(self, value: Body) -> Iterator[_Fields]:
         if id(value) not in self._no_calls and (field := looks_like_a_call(value)):
             self.next_copy()
-            self.call_in(value, str(value.get("name") or value.get("type") or UNKNOWN_TOOL)[:200], field)
-        if _is_signed(value):
+            self.call_in(value, str(value.get("name") or value.get("type") or UNKNOWN_TOOL)[:MAX_TOOL_CHARS], field)
+        if is_signed(value):
             for name in _SIGNED:
                 self.text(value, name, signed=True)
         fields: _Fields = []
         for name, item in value.items():
             if (id(value), name) in self._taken:
                 continue
-            if item and isinstance(item, str) and not _is_fixed(value, name):
+            if item and isinstance(item, str) and not is_fixed(value, name):
                 fields.append((name, (value, name), item))
-            elif not _is_word(name):
+            elif not is_word(name):
                 fields.append((name, (value, name), None))
             if item and name == "logprobs":
                 self._logprobs.append(value)
@@ -203,79 +203,6 @@ class Parts:
         for holder in self._logprobs:
             holder["logprobs"] = [] if isinstance(holder["logprobs"], list) else None
         on_write()
-
-
-@lru_cache(maxsize=1024)
-def _is_word(name: str) -> bool:
-    return _WORD.fullmatch(name) is not None
-
-
-@lru_cache(maxsize=1024)
-def _names_opaque(name: str) -> bool:
-    return _OPAQUE.fullmatch(name) is not None
-
-
-def is_opaque(name: str, text: str) -> bool:
-    """Ids, signatures and ciphertext are for programs, and a chance finding in one would ruin it."""
-    return _names_opaque(name) and " " not in text and "@" not in text
-
-
-def with_the_rest_redacted(item: Body, redact: Redact, *but: str) -> Body:
-    """Redact an item of a request, but for the named fields and for what a provider must get back unchanged."""
-    rest = {
-        name: value for name, value in item.items() if value and name not in but and not _is_for_programs(item, name)
-    }
-    if not rest or _is_signed(item) or (allowed := redact(readable := without_ciphertext(rest))) == readable:
-        return item
-    return {name: value for name, value in item.items() if name not in rest} | dict(_edited(rest, allowed))
-
-
-def _edited(value: Any, allowed: Any) -> Any:
-    """As `_edit`, but return a copy, and keep signed thinking as it is."""
-    if isinstance(value, list):
-        return [*map(_edited, value, allowed)]
-    if not isinstance(value, dict):
-        return allowed
-    if _is_signed(value):
-        return value
-    copy: Body = {}
-    edits = iter(allowed.items())
-    for name, item in value.items():
-        shown, edit = (name, item) if "encrypted" in name else next(edits)
-        copy[shown] = item if _is_for_programs(value, name) else _edited(item, edit)
-    return copy
-
-
-def _is_for_programs(holder: Body, name: str) -> bool:
-    return "encrypted" in name or (isinstance(holder[name], str) and _is_fixed(holder, name))
-
-
-def _is_signed(value: Body) -> bool:
-    return bool(value.get("signature")) and str(value.get("type")).startswith(("thinking", "reasoning"))
-
-
-def _is_fixed(holder: Body, name: str) -> bool:
-    if name in _LABELS:
-        return _is_word(holder[name])
-    if name == "data":
-        return str(holder.get("type")).endswith(("redacted_thinking", "encrypted"))
-    return is_opaque(name, holder[name])
-
-
-def _edit(value: Any, allowed: Any) -> Any:
-    """Make the edits of `allowed`, which lacks the ciphertext, in `value` itself. Events share its objects."""
-    if isinstance(value, list) and isinstance(allowed, list):
-        value[:] = map(_edit, value, allowed)
-    elif isinstance(value, dict) and isinstance(allowed, dict):
-        names = [name for name in value if "encrypted" not in name]
-        for name, (shown, item) in zip(names, allowed.items(), strict=True):
-            if not (isinstance(value[name], str) and is_opaque(name, value[name])):
-                value[name] = _edit(value[name], item)
-            if shown != name:
-                value[shown] = value.pop(name)
-    else:
-        return allowed
-    return value
 
 
 def _edit_rest(rest: list[Body], places: list[list[list[Slot]]], allowed: list[Body]) -> None:

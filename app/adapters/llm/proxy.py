@@ -23,9 +23,10 @@ from genie_mesh.core.llm.settings import ProviderSettings
 from genie_mesh.core.llm.sizing import encoded_once
 from genie_mesh.core.llm.types import Prompt, Usage
 from genie_mesh.core.llm.usage import embedding_usage
-from genie_mesh.governance.model.session_request import MAX_USER_CHARS
+from genie_mesh.governance.model.session_request import MAX_USER_CHARS, SessionRequest
 from genie_mesh.governance.session import codes
 from genie_mesh.governance.session.exchange import Exchange
+from genie_mesh.governance.session.refusal import Refusal
 from genie_mesh.governance.session.session import Session
 from genie_mesh.governance.session.sessions import Sessions
 
@@ -45,6 +46,8 @@ class Proxy:
         self._settings = settings
 
     async def converse(self, protocol: type[Converter], call: Call, given: Body, writer: ResponseWriter) -> None:
+        """Check a request's history, ask the model, check its reply, and answer."""
+
         async def keep_alive() -> None:
             if converter.streams:
                 await writer.events([_KEEP_ALIVE])
@@ -52,21 +55,21 @@ class Proxy:
         def code_at(index: int) -> str:
             return codes.code_in(protocol(given).conversation.turns[index])
 
-        # Codes are masked before all else, so that no check, record or model can come by one.
-        converter, settings, explanation = protocol(codes.masked(given)), self._settings(), None
-        request, explains = call.session_request("proxy"), _explains(settings, call)
-        request = replace(request, end_user=request.end_user or (converter.user or "")[:MAX_USER_CHARS] or None)
+        # Confirmation codes are masked before all else, so that no check, record or model can come by one.
+        converter = protocol(codes.masked(given))
+        settings, request = self._settings(), _session_request(call, converter)
+        explains, explanation = _explains(settings, call), None
         writer.error_event = converter.error_event
         if run_id := call.named_run():
             writer.headers["X-Genie-Run"] = quote(run_id)
         async with self._sessions.resume(converter.conversation, run_id, request, settings.system_prompt) as exchange:
             writer.headers["X-Genie-Run"] = quote(exchange.session.run.id)
             exchange.wait_for_approvals(settings.wait_s, keep_alive)
-            relay = ReplyRelay(converter, exchange)
+            relay = ReplyRelay(converter, exchange.reply_steps)
             try:
                 offers = self._sessions.offers(exchange.session, request)
                 await exchange.check_chat(offers, code_at, may_offer=explains)
-                async with exchange.replying():
+                async with exchange.reply_steps.decided_if_interrupted():
                     if held := await exchange.held_reply():
                         relay.restore(held)
                     else:
@@ -74,15 +77,9 @@ class Proxy:
                     await exchange.check_reply(relay.to_check())
                 body = converter.for_client(relay.body or {})
             except (Denied, Held):
-                if not explains or (refusal := exchange.refusal) is None:
+                if not explains or exchange.refusal is None:
                     raise
-                text = exchange.session.redact(refusal.explanation())
-                if code := exchange.confirm_code:
-                    text = text.removesuffix(codes.MASK) + code
-                body = explanation = converter.explanation(text, exchange.streamed_texts(), relay.body)
-                decision = "hold" if refusal.held else "deny"
-                body["genie"] = {"decision": decision, "rule": refusal.rule, "approval_id": refusal.approval_id}
-                body["genie"] |= {"confirm_code": code} if code else {}
+                body = explanation = _explanation(exchange, exchange.refusal, converter, relay.body)
             await _remember(exchange, converter, codes.masked(body))
         if converter.streams:
             await writer.events(relay.final_events(explanation), last=True)
@@ -97,7 +94,7 @@ class Proxy:
             step = session.step("context", request.input, untrusted=True, unread=True)
             forwarded = given | {"input": (await session.decide(step)).require_allowed()}
             prompt, read = embeddings.prompt_of(request), _reader(embedding_usage)
-            body = await self._relay(call, writer, session, embeddings.API, prompt, lambda _: forwarded, read)
+            body = await self._forward(call, writer, session, embeddings.API, prompt, lambda _: forwarded, read)
         await writer.json(body)
 
     async def count_tokens(self, call: Call, given: Body, writer: ResponseWriter) -> None:
@@ -109,7 +106,7 @@ class Proxy:
             )
             free = Prompt([], model=prompt.model, max_tokens=1, operation="count_tokens")
             read = _reader(lambda _: Usage(0, 0))
-            body = await self._relay(call, writer, session, COUNT_TOKENS, free, lambda _: forwarded, read)
+            body = await self._forward(call, writer, session, COUNT_TOKENS, free, lambda _: forwarded, read)
         await writer.json(body)
 
     async def _ask_the_model(
@@ -128,8 +125,9 @@ class Proxy:
         # A whole reply needs no commit here, as it leaves only after the one that ends the session.
         recorded = asyncio.create_task(exchange.session.durable()) if converter.streams else None
         if recorded is not None:
+            # If no word is sent early, nobody awaits the task, and the last commit reports its failure.
             recorded.add_done_callback(lambda task: task.cancelled() or task.exception())
-        await self._relay(
+        await self._forward(
             call,
             writer,
             exchange,
@@ -139,7 +137,7 @@ class Proxy:
             read,
         )
 
-    async def _relay(
+    async def _forward(
         self,
         call: Call,
         writer: ResponseWriter,
@@ -149,6 +147,7 @@ class Proxy:
         body_for: Callable[[ProviderSettings], Body],
         read: _Read,
     ) -> Body:
+        """Post the request to one provider after another, and return the first reply."""
         body = Body()
         headers = {name: ",".join(values) for name in api.passed_headers if (values := call.headers.getall(name, []))}
 
@@ -165,10 +164,28 @@ class Proxy:
         return body
 
 
+def _session_request(call: Call, converter: Converter) -> SessionRequest:
+    """The header `X-Genie-User` comes before the request's own user field."""
+    request = call.session_request("proxy")
+    if request.end_user or not converter.user:
+        return request
+    return replace(request, end_user=converter.user[:MAX_USER_CHARS])
+
+
 def _explains(settings: ProxySettings, call: Call) -> bool:
     if settings.on_refusal == "auto":
         return call.headers.get("user-agent", "").lower().startswith(_CODING_CLIENTS)
     return settings.on_refusal == "explain"
+
+
+def _explanation(exchange: Exchange, refusal: Refusal, converter: Converter, refused: Body | None) -> Body:
+    """Return an ordinary reply that says what was refused, and why."""
+    text = exchange.session.redact(refusal.explanation())
+    outcome = {"decision": "hold" if refusal.held else "deny", "rule": refusal.rule, "approval_id": refusal.approval_id}
+    if code := exchange.confirm_code:
+        text = text.removesuffix(codes.MASK) + code
+        outcome["confirm_code"] = code
+    return converter.explanation(text, exchange.reply_steps.streamed_texts(), refused) | {"genie": outcome}
 
 
 async def _upstream_request(exchange: Exchange, converter: Converter) -> tuple[Body, Prompt]:
@@ -183,7 +200,10 @@ async def _remember(exchange: Exchange, converter: Converter, body: Body) -> Non
     continuations = converter.continuations(body)
     exchange.expect(continuations)
     if reply_id := converter.stored_id(body):
-        stand_in = exchange.refusal and converter.stand_in((await _upstream_request(exchange, converter))[0], body)
+        stand_in = None
+        if exchange.refusal is not None:
+            forwarded, _ = await _upstream_request(exchange, converter)
+            stand_in = converter.stand_in(forwarded, body)
         exchange.keep_reply(reply_id, continuations[0], stand_in)
 
 

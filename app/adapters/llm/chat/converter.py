@@ -6,7 +6,7 @@ from typing import cast
 
 import msgspec
 
-from genie_mesh.app.adapters.llm.chat.request import ChatMessage, ToolCall, parse_request, turns_in, turns_of
+from genie_mesh.app.adapters.llm.chat.request import ChatMessage, ToolCall, parse_request, turns_in
 from genie_mesh.app.adapters.llm.content import (
     Body,
     Redact,
@@ -17,8 +17,9 @@ from genie_mesh.app.adapters.llm.content import (
     tools_of,
 )
 from genie_mesh.app.adapters.llm.converter import Converter, Forwarding, Unreleased, server_event
+from genie_mesh.app.adapters.llm.opaque_fields import with_the_rest_redacted
 from genie_mesh.app.adapters.llm.openai import end_user_of, openai_api, user_of
-from genie_mesh.app.adapters.llm.parts import Parts, with_the_rest_redacted
+from genie_mesh.app.adapters.llm.parts import Parts
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import as_text
 from genie_mesh.core.llm.chat_assembler import CONTENT_PARTS, SOURCE_FIELDS, TEXT_FIELDS, ChatAssembler
@@ -136,7 +137,7 @@ class ChatConverter(Converter):
 
     def continuations(self, body: Body) -> Sequence[Sequence[Turn]]:
         messages = (choice.get("message", {}) | {"role": "assistant"} for choice in body["choices"])
-        return [turns_of([msgspec.convert(message, ChatMessage)]) for message in messages]
+        return [turns_in(msgspec.convert(message, ChatMessage)) for message in messages]
 
     def encoded(self, event: Body) -> bytes:
         if not event.get("choices") and event.get("usage") and not self._wants_usage:
@@ -175,7 +176,7 @@ class ChatConverter(Converter):
 
     @property
     def _wants_usage(self) -> bool:
-        """The provider is always asked for it."""
+        """The provider is always asked for the usage, but the client gets it only if it asked too."""
         return bool(self._request.stream_options and self._request.stream_options.include_usage)
 
     def error_event(self, error: Body) -> bytes:

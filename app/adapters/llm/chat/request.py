@@ -1,6 +1,5 @@
 """The parts of the chat API that the proxy reads. All else in a request passes through as it came."""
 
-from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
@@ -44,7 +43,7 @@ class ToolCall(Struct):
         return self.function.name if self.function else self.custom.name if self.custom else ""
 
     def arguments(self) -> dict[str, Any] | None:
-        """None if they are not a JSON object."""
+        """Return None if the arguments are not a JSON object."""
         if self.function is None:
             return {"input": self.custom.input if self.custom else ""}
         return arguments_of(self.function.arguments)
@@ -80,10 +79,6 @@ def parse_request(body: Any) -> ChatRequest:
     if body.get("functions") or body.get("audio"):
         raise InvalidInput("Replies to `functions` and `audio` could not be checked. Use `tools`, and text.")
     return request
-
-
-def turns_of(messages: Sequence[ChatMessage]) -> list[Turn]:
-    return [turn for message in messages for turn in turns_in(message)]
 
 
 def turns_in(message: ChatMessage) -> list[Turn]:

@@ -7,7 +7,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from genie_mesh.app.adapters.llm.chat.converter import ChatConverter
-from genie_mesh.app.adapters.llm.chat.request import ChatMessage, ToolCall, turns_of
+from genie_mesh.app.adapters.llm.chat.request import ChatMessage, ToolCall, turns_in
 from genie_mesh.app.adapters.llm.content import validated
 from genie_mesh.app.adapters.llm.converter import Forwarding
 from genie_mesh.app.adapters.llm.litellm.hook import Answer, Hook
@@ -53,7 +53,7 @@ class PostCall:
         self._are_texts_fixed = hook.options.reply_redaction == "block"
 
     def reply(self) -> ModelReply:
-        """It has no body, since LiteLLM asks the model again when a held request is repeated."""
+        """The reply has no body, since LiteLLM asks the model again when a held request is repeated."""
         texts = [
             ReplyPart("output", text, partial(self._texts.__setitem__, index), key=index, fixed=self._are_texts_fixed)
             for index, text in enumerate(self._given)
@@ -66,9 +66,9 @@ class PostCall:
     def continuations(self) -> Sequence[Sequence[Turn]]:
         """Several texts are either the blocks of one message or one for each choice."""
         if self._calls:
-            return [turns_of([ChatMessage("assistant", tool_calls=self._calls)])]
+            return [turns_in(ChatMessage("assistant", tool_calls=self._calls))]
         texts = {"".join(self._texts), *self._texts, "".join(self._given), *self._given}
-        return [turns_of([ChatMessage("assistant", text)]) for text in texts]
+        return [turns_in(ChatMessage("assistant", text)) for text in texts]
 
     def answer(self) -> Answer:
         return _with_texts(self._given, self._texts)

@@ -36,7 +36,7 @@ class Guardrail:
     async def _before(self, hook: Hook, request: SessionRequest, run_id: str | None) -> Answer:
         if unseen := hook.unseen_tools:
             problem = f"LiteLLM does not show the calls of {', '.join(unseen)} tools, so they cannot be checked."
-            raise Denied(f"{problem} Use function tools, or the mesh's own proxy.", rule="proxy.unseen_tool")
+            raise Denied(f"{problem} Use function tools, or Genie Mesh's own proxy.", rule="proxy.unseen_tool")
         given, settings = PreCall(hook, is_in_named_run=run_id is not None), self._settings()
         async with self._sessions.ask_elsewhere(
             hook.litellm_call_id, given.conversation, run_id, request, settings.system_prompt

@@ -6,10 +6,10 @@ from typing import cast
 
 import msgspec
 
-from genie_mesh.app.adapters.llm.content import Body, descriptions_of, tools_for_sizing, tools_of
+from genie_mesh.app.adapters.llm.content import MAX_TOOL_CHARS, Body, descriptions_of, tools_for_sizing, tools_of
 from genie_mesh.app.adapters.llm.converter import Api, Converter, Forwarding, Unreleased, named_event, server_event
 from genie_mesh.app.adapters.llm.messages import request as requests
-from genie_mesh.app.adapters.llm.messages.event_writer import MessageEvents, text_events
+from genie_mesh.app.adapters.llm.messages.event_writer import HEAD_FIELDS, MessageEvents, text_events
 from genie_mesh.app.adapters.llm.parts import Parts
 from genie_mesh.app.api.problems import Problem
 from genie_mesh.core.ids import new_id
@@ -19,7 +19,6 @@ from genie_mesh.core.llm.types import Prompt
 from genie_mesh.core.llm.usage import message_usage
 from genie_mesh.governance.model.conversation import Conversation, Turn
 
-_HEAD_FIELDS = ("id", "type", "role", "model", "usage")
 _CUT = ("max_tokens", "model_context_window_exceeded")
 _ERROR_TYPES = {
     401: "authentication_error",
@@ -88,7 +87,7 @@ class MessagesConverter(Converter):
                 parts.text(block, kind, signed=kind == "thinking")
             elif index in hosted:
                 if field := requests.unknown_call(block, body["content"]):
-                    parts.call_in(block, str(block.get("name") or kind)[:200], field)
+                    parts.call_in(block, str(block.get("name") or kind)[:MAX_TOOL_CHARS], field)
                 parts.hosted(hosted[index], block)
 
     def explanation(self, text: str, streamed: Mapping[Hashable, str], refused: Body | None) -> Body:
@@ -99,7 +98,7 @@ class MessagesConverter(Converter):
             "model": self._request.model or "",
             "usage": {"input_tokens": 0, "output_tokens": 0},
         }
-        head = own | {name: value for name, value in (refused or {}).items() if name in _HEAD_FIELDS}
+        head = own | {name: value for name, value in (refused or {}).items() if name in HEAD_FIELDS}
         end = {"content": [*content, {"type": "text", "text": text}], "stop_reason": "end_turn", "stop_sequence": None}
         return head | {"type": "message", "role": "assistant"} | end
 

@@ -7,7 +7,7 @@ from genie_mesh.app.adapters.llm.converter import Unreleased, server_event
 from genie_mesh.core.json_value import as_text
 from genie_mesh.core.llm.message_assembler import TEXT_BLOCKS
 
-_HEAD_FIELDS = ("id", "type", "role", "model", "usage")
+HEAD_FIELDS = ("id", "type", "role", "model", "usage")
 _STOP_FIELDS = ("stop_reason", "stop_sequence", "stop_details", "container")
 
 
@@ -37,7 +37,7 @@ class MessageEvents:
             yield from _stop(blocks[-1], len(blocks) - 1)
         stop = {"stop_sequence": None} | {name: message[name] for name in _STOP_FIELDS if name in message}
         others = {
-            name: value for name, value in message.items() if name not in (*_HEAD_FIELDS, *_STOP_FIELDS, "content")
+            name: value for name, value in message.items() if name not in (*HEAD_FIELDS, *_STOP_FIELDS, "content")
         }
         yield _event("message_delta", **others | {"delta": stop, "usage": message.get("usage") or {"output_tokens": 0}})
         yield _event("message_stop")
@@ -45,7 +45,7 @@ class MessageEvents:
     def _start(self, message: Body) -> Iterator[bytes]:
         if not self._has_started:
             self._has_started = True
-            head = {name: message[name] for name in _HEAD_FIELDS if name in message}
+            head = {name: message[name] for name in HEAD_FIELDS if name in message}
             yield _event("message_start", message=head | {"content": [], "stop_reason": None, "stop_sequence": None})
 
     def _next(self, blocks: Sequence[Body]) -> Iterator[bytes]:

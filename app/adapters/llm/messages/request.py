@@ -18,7 +18,7 @@ from genie_mesh.app.adapters.llm.content import (
     validated,
 )
 from genie_mesh.app.adapters.llm.converter import Forwarding
-from genie_mesh.app.adapters.llm.parts import with_the_rest_redacted
+from genie_mesh.app.adapters.llm.opaque_fields import with_the_rest_redacted
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Name
 from genie_mesh.governance.model.conversation import Call, HostedResult, Turn, tools_by_id

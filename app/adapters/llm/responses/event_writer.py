@@ -80,9 +80,9 @@ class ResponseEvents:
             where = {"item_id": item.get("id") or item.get("call_id"), "output_index": index}
             yield self.event(f"{events}.delta", delta=item.get(field), **where)
             yield self.event(f"{events}.done", name=item.get("name"), **where, **{field: item.get(field)})
-        yield self.event("response.output_item.done", output_index=index, item=self.as_sent(index, item))
+        yield self.event("response.output_item.done", output_index=index, item=self._as_sent(index, item))
 
-    def as_sent(self, index: int, item: Body) -> Body:
+    def _as_sent(self, index: int, item: Body) -> Body:
         """Return the item with each text as the client has it, which is after redaction."""
         lists: dict[str, list[Body]] = {}
         for place, part in texts_in(index, item):

@@ -15,7 +15,7 @@ from genie_mesh.app.adapters.llm.content import (
     redacted_arguments,
     validated,
 )
-from genie_mesh.app.adapters.llm.parts import with_the_rest_redacted
+from genie_mesh.app.adapters.llm.opaque_fields import with_the_rest_redacted
 from genie_mesh.core.json_value import as_text
 from genie_mesh.core.section import Name
 from genie_mesh.governance.model.conversation import HostedResult
@@ -86,7 +86,7 @@ def items_in(given: Sequence[Any]) -> list[Item]:
 
 
 def item_of(given: Body) -> Item:
-    """For an item of a reply, where a wrong shape is not the client's fault."""
+    """Read an item of a reply. A wrong shape is then the provider's fault, and not the client's."""
     return msgspec.convert(_as_read(given), Item)
 
 
@@ -107,7 +107,7 @@ def hosted_result(item: Item, given: Body) -> HostedResult:
 
 
 def call_arguments(call: Body) -> Body | None:
-    """Return None if they are not a JSON object."""
+    """Return None if the arguments are not a JSON object."""
     field = _argument_field(call)
     if field is None:
         return {name: value for name, value in call.items() if name not in _LABELS}

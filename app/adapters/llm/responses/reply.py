@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from genie_mesh.app.adapters.llm.content import Body
-from genie_mesh.app.adapters.llm.parts import Parts, is_opaque
+from genie_mesh.app.adapters.llm.opaque_fields import is_opaque
+from genie_mesh.app.adapters.llm.parts import Parts
 from genie_mesh.app.adapters.llm.responses.items import (
     argument_fields,
     call_arguments,

@@ -20,7 +20,7 @@ from genie_mesh.app.adapters.llm.content import (
     without_ciphertext,
 )
 from genie_mesh.app.adapters.llm.converter import Forwarding
-from genie_mesh.app.adapters.llm.parts import with_the_rest_redacted
+from genie_mesh.app.adapters.llm.opaque_fields import with_the_rest_redacted
 from genie_mesh.app.adapters.llm.responses.items import Item, call_arguments, hosted_result, items_in, redacted_call
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.section import Count, Name
