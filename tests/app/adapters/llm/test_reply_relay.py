@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from genie_mesh.core.errors import Unavailable
 from genie_mesh.core.llm import transport
 from support.chat import CARD
 from support.models import ScriptedModel
@@ -38,6 +39,18 @@ async def test_a_changed_turn_deep_in_a_long_history_is_redacted(serve_all, mode
         await server.post(f"/v1/{path}", {"input" if path == "responses" else "messages": history}, role="agent")
     seen = json.dumps(model.requests)
     assert (CARD in seen, seen.count("[CARD")) == (False, 2)
+
+
+async def test_no_word_of_a_stream_leaves_before_the_request_is_audited(serve_all, model, monkeypatch):
+    async def fails(_journal):
+        raise Unavailable("The disk is full.", rule="audit.unavailable")
+
+    server = await serve_all()
+    model.reply("Words that would be safe to send one by one.")
+    with monkeypatch.context() as patch:
+        patch.setattr("genie_mesh.core.storage.journal.Journal.durable", fails)
+        response = await server.post("/v1/chat/completions", {"messages": HELLO, "stream": True}, role="agent")
+    assert (response.status_code, "Words" in response.text) == (503, False)
 
 
 async def test_a_local_provider_is_asked_with_no_proxy_and_its_redirect_is_not_followed(serve_all, model, monkeypatch):
