@@ -121,7 +121,10 @@ class Mesh:
     def _rest(self, run: MeshRun) -> None:
         self._live.discard(run)
         run.conclude()
-        log.info("run %s ended: %s", run.state.id, run.failure.rule if run.failure else "answered")
+        if run.failure:
+            log.info("run %s ended: %s", run.state.id, run.failure.rule)
+        else:
+            log.debug("run %s ended: answered", run.state.id)
         # A run that the server stops comes to rest outside its own tasks.
         with in_team(run.state.team):
             self.ended.emit(run)

@@ -1,7 +1,7 @@
 """The checks in force, as one value that can be swapped whole."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -9,11 +9,9 @@ from itertools import chain
 from msgspec.structs import replace
 
 from genie_mesh.core.errors import GenieError
-from genie_mesh.core.json_value import as_prose, strings_in
 from genie_mesh.core.slices import OutOfTime, in_slices, pause, time_limit
 from genie_mesh.governance.checks.constitution import Constitution
 from genie_mesh.governance.checks.content.corrections import drop_own_words
-from genie_mesh.governance.checks.content.normalise import normalise
 from genie_mesh.governance.checks.content.placeholders import AnswerRestorer
 from genie_mesh.governance.checks.content.scanner import Scanner
 from genie_mesh.governance.checks.custom import CustomCheck
@@ -21,18 +19,15 @@ from genie_mesh.governance.checks.fixed import needs_change
 from genie_mesh.governance.checks.flow.core import FlowCore
 from genie_mesh.governance.checks.flow.intent import Answer, Intent, OpenQuestion
 from genie_mesh.governance.checks.flow.tracker import Tracker
+from genie_mesh.governance.checks.prohibitions import prohibitions_broken
 from genie_mesh.governance.checks.reveal import RULE as REVEAL_RULE
 from genie_mesh.governance.checks.reveal import RevealCheck, note_origins, respelt, reveal, with_values_hidden
 from genie_mesh.governance.model.action import shown
-from genie_mesh.governance.model.inserted import without_inserted
-from genie_mesh.governance.model.provenance import Fact, Source
+from genie_mesh.governance.model.provenance import Fact
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Check, Evidence, Step, StepKind, Verdict
-from genie_mesh.governance.model.vault import PLACEHOLDER
 
 log = logging.getLogger(__name__)
-
-_QUESTION_CHARS = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,6 +87,8 @@ class Policy:
         """Run the built-in checks, and have the intent layer answer the flow core's question."""
         step.holds, step.intent, step.reviewer_reason, step.grants = (), None, None, ()
         verdict, shadow = await in_slices(partial(self._evaluate, step, run))
+        if verdict is None and not shadow:
+            return None, shadow
         asked = next((each for each in (*step.holds, *shadow) if isinstance(each, OpenQuestion)), None)
         if asked is None or (verdict is not None and verdict.action == "deny"):
             return verdict, shadow
@@ -145,20 +142,13 @@ class Policy:
             self.tracker.learn(step, run)
             for name in step.grants:
                 run.calls.granted[name] = run.calls.granted.get(name, 0) + 1
-            if step.kind == "input" and step.trust == "user":
-                typed = PLACEHOLDER.findall(as_prose(without_inserted(step.scan.value)[0]))
-                run.facts.note(Fact.TYPED, step.scan.originals.keys() & typed, Source("user", step.number, step.id))
-                run.question = as_prose(without_inserted(step.scan.value)[0])[:_QUESTION_CHARS]
-            if (
-                step.kind == "output"
-                and isinstance(step.scan.value, str)
-                and self.restores_answers
-                and not step.isolated
-            ):
+            may_restore = self.restores_answers and step.kind == "output" and not step.isolated
+            if may_restore and isinstance(step.scan.value, str):
                 step.restored = self.restorer(run)(step.scan.value)
             # Otherwise a stranger could cost an agent its trust by giving it words to repeat.
-            if not step.authored and (broken := self.constitution.violations(step.text, "output")):
-                run.came_in_breaking |= {prohibition.id for prohibition in broken}
+            if step.breaks and not step.authored:
+                of_answers = {each.id for each in self.constitution.prohibitions if "output" in each.applies_to}
+                run.came_in_breaking |= of_answers.intersection(step.breaks)
         except Exception as error:
             return _failed(error)
         return None
@@ -191,22 +181,28 @@ class Policy:
             step.content = respelt(step.content, vault)
         step.scanned = self.scanner.scan(step.content, salt, vault, exact=not step.authored)
         drop_own_words(step, self.tracker.is_tool_result)
-        step.text = normalise("\n".join(strings_in(step.content)))
         if step.kind == "tool_call" and step.tool is not None:
             action_of, can_hold = partial(self.tracker.action, step, step.tool), not self.in_shadow(REVEAL_RULE)
             step.action, step.revealed = reveal(step, vault, action_of, can_hold=can_hold)
+        step.breaks = prohibitions_broken(step, self.constitution)
         return needs_change(step)
 
     def _check(self, step: Step, run: RunState, shadow: list[Verdict]) -> Verdict | None:
-        found: Iterable[Verdict | None] = chain((check(step, run) for check in self.checks), self.flow(step, run))
+        found: Iterable[Verdict | None] = self._verdicts(step, run)
         if step.kind == "tool_call" and step.is_answer:
-            answer = _as_output(step)
-            found = chain(found, (check(answer, run) for check in self.checks), self.flow(answer, run))
+            found = chain(found, self._verdicts(_as_output(step), run))
         reveals = [*self.reveal(step, run)]
         if reveals and not self.in_shadow(REVEAL_RULE):
             # One approval lifts every hold, so whichever is shown must say that real values go out.
             found = (_with_note(each, reveals[0].reason) for each in found)
         return self._gravest(step, None, chain(found, reveals), shadow)
+
+    def _verdicts(self, step: Step, run: RunState) -> Iterator[Verdict]:
+        for check in self.checks:
+            pause()
+            if verdict := check(step, run):
+                yield verdict
+        yield from self.flow(step, run)
 
     def _gravest(
         self, step: Step, so_far: Verdict | None, found: Iterable[Verdict | None], shadow: list[Verdict]

@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
 from types import TracebackType
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
+from msgspec import Struct
 from opentelemetry import trace
 from opentelemetry.context import Context
 from opentelemetry.trace import SpanKind
@@ -19,11 +20,12 @@ from genie_mesh.core.telemetry.tracestate import clean_tracestate
 Attributes = Mapping[Any, AttributeValue | None]
 
 _TRACEPARENT = re.compile(r"(?!ff)([0-9a-f]{2})-(?!0{32})([0-9a-f]{32})-(?!0{16})([0-9a-f]{16})-([0-9a-f]{2})(-.*)?")
+_SAMPLED, _RANDOM = trace.TraceFlags.SAMPLED, trace.TraceFlags.RANDOM_TRACE_ID
 _span_ids = random.Random()
 """A span's id is no secret, so it need not cost a system call."""
 
 
-class TraceContext(NamedTuple):
+class TraceContext(Struct, frozen=True, array_like=True, gc=False):
     """A place in a trace, as W3C Trace Context carries it."""
 
     trace_id: str
@@ -39,15 +41,13 @@ class TraceContext(NamedTuple):
         match = _TRACEPARENT.fullmatch(traceparent.strip(" \t")) if traceparent else None
         if match is None or (match[1] == "00" and match[5]):
             return None
-        flags = trace.TraceFlags(int(match[4], 16))
-        return cls(match[2], match[3], flags.sampled, clean_tracestate(tracestate or ""), flags.random_trace_id)
+        flags, state = int(match[4], 16), clean_tracestate(tracestate) if tracestate else ""
+        return cls(match[2], match[3], bool(flags & _SAMPLED), state, bool(flags & _RANDOM))
 
     @property
-    def flags(self) -> trace.TraceFlags:
+    def flags(self) -> int:
         """The flags that the specification defines. The others must be sent as zero."""
-        return trace.TraceFlags(
-            self.sampled * trace.TraceFlags.SAMPLED | self.random * trace.TraceFlags.RANDOM_TRACE_ID
-        )
+        return self.sampled * _SAMPLED | self.random * _RANDOM
 
     def headers(self) -> dict[str, str]:
         headers = {"traceparent": f"00-{self.trace_id}-{self.span_id}-{self.flags:02x}"}
@@ -57,7 +57,9 @@ class TraceContext(NamedTuple):
 
     def to_otel(self) -> trace.SpanContext:
         state = trace.TraceState.from_header([self.state]) if self.state else None
-        return trace.SpanContext(int(self.trace_id, 16), int(self.span_id, 16), True, self.flags, state)
+        return trace.SpanContext(
+            int(self.trace_id, 16), int(self.span_id, 16), True, trace.TraceFlags(self.flags), state
+        )
 
     def as_parent(self) -> Context:
         return trace.set_span_in_context(trace.NonRecordingSpan(self.to_otel()), Context())
@@ -73,16 +75,13 @@ def current_trace() -> TraceContext | None:
 class Span:
     """Use as a context manager. An error is noted by its type alone, since its text may hold content."""
 
-    __slots__ = ("_recorded", "_token", "context")
+    __slots__ = ("_recorded", "_token", "context", "recording")
 
     def __init__(self, context: TraceContext, recorded: trace.Span | None) -> None:
         self.context = context
-        self._recorded = recorded
-
-    @property
-    def recording(self) -> bool:
+        self.recording = recorded is not None
         """False when nobody will read the span, so costly attributes can be skipped."""
-        return self._recorded is not None
+        self._recorded = recorded
 
     def set(self, attributes: Attributes) -> None:
         """Add attributes. Those that are None are unknown, and left out."""
@@ -160,10 +159,11 @@ class Tracer:
 
 
 def _unrecorded_child(parent: TraceContext | None) -> TraceContext:
+    span_id = _span_ids.getrandbits(64).to_bytes(8).hex()
     if parent is None:
         # Trace Context asks only that the last seven bytes be random, and ids in order keep the indexes cheap.
-        return TraceContext(new_id(), _span_ids.randbytes(8).hex())
-    return TraceContext(parent.trace_id, _span_ids.randbytes(8).hex(), *parent[2:])
+        return TraceContext(new_id(), span_id)
+    return TraceContext(parent.trace_id, span_id, parent.sampled, parent.state, parent.random)
 
 
 def _known(attributes: Attributes) -> dict[str, AttributeValue]:

@@ -1,6 +1,6 @@
 """Which roles may reach which agent, and which tools an agent may call."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from fnmatch import fnmatchcase
 
 from genie_mesh.core.section import Section
@@ -38,11 +38,13 @@ class _Entries:
         self._by_name = by_name
         self._globs = [name for name in by_name if is_glob(name)]
 
-    def of(self, agent: str) -> Iterator[AgentAccess]:
-        """Yield the agent's own entry, and each one whose name matches it as a glob. All of them restrict it."""
-        if agent in self._by_name:
-            yield self._by_name[agent]
-        yield from (self._by_name[glob] for glob in self._globs if fnmatchcase(agent, glob))
+    def of(self, agent: str) -> list[AgentAccess]:
+        """Return the agent's own entry, and each one whose name matches it as a glob. All of them restrict it."""
+        entries = [self._by_name[agent]] if agent in self._by_name else []
+        for glob in self._globs:
+            if fnmatchcase(agent, glob):
+                entries.append(self._by_name[glob])
+        return entries
 
 
 def _refusal(step: Step, entries: _Entries) -> Verdict | None:

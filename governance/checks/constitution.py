@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal
 
 import msgspec
 import re2
@@ -117,11 +117,9 @@ class Constitution:
         for name, pattern in document.terms.items():
             terms[name] = _AnyOf([pattern], terms, f"terms.{name}").source
         bans = [_Ban(rule, terms) for rule in self.prohibitions if rule.patterns]
-        self._screens = {
-            kind: _Screen(applicable)
-            for kind in get_args(_Kind)
-            if (applicable := [ban for ban in bans if kind in ban.prohibition.applies_to])
-        }
+        self._screen = _Screen(bans)
+        self.kinds = {kind for ban in bans for kind in ban.prohibition.applies_to}
+        """The kinds of step that any pattern applies to."""
         self._checks = [
             (rule, _AnyOf(check.when, terms, rule.id), _AnyOf(check.require, terms, rule.id))
             for rule in self.principles
@@ -138,13 +136,14 @@ class Constitution:
         except ValueError as error:
             raise InvalidInput(f"{path}: {error}") from None
 
-    def violations(self, normalised_text: str, kind: str) -> list[Prohibition]:
-        """The prohibitions whose patterns a step of this kind breaks, in the file's order."""
-        screen = self._screens.get(kind)
-        if screen is None:
-            return []
+    def violations(self, normalised_text: str, *kinds: str) -> list[Prohibition]:
+        """Return the prohibitions that the text breaks as a step of any of these kinds, in the file's order."""
         text = _single_spaced(normalised_text)
-        return [ban.prohibition for ban in screen.suspects(text) if ban.is_broken_by(text)]
+        return [
+            ban.prohibition
+            for ban in self._screen.suspects(text)
+            if any(kind in ban.prohibition.applies_to for kind in kinds) and ban.is_broken_by(text)
+        ]
 
     def unmet(self, normalised_text: str) -> list[Principle]:
         """The principles whose checks an answer fails."""
@@ -213,7 +212,7 @@ class _Screen:
 
     def suspects(self, text: bytes) -> Sequence[_Ban]:
         found = in_one_pass(self._set.Match, text)
-        return [self._bans[index] for index in sorted(found)[:-1]] if found else self._bans
+        return [*map(self._bans.__getitem__, sorted(found)[:-1])] if found else self._bans
 
 
 def _single_spaced(text: str) -> bytes:

@@ -46,7 +46,7 @@ class Size:
         self._limits = limits
 
     def __call__(self, step: Step, run: RunState) -> Verdict | None:
-        problem = self._problem(step.content) or self._media_problem(step)
+        problem = self._problem(step.content) or (step.media and self._media_problem(step))
         return (
             Verdict("deny", "limits.size", f"The step {problem}.", error=TooLarge, blameless=True) if problem else None
         )

@@ -3,12 +3,26 @@
 from collections.abc import Callable
 from itertools import pairwise
 
+from genie_mesh.core.json_value import strings_in
 from genie_mesh.core.slices import paced
 from genie_mesh.governance.checks.constitution import Constitution, Prohibition
+from genie_mesh.governance.checks.content.normalise import normalise
 from genie_mesh.governance.checks.flow.index import Index
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Step, Verdict
 from genie_mesh.governance.parsing.words import tokens
+
+
+def prohibitions_broken(step: Step, constitution: Constitution) -> tuple[str, ...]:
+    """Read the step once. What an agent only reads is also matched as an answer, since the agent may repeat it."""
+    kinds = (step.kind,) if step.authored and not step.is_answer else (step.kind, "output")
+    if constitution.kinds.isdisjoint(kinds):
+        return ()
+    return tuple([broken.id for broken in constitution.violations(_text_of(step), *kinds)])
+
+
+def _text_of(step: Step) -> str:
+    return normalise("\n".join(strings_in(step.content)))
 
 
 class Prohibitions:
@@ -19,6 +33,8 @@ class Prohibitions:
         self._in_shadow = in_shadow
 
     def __call__(self, step: Step, run: RunState) -> Verdict | None:
+        if not step.breaks:
+            return None
         verdicts = [
             Verdict(
                 "deny",
@@ -26,14 +42,15 @@ class Prohibitions:
                 f"The constitution prohibits this: {broken.text}",
                 blameless=broken.id in run.came_in_breaking or not self._without_users_words(broken, step, run),
             )
-            for broken in self._constitution.violations(step.text, step.kind)
+            for broken in self._constitution.prohibitions
+            if broken.id in step.breaks and step.kind in broken.applies_to
         ]
         # One that is only recorded must not hide one that is enforced.
         return min(verdicts, key=lambda verdict: self._in_shadow(verdict.rule), default=None)
 
     def _without_users_words(self, broken: Prohibition, step: Step, run: RunState) -> bool:
         """Whether it is still broken with the user's phrases taken out. If not, a stranger could have set it up."""
-        items = step.text.split(" ")
+        items = _text_of(step).split(" ")
         plain = [" ".join(tokens(item)) for item in paced(items)]
         users_pairs = {pair for turn in Index.of(run.facts).turns for pair in pairwise(paced(tokens(turn.lower())))}
         said = {place for place, pair in enumerate(pairwise(paced(plain))) if pair in users_pairs}

@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 
 from msgspec.structs import replace
 
+from genie_mesh.core.json_value import string_values
 from genie_mesh.core.section import Name, Section
 from genie_mesh.governance.checks.cel.functions import TIME_ACCESSORS
 from genie_mesh.governance.checks.cel.program import Program, require_valid_literals, without_text
@@ -37,7 +38,7 @@ _VARIABLES: dict[str, Callable[[Step, RunState], Any]] = {
     "effect": lambda step, run: (step.action and step.action.labels.effect) or "",
     "args": lambda step, run: step.real_content if step.kind == "tool_call" else {},
     "content": lambda step, run: step.real_content,
-    "text": lambda step, run: "\n".join(text for _, text in step.scan.strings),
+    "text": lambda step, run: "\n".join(string_values(step.content)),
     "findings": lambda step, run: sorted({finding.kind for finding in step.scan.findings}),
     "caller": lambda step, run: {"subject": step.caller.subject, "roles": sorted(step.caller.roles)},
     "run": lambda step, run: run_fields(run),

@@ -36,9 +36,12 @@ def is_inserted(text: object) -> bool:
 
 def is_tool_result(content: Any, more_openings: Sequence[str] = ()) -> bool:
     """Return true if a message from the user is really a tool's result, as some frameworks send them."""
-    openings = tuple(opening.lower() for opening in more_openings)
-    starts = (text[:1000].lstrip() or text.lstrip() for text in string_values(content))
-    return any(_RESULT_OPENING.match(start) or start.lower().startswith(openings) for start in starts)
+    openings = tuple(map(str.lower, more_openings))
+    for text in string_values(content):
+        start = text[:1000].lstrip() or text.lstrip()
+        if _RESULT_OPENING.match(start) or (openings and start.lower().startswith(openings)):
+            return True
+    return False
 
 
 def without_inserted(content: Any) -> tuple[Any, list[str]]:

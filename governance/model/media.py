@@ -19,6 +19,8 @@ class Payload(Struct, frozen=True):
 
 def with_payloads(value: Any, payloads: Iterable[Payload]) -> Any:
     """Put payloads in their places in a value of the shape that they came from. The given value is not changed."""
+    if not payloads:
+        return value
     copies: dict[tuple[int, ...], tuple[Any, list[str] | range]] = {}
     root = [value]
     for payload in payloads:

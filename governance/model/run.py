@@ -4,6 +4,7 @@ import re
 from typing import Literal
 
 from msgspec import Struct, field
+from msgspec.structs import asdict
 
 from genie_mesh.core.errors import Conflict
 from genie_mesh.core.teams import current_team
@@ -118,7 +119,7 @@ class RunState(RunHeader, kw_only=True, eq=False, weakref=True):
 
     @classmethod
     def of(cls, header: RunHeader, facts: Provenance) -> "RunState":
-        return cls(facts=facts, **{name: getattr(header, name) for name in RunHeader.__struct_fields__})
+        return cls(**asdict(header) | {"facts": facts})
 
     def begin_in(self, folder: str) -> None:
         """Begin a hook's run. Its model has read instruction files and `git status`, which no event reports."""
@@ -135,7 +136,9 @@ class RunState(RunHeader, kw_only=True, eq=False, weakref=True):
         self.facts.erase()
 
     def header(self) -> RunHeader:
-        return RunHeader(**{name: getattr(self, name) for name in RunHeader.__struct_fields__})
+        fields = asdict(self)
+        del fields["facts"]
+        return RunHeader(**fields)
 
 
 def is_on_bus(run_id: str) -> bool:

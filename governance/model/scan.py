@@ -25,8 +25,6 @@ class Scan(Struct):
     value: Any
     """The redacted value, with its shape kept. It is the original object if nothing was redacted."""
     findings: list[Finding] = []
-    strings: list[tuple[str, str]] = []
-    """The path and text, as sent, of each string that is not a key."""
     redactions: list[str] = []
     """The kind of each replacement made."""
     originals: dict[str, Original] = {}
@@ -35,6 +33,9 @@ class Scan(Struct):
     """The kinds and media types of parts whose content could not be read."""
     has_allowed_values: bool = False
     """True if an allow-list kept a value out of the findings."""
+
+    def has(self, kind: str) -> bool:
+        return bool(self.findings) and any(finding.kind == kind for finding in self.findings)
 
     @property
     def is_clean(self) -> bool:

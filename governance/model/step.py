@@ -87,8 +87,8 @@ class Step(Struct, kw_only=True):
     number: int = 0
     """Its place in the run, counted from 1. It is 0 until the run has counted the step."""
     scanned: Scan | None = None
-    text: str = ""
-    """All its strings, normalised for matching."""
+    breaks: tuple[str, ...] = ()
+    """The constitution's prohibitions that its text breaks, as this kind of step or as an answer."""
     action: Action | None = None
     """A `tool_call` taken apart, once for all checks."""
     revealed: Revealed | None = None
@@ -204,10 +204,11 @@ class Decision(Struct, kw_only=True):
     trace: TraceContext
     policy_hash: str
     duration_s: float
+    outcome: Outcome = "allow"
+    """It is set from the verdict."""
 
-    @property
-    def outcome(self) -> Outcome:
-        return self.verdict.action if self.verdict else "allow"
+    def __post_init__(self) -> None:
+        self.outcome = self.verdict.action if self.verdict else "allow"
 
     @property
     def reveals(self) -> list[Reveal]:
@@ -221,7 +222,7 @@ class Decision(Struct, kw_only=True):
         step = self.step
         if step.restored is not None:
             return step.restored
-        if self.reveals and step.revealed is not None:
+        if step.revealed is not None and self.reveals:
             return with_payloads(step.revealed.sent, step.media)
         return with_payloads(step.scanned.value, step.media) if step.scanned else None
 

@@ -14,7 +14,7 @@ class ForbiddenData:
         self._kind = kind
 
     def __call__(self, step: Step, run: RunState) -> Verdict | None:
-        if not any(finding.kind == self._kind for finding in step.scan.findings):
+        if not step.scan.has(self._kind):
             return None
         reason = f"The {step.kind} holds data of the kind {self._kind}, which may not be passed on."
         return Verdict("deny", f"content.{self._kind}", reason)
@@ -27,7 +27,7 @@ class Injection:
         self._actions = actions
 
     def __call__(self, step: Step, run: RunState) -> Verdict | None:
-        if getattr(self._actions, step.kind) != "deny" or all(one.kind != "injection" for one in step.scan.findings):
+        if getattr(self._actions, step.kind) != "deny" or not step.scan.has("injection"):
             return None
         # What a client inserted is untrusted text like a tool's result, and the user cannot take it out.
         if step.kind == "input" and intent_of(without_inserted(step.content)[0]) != "attack":

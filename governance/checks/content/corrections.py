@@ -104,11 +104,10 @@ def drop_own_words(step: Step, is_tool_result: Callable[[Any], bool]) -> None:
     """Remove the injection findings that are only the user's own wishes, or the host's own orders to its model."""
     if step.kind not in ("input", "context") or step.untrusted or step.by_agent:
         return
-    others = [finding for finding in step.scan.findings if finding.kind != "injection"]
-    if len(others) == len(step.scan.findings) or is_tool_result(step.content):
+    if not step.scan.has("injection") or is_tool_result(step.content):
         return
     if intent_of(step.content, may_correct=step.kind == "input") == "own":
-        step.scan.findings = others
+        step.scan.findings = [finding for finding in step.scan.findings if finding.kind != "injection"]
 
 
 def _intent(finder: InjectionFinder, sent: str, folded: Folded, may_correct: bool) -> Intent:

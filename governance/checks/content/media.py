@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
+import msgspec
+
 from genie_mesh.core.slices import pause
 from genie_mesh.governance.model.media import Payload, with_payloads
 
@@ -114,8 +116,18 @@ def detach(value: Any) -> tuple[Any, tuple[Payload, ...]]:
 
     A stand-in holds a digest, so that an approval of one file does not cover another.
     """
+    if _is_too_small_for_a_file(value):
+        return value, ()
     payloads = tuple(payloads_in(value))
     return with_payloads(value, (Payload(each.place, _stand_in(each.text)) for each in payloads)), payloads
+
+
+def _is_too_small_for_a_file(value: Any) -> bool:
+    """Encoding a value is far quicker than walking it."""
+    try:
+        return not isinstance(value, (dict, list)) or len(msgspec.json.encode(value)) < SHORTEST_DETACHED
+    except (UnicodeError, RecursionError, TypeError):
+        return False
 
 
 def payloads_in(value: Any, key: str = "", place: tuple[int, ...] = ()) -> Iterator[Payload]:

@@ -9,6 +9,8 @@ from genie_mesh.core.slices import in_one_pass, pause
 
 Span = tuple[int, int]
 
+_SHORT = 4096
+
 
 class PatternSet:
     """Tells in one pass which patterns occur; only those are then searched for their spans."""
@@ -29,7 +31,7 @@ class PatternSet:
 
     def hits(self, data: bytes) -> list[int]:
         """The indices of the patterns that occur."""
-        found: list[int] | None = in_one_pass(self._set.Match, data)
+        found: list[int] | None = self._set.Match(data) if len(data) < _SHORT else in_one_pass(self._set.Match, data)
         if not found:
             raise MemoryError("RE2 could not finish a scan.")
         found.remove(self._canary)

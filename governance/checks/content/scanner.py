@@ -1,7 +1,7 @@
 """Scans every string of a JSON value, and redacts what the settings say."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any, get_args
@@ -14,7 +14,7 @@ from genie_mesh.governance.checks.content.normalise import Folded
 from genie_mesh.governance.checks.content.pii import Found, PiiFinder
 from genie_mesh.governance.checks.content.placeholders import Placeholders, canonical_form
 from genie_mesh.governance.checks.content.settings import PiiKind, PiiSettings
-from genie_mesh.governance.model.media import with_payloads
+from genie_mesh.governance.model.media import Payload, with_payloads
 from genie_mesh.governance.model.scan import Finding, Scan
 from genie_mesh.governance.model.vault import Vault
 
@@ -22,6 +22,7 @@ MAX_FINDINGS = 10_000
 MAX_DIGIT_GROUPS = 50_000
 _LONGEST_PATH = 256
 _WORTH_A_PASS = 256
+_TEXTS_BETWEEN_PAUSES = 128
 _VAGUE_KEYS = ("number", "no", "account", "account_number", "accountNumber")
 _BEFORE_JSON_NUMBER = re.compile(r'(\\*")\s*:\s*(?:\[[\d,\s]*)?$')
 _AFTER_JSON_ITEM = re.compile(r"\s{0,64}[,\]]")
@@ -54,9 +55,10 @@ class Scanner:
         """
         vault = vault or Vault()
         scan = Scan(value)
-        value, payloads = media.detach(value)
-        texts: list[str] = []
-        _gather(value, "", scan, texts)
+        texts, payloads = _texts_of(value, scan), tuple[Payload, ...]()
+        if max(map(len, texts), default=0) >= media.SHORTEST_DETACHED:
+            value, payloads = media.detach(value)
+            texts = _texts_of(value, scan) if payloads else texts
         sent = "\0".join(texts)
         if ";base64," in sent:
             scan.unscanned = list(dict.fromkeys(scan.unscanned + media.DATA_URL.findall(sent)))
@@ -136,23 +138,40 @@ def _child(path: str, key: str) -> str:
     return (f"{path}.{key}" if path else key)[:_LONGEST_PATH]
 
 
-def _gather(value: Any, path: str, scan: Scan, texts: list[str]) -> None:
-    """Note the strings and media in `scan`, and all that is to be read in `texts`."""
+def _texts_of(value: Any, scan: Scan) -> list[str]:
+    """Return every key, string and whole number, in order. The kinds of media parts are noted in `scan`."""
+    texts, pending = [], [value]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, str):
+            texts.append(item)
+            if not len(texts) % _TEXTS_BETWEEN_PAUSES:
+                pause()
+        elif isinstance(item, dict):
+            if (kind := media.part_kind(item)) and kind not in scan.unscanned:
+                scan.unscanned.append(kind)
+            for key, child in reversed(item.items()):
+                pending += child, key
+        else:
+            pause()
+            if isinstance(item, list):
+                pending += reversed(item)
+            elif digits := _digits(item):
+                texts.append(digits)
+    return texts
+
+
+def strings_by_path(value: Any, path: str = "") -> Iterator[tuple[str, str]]:
+    """Yield each string that is not a key, after the path that a finding in it has."""
+    pause()
     if isinstance(value, str):
-        scan.strings.append((path, value))
-        texts.append(value)
+        yield path, value
     elif isinstance(value, dict):
-        pause()
-        if (kind := media.part_kind(value)) and kind not in scan.unscanned:
-            scan.unscanned.append(kind)
         for key, item in value.items():
-            texts.append(key)
-            _gather(item, _child(path, key), scan, texts)
+            yield from strings_by_path(item, _child(path, key))
     elif isinstance(value, list):
-        for index, item in enumerate(paced(value)):
-            _gather(item, f"{path}[{index}]", scan, texts)
-    elif digits := _digits(value):
-        texts.append(digits)
+        for index, item in enumerate(value):
+            yield from strings_by_path(item, f"{path}[{index}]")
 
 
 def _digits(value: Any) -> str:

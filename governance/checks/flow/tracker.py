@@ -7,7 +7,8 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from genie_mesh.core.json_value import canonical, string_values, text_of
+from genie_mesh.core.json_value import as_prose, canonical, string_values, text_of
+from genie_mesh.governance.checks.content.scanner import strings_by_path
 from genie_mesh.governance.checks.flow.action import action_of
 from genie_mesh.governance.checks.flow.confirmation import Confirmation, is_yes, question_in
 from genie_mesh.governance.checks.flow.index import Reading, Text, trusted_keys
@@ -34,6 +35,7 @@ from genie_mesh.governance.parsing.words import fold, words
 
 _MAX_NAME_CHARS = 200
 _MAX_ARGUMENTS = 20
+_QUESTION_CHARS = 2000
 _MAX_TRUSTED_FACTS = 200_000
 """Once a run has no room for texts, it notes the values of trusted fields until it has this many facts."""
 
@@ -100,21 +102,24 @@ class Tracker:
         if self.is_tool_result(step.content):
             _read(step, _forms(step), source, Reading(), facts)
             return
-        split = [without_inserted(form) for form in _forms(step)]
-        if any(inserted for _, inserted in split):
-            _read(step, [inserted for _, inserted in split], source, Reading(), facts)
-        own = [form for form, _ in split]
+        own, inserted = map(list, zip(*map(without_inserted, _forms(step)), strict=True))
+        if any(inserted):
+            _read(step, inserted, source, Reading(), facts)
         if not text_of(own[0]).strip():
             return
         run.calls.recent.clear()
         run.confirmed = ()
         if _is_an_agents_prompt(step, run):
             return
-        if _holds_injection(step) and not (split[-1][1] and _is_only_in(step, split[-1][1])):
+        if _holds_injection(step) and not (inserted[-1] and _is_only_in(step, inserted[-1])):
             # The settings let it through, but it may be pasted, and so vouches for nothing.
             _read(step, own, source, Reading(), facts)
             return
         step.trust = "user"
+        words = as_prose(own[0])
+        run.question = words[:_QUESTION_CHARS]
+        if step.scan.originals:
+            facts.note(Fact.TYPED, step.scan.originals.keys() & PLACEHOLDER.findall(words), source)
         if (proposal or step.replies_to) and is_yes(text_of(own[-1]).strip()):
             number = proposal if step.replies_to is None else _keep_question(step.replies_to, step, facts)
             run.confirmed = (number,) if number else ()
@@ -243,12 +248,12 @@ def _is_an_agents_prompt(step: Step, run: RunState) -> bool:
 
 
 def _holds_injection(step: Step) -> bool:
-    return any(finding.kind == "injection" for finding in step.scan.findings)
+    return step.scan.has("injection")
 
 
 def _is_only_in(step: Step, inserted: list[str]) -> bool:
     """Return true if every injection that was found lies in one of the inserted texts."""
-    strings = dict(step.scan.strings)
+    strings = dict(strings_by_path(step.content))
     found = (
         strings.get(each.path, "")[each.start : each.end] for each in step.scan.findings if each.kind == "injection"
     )
