@@ -38,7 +38,7 @@ class Replay:
         return now + self._earlier
 
     def has(self, act: str) -> bool:
-        return any(done.act == act for done in self._earlier)
+        return bool(self._earlier) and any(done.act == act for done in self._earlier)
 
     def _recall(self, act: str, request: Any, result_type: Any) -> Any:
         wanted = _hash(request)

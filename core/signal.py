@@ -18,7 +18,12 @@ class Signal(Generic[T]):
 
     def feed(self, other: "Signal[U]", translate: Callable[[T], U | None]) -> None:
         """Pass on to `other` whatever `translate` makes of an event."""
-        self.connect(lambda event: None if (made := translate(event)) is None else other.emit(made))
+
+        def pass_on(event: T) -> None:
+            if (made := translate(event)) is not None:
+                other.emit(made)
+
+        self.connect(pass_on)
 
     def emit(self, event: T) -> None:
         for listener in self._listeners:

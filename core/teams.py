@@ -4,12 +4,10 @@ The route guard sets it for a request, and a background job sets it for each thi
 (`core/storage/team_tables.py`), so no route or store passes a team along, and none can forget to.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Annotated, NamedTuple, TypeVar
+from typing import Annotated, TypeVar
 
-from msgspec import Meta
+from msgspec import Meta, Struct
 
 K = TypeVar("K")
 
@@ -25,7 +23,7 @@ TeamName = Annotated[
 ]
 
 
-class TeamScope(NamedTuple):
+class TeamScope(Struct, frozen=True):
     team: str
     """The team that owns what the work creates."""
     visible: frozenset[str] | None
@@ -72,18 +70,20 @@ def enter(scope: TeamScope) -> None:
     _scope.set(scope)
 
 
-@contextmanager
-def in_scope(scope: TeamScope) -> Iterator[None]:
-    # A streamed reply can leave the block in another task, where a reset would fail.
-    before = _scope.get()
-    _scope.set(scope)
-    try:
-        yield
-    finally:
-        _scope.set(before)
+class in_scope:  # noqa: N801 - it is used like a function, as `contextlib.suppress` is
+    """Set the scope for a block."""
+
+    def __init__(self, scope: TeamScope) -> None:
+        self._scope = scope
+
+    def __enter__(self) -> None:
+        self._before = _scope.get()
+        _scope.set(self._scope)
+
+    def __exit__(self, *_error: object) -> None:
+        # A streamed reply can leave the block in another task, where a reset would fail.
+        _scope.set(self._before)
 
 
-@contextmanager
-def in_team(team: str) -> Iterator[None]:
-    with in_scope(TeamScope.only(team)):
-        yield
+def in_team(team: str) -> in_scope:
+    return in_scope(TeamScope.only(team))

@@ -196,8 +196,13 @@ class PolicyEngine:
 
     def _write_audit_entry(self, decision: Decision) -> None:
         step, verdict = decision.step, decision.verdict
-        named = {"step_id": step.id, "tool": step.tool, "approval_id": decision.approval_id, "intent": step.intent}
-        details: dict[str, Any] = {name: value for name, value in named.items() if value}
+        details: dict[str, Any] = {"step_id": step.id}
+        if step.tool:
+            details["tool"] = step.tool
+        if decision.approval_id:
+            details["approval_id"] = decision.approval_id
+        if step.intent:
+            details["intent"] = step.intent
         if step.kind == "tool_call":
             details["args_digest"] = self.approvals.args_digest(step)
         if decision.shadow:

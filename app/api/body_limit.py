@@ -31,11 +31,17 @@ class BodyLimit:
         self._text = copies * getattr(limits, self._name)
         self._media = copies * limits.max_media_bytes if opt.get("media") else 0
         self._size = self._surely_text = 0
+        self._uncounted: list[bytes] = []
 
     def count(self, chunk: bytes) -> None:
         """Raise as soon as what has arrived is too much, so that a large text is never parsed."""
         self._size += len(chunk)
-        self._surely_text += len(chunk.translate(None, _MAYBE_MEDIA) if self._media else chunk)
+        self._uncounted.append(chunk)
+        if self._size <= self._text:
+            return
+        while self._uncounted:
+            chunk = self._uncounted.pop()
+            self._surely_text += len(chunk.translate(None, _MAYBE_MEDIA) if self._media else chunk)
         if self._surely_text > self._text:
             raise self._too_much_text()
         if self._size > self._text + self._media * _BASE64_GROWTH:

@@ -99,8 +99,14 @@ class Call(Request[Caller, None, Any]):
             return name and name.encode("latin-1").decode()
         return name
 
+    @property
+    def genie_headers(self) -> dict[str, str]:
+        """The `X-Genie-*` headers, by the rest of their names in lower case."""
+        found: dict[str, str] = self.scope["state"]["genie_headers"]
+        return found
+
     def genie_header(self, name: str, type_: Any) -> str | None:
-        if not (given := self.headers.get(f"x-genie-{name}")):
+        if not (given := self.genie_headers.get(name.lower())):
             return None
         try:
             return str(msgspec.convert(given, type_))

@@ -50,7 +50,8 @@ class Middleware:
         with tracer.span(SpanName.HTTP, kind=SpanKind.SERVER, parent=_incoming(scope), root=True) as span:
             if b"%2f" in scope["raw_path"].lower():
                 scope["path"] = unquote(re.sub("%2[fF]", ESCAPED_SLASH, scope["raw_path"].decode("latin-1")))
-            scope["state"] = {"span": span, "limits": self._config.settings.limits, "mask": self._mask}
+            limits = self._config.settings.limits
+            scope["state"] = {"span": span, "limits": limits, "mask": self._mask, "genie_headers": _ours(scope)}
             try:
                 await self._admit(scope, receive, noting_status)
             finally:
@@ -61,8 +62,9 @@ class Middleware:
                 metrics.record(
                     Metric.HTTP_DURATION, (perf_counter() - started) * 1000, method, route, trace=span.context
                 )
-                span.rename(f"{SpanName.HTTP}{method} {route}")
-                span.set({Attr.HTTP_METHOD: method, Attr.HTTP_ROUTE: route, Attr.HTTP_STATUS: status})
+                if span.recording:
+                    span.rename(f"{SpanName.HTTP}{method} {route}")
+                    span.set({Attr.HTTP_METHOD: method, Attr.HTTP_ROUTE: route, Attr.HTTP_STATUS: status})
                 if status >= 500:
                     span.fail(str(status))
 
@@ -82,6 +84,15 @@ class Middleware:
         finally:
             if "admitted" in state:
                 self._overload.release(state["admitted"])
+
+
+def _ours(scope: Scope) -> dict[str, str]:
+    """Every request is asked for several of these headers, and most have none. Of a repeated one, the first counts."""
+    found: dict[str, str] = {}
+    for name, value in scope["headers"]:
+        if name.startswith(b"x-genie-"):
+            found.setdefault(name.removeprefix(b"x-genie-").decode("latin-1"), value.decode("latin-1"))
+    return found
 
 
 def _incoming(scope: Scope) -> TraceContext | None:

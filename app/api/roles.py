@@ -2,9 +2,8 @@
 
 import hmac
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
-from litestar.connection import ASGIConnection
 from litestar.handlers import BaseRouteHandler
 from msgspec.structs import replace
 
@@ -49,14 +48,13 @@ class RouteGuard:
         self._teams = teams
         self._rate_limit = rate_limit
 
-    async def require_role(self, connection: ASGIConnection[Any, Any, Any, Any], handler: BaseRouteHandler) -> None:
+    async def require_role(self, call: Call, handler: BaseRouteHandler) -> None:
         if handler.opt.get("public"):
             return
-        call = cast(Call, connection)
         if b"%00" in call.scope["query_string"] or "\0" in call.scope["path"]:
             raise InvalidInput("The address holds a NUL character.")
-        names = call.scope["path_params"]
-        call.scope["path_params"] = {name: value.replace(ESCAPED_SLASH, "/") for name, value in names.items()}
+        if names := call.scope["path_params"]:
+            call.scope["path_params"] = {name: value.replace(ESCAPED_SLASH, "/") for name, value in names.items()}
         caller = await self.identify(call, handler.opt)
         if call.span.recording:
             subject = call.mask(caller.subject)
@@ -65,12 +63,13 @@ class RouteGuard:
         if not caller.has_any(roles):
             needed, held = ", ".join(sorted(roles | {"admin"})), ", ".join(sorted(caller.roles)) or "none"
             raise Denied(f"This needs one of the roles {needed}; the token has {held}.", rule="access.route")
+        key, limits = caller.key, call.limits
         if overload := call.scope["state"].get("overload"):
-            overload.admit(caller.key, call.limits.max_in_flight)
-            call.scope["state"]["admitted"] = caller.key
-            await overload.start(caller.key)
+            overload.admit(key, limits.max_in_flight)
+            call.scope["state"]["admitted"] = key
+            await overload.start(key)
         if not handler.opt.get("unlimited"):
-            self._rate_limit.spend(caller.key, call.limits.requests_per_minute)
+            self._rate_limit.spend(key, limits.requests_per_minute)
 
     async def identify(self, call: Call, route: Mapping[str, Any]) -> Caller:
         """Verify the token, and confine the rest of the request to the teams that it may work in."""

@@ -88,7 +88,7 @@ class TeamChoice:
 
 
 def _named_team(call: Call) -> str | None:
-    named = call.headers.get("x-genie-team")
+    named = call.genie_headers.get("team")
     if not named and call.scope["query_string"]:
         named = call.query_params.get("team")
     return _team_name(named)

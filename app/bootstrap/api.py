@@ -3,8 +3,6 @@
 from typing import Any
 
 from litestar import Litestar, Request, Response
-from litestar.connection import ASGIConnection
-from litestar.handlers import BaseRouteHandler
 
 from genie_mesh.app.adapters import edges, gate
 from genie_mesh.app.adapters.hooks import routes as hook_routes
@@ -60,10 +58,12 @@ from genie_mesh.governance.inventory.causes import Causes
 def create_api(services: Services) -> Middleware:
     guard, pages = _guard(services), _pages(services)
 
-    # Litestar copies its guards, and copying a bound method would copy the whole server.
-    async def admit(connection: ASGIConnection[Any, Any, Any, Any], handler: BaseRouteHandler) -> None:
-        await guard.require_role(connection, handler)
-        require_known_query(connection.scope["query_string"], handler)
+    # As one of Litestar's guards, this would get a new copy of the handler in each request.
+    # No route may have a `before_request` of its own, since that would replace this one.
+    async def admit(call: Call) -> None:
+        handler = call.route_handler
+        await guard.require_role(call, handler)
+        require_known_query(call.scope["query_string"], handler)
 
     def on_error(call: Request[Any, Any, Any], error: Exception) -> Response[Any]:
         path = call.scope["path"]
@@ -76,7 +76,7 @@ def create_api(services: Services) -> Middleware:
     routes = all_routes(services)
     app = Litestar(
         [*routes, openapi.describing(routes)],
-        guards=[admit],
+        before_request=admit,
         request_class=Call,
         exception_handlers={Exception: on_error},
         logging_config=None,

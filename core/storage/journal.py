@@ -12,7 +12,7 @@ from sqlalchemy.exc import OperationalError
 from genie_mesh.core.errors import Unavailable
 from genie_mesh.core.storage.authors import Author, current_author, require_none_refused
 from genie_mesh.core.storage.database import Database, Rows, is_past_a_limit
-from genie_mesh.core.storage.writes import Writes, key_names
+from genie_mesh.core.storage.writes import Writes, column_names, getter, key_names
 from genie_mesh.core.teams import current_team
 
 log = logging.getLogger(__name__)
@@ -82,12 +82,13 @@ class Journal:
 
     def put(self, table: Table, values: Values) -> None:
         """Insert or replace a whole row. Of several puts before a commit, the last is written."""
-        values = _with_team(table, values)
-        self._change(table, tuple([values[name] for name in key_names(table)]), values)
+        if "team" in column_names(table):
+            values = {"team": current_team(), **values}
+        self._change(table, getter(key_names(table))(values), values)
 
     def put_later(self, table: Table, key: Key, build: Callable[[], Values]) -> None:
         """As `put`, for state that changes often: the row is built once per commit."""
-        team = _with_team(table, {})
+        team = {"team": current_team()} if "team" in column_names(table) else {}
         self._change(table, _key_with_team(table, key), lambda: {**team, **build()})
 
     def remove(self, table: Table, key: Key) -> None:
@@ -210,10 +211,6 @@ class Journal:
         for waiter in waiters:
             if not waiter.done():
                 waiter.set_exception(Unavailable(self._failure, rule="audit.unavailable"))
-
-
-def _with_team(table: Table, values: Values) -> Values:
-    return {"team": current_team(), **values} if "team" in table.c else values
 
 
 def _key_with_team(table: Table, key: Key) -> Key:

@@ -6,6 +6,7 @@ import sqlite3
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from time import monotonic
 from typing import Any, TypeVar
 
 from sqlalchemy import URL, Connection, Executable, Select, create_engine, event
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _BUSY_TIMEOUT_S = 5
+_RETRY_S = 0.005
 
 
 class Sqlite(Database):
@@ -70,14 +72,13 @@ class Sqlite(Database):
         return self._reader
 
     async def _transact(self, work: Callable[[Connection], T]) -> T:
-        # Only the waits (for the lock, for the disk) go to a thread: a thread that ran the
+        # Only the wait for the disk goes to a thread: a thread that ran the
         # statements too would queue for the interpreter lock once per row.
-        loop = asyncio.get_running_loop()
         async with self._turn:
             try:
-                connection = await loop.run_in_executor(self._disk, self._begin)
+                connection = await self._begin()
                 result = work(connection)
-                await loop.run_in_executor(self._disk, connection.commit)
+                await asyncio.get_running_loop().run_in_executor(self._disk, connection.commit)
             except OperationalError as error:
                 self._drop_writer()
                 raise Unavailable(f"The database cannot be written: {error.orig}.", rule="audit.unavailable") from error
@@ -97,10 +98,25 @@ class Sqlite(Database):
                     log.warning("the database file cannot shrink now: %s", error)
                     return
 
-    def _begin(self) -> Connection:
-        self._writer = self._writer or self._direct.connect()
-        self._writer.exec_driver_sql("BEGIN IMMEDIATE")
-        return self._writer
+    async def _begin(self) -> Connection:
+        """Take the write lock. If a command holds it, wait here and not in SQLite, which would stop the event loop."""
+        self._writer = writer = self._writer or await asyncio.to_thread(self._connect_writer)
+        deadline = monotonic() + _BUSY_TIMEOUT_S
+        while True:
+            try:
+                writer.exec_driver_sql("BEGIN IMMEDIATE")
+            except OperationalError as error:
+                is_busy = getattr(error.orig, "sqlite_errorname", "").startswith("SQLITE_BUSY")
+                if not is_busy or monotonic() > deadline:
+                    raise
+                await asyncio.sleep(_RETRY_S)
+            else:
+                return writer
+
+    def _connect_writer(self) -> Connection:
+        writer = self._direct.connect()
+        writer.exec_driver_sql("PRAGMA busy_timeout=0")
+        return writer
 
     def _drop_writer(self) -> None:
         writer, self._writer = self._writer, None

@@ -1,11 +1,11 @@
 """Counters in the database that cost a dictionary update each."""
 
 from collections import Counter
-from typing import Any
+from collections.abc import Callable, Iterable
 
 from sqlalchemy import Connection, Table
 
-from genie_mesh.core.storage.journal import Journal
+from genie_mesh.core.storage.journal import Journal, Key
 from genie_mesh.core.storage.writes import Writes
 from genie_mesh.core.teams import current_team
 
@@ -15,16 +15,18 @@ ADDS = {"adds": "amount"}
 class Tally:
     """For a table of teams with `info=ADDS`: adds to its `amount`, under its primary key, once `flush` is called."""
 
-    def __init__(self, table: Table, journal: Journal) -> None:
+    def __init__(self, table: Table, journal: Journal, spread: Callable[..., Iterable[Key]] | None = None) -> None:
+        """For an event that counts in several rows, `spread` takes the key that was added and yields theirs."""
+        self._spread = spread
         self._table = table
         self._names = [column.name for column in table.primary_key]
         self._journal = journal
-        self._pending: dict[tuple[Any, ...], int] = {}
-        self._due: list[tuple[tuple[Any, ...], int]] = []
+        self._pending: dict[Key, int] = {}
+        self._due: list[tuple[Key, int]] = []
         self._written = 0
         journal.join(self)
 
-    def add(self, key: tuple[Any, ...], amount: int = 1) -> None:
+    def add(self, key: Key, amount: int = 1) -> None:
         """`key` leaves out the team, which is the current one."""
         key = (*key, current_team())
         self._pending[key] = self._pending.get(key, 0) + amount
@@ -43,9 +45,12 @@ class Tally:
 
     def write(self, _connection: Connection, writes: Writes, /) -> None:
         self._written = len(self._due)
-        sums = Counter[tuple[Any, ...]]()
-        for key, amount in self._due:
-            sums[key] += amount
+        if not self._due:
+            return
+        sums = Counter[Key]()
+        for (*added, team), amount in self._due:
+            for key in self._spread(*added) if self._spread else [added]:
+                sums[*key, team] += amount
         writes.put(self._table, [dict(zip(self._names, key, strict=True), amount=sums[key]) for key in sums])
 
     def committed(self) -> None:

@@ -1,11 +1,14 @@
 """Writes many rows at once: a statement per table on SQLite, and one for all tables on PostgreSQL."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import sqlite3
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
+from operator import itemgetter
 from typing import Any, Literal, Self
 
 from sqlalchemy import Connection, Table
+from sqlalchemy.exc import DBAPIError
 
 from genie_mesh.core.storage import json_rows
 
@@ -29,7 +32,7 @@ class Writes:
 
     def insert(self, table: Table, rows: list[tuple[Any, ...]]) -> None:
         """Each row has a value for every column, in the table's order."""
-        self._write("insert", table, _column_names(table), rows)
+        self._write("insert", table, column_names(table), rows)
 
     def put(self, table: Table, rows: Sequence[Mapping[str, Any]]) -> None:
         """Insert, or else replace. The rows have the same columns and different keys.
@@ -37,8 +40,8 @@ class Writes:
         In a table's `info`, `adds` names a column that is added to instead, and `newer_by` one that must have grown.
         """
         if rows:
-            names = tuple([name for name in _column_names(table) if name in rows[0]])
-            self._write("put", table, names, [tuple([row[name] for name in names]) for row in rows])
+            names = tuple([name for name in column_names(table) if name in rows[0]])
+            self._write("put", table, names, [*map(getter(names), rows)])
 
     def remove(self, table: Table, keys: list[tuple[Any, ...]]) -> None:
         self._write("remove", table, key_names(table), keys)
@@ -53,13 +56,20 @@ class Writes:
         if not rows:
             return
         if self._connection.dialect.name == "sqlite":
-            self._connection.exec_driver_sql(_for_sqlite(verb, table, names), rows)
+            self._write_to_sqlite(_for_sqlite(verb, table, names), rows)
             return
         # The parts of one statement run in no certain order.
         if table in self._unsent:
             self._send()
         encoded = json_rows.encode([table.c[name].type for name in names], rows)
         self._unsent[table] = (_for_postgres(verb, table, names), encoded)
+
+    def _write_to_sqlite(self, statement: str, rows: list[tuple[Any, ...]]) -> None:
+        """Go straight to the driver, since SQLAlchemy's work on a statement costs more than a few rows do."""
+        try:
+            self._connection.connection.cursor().executemany(statement, rows)
+        except sqlite3.Error as error:
+            raise DBAPIError.instance(statement, None, error, sqlite3.Error) from error
 
     def _send(self) -> None:
         unsent, self._unsent = self._unsent.values(), {}
@@ -74,8 +84,14 @@ def key_names(table: Table) -> _Names:
 
 
 @cache
-def _column_names(table: Table) -> _Names:
+def column_names(table: Table) -> _Names:
     return tuple(table.c.keys())
+
+
+@cache
+def getter(names: _Names) -> Callable[[Mapping[str, Any]], tuple[Any, ...]]:
+    """Return a function that takes these values out of a row."""
+    return itemgetter(*names) if len(names) > 1 else lambda row: (row[names[0]],)
 
 
 @cache

@@ -2,8 +2,7 @@
 
 import hashlib
 import hmac
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any, Literal
@@ -82,7 +81,8 @@ class ApprovalQueue(ApprovalStore):
         self._salt_key = keys.derive("argument salts")
         self._mask = mask
         self._users_rules = users_rules
-        self._used_by: dict[str, list[Record]] = {}
+        self.used_by: dict[str, list[Record]] = {}
+        """For each step that `ApprovalUses` is watching, by its id, the approvals that it has used."""
 
     async def read(self, approval_id: str) -> Approval:
         return self._shown(_found(await self.find(approval_id)))
@@ -173,14 +173,6 @@ class ApprovalQueue(ApprovalStore):
             return hold or Verdict("hold", record.rule, record.reason), record.id
         return _refusal(record, step), record.id
 
-    @contextmanager
-    def used_by(self, step: Step) -> Iterator[list[Record]]:
-        """Collect the approval that the step uses inside the block, even if the block is cancelled."""
-        try:
-            yield self._used_by.setdefault(step.id, [])
-        finally:
-            self._used_by.pop(step.id, None)
-
     async def are_approved(self, steps: Sequence[Step], run: RunHeader) -> list[bool]:
         query = select(_column.fingerprint).where(_column.run_id == run.id, _column.status == "approved")
         approved = {row.fingerprint for row in await self._database.look_up(query)}
@@ -224,7 +216,7 @@ class ApprovalQueue(ApprovalStore):
 
     async def _use(self, record: Record, step: Step) -> None:
         await self._become(record, "used")
-        self._used_by.get(step.id, []).append(record)
+        self.used_by.get(step.id, []).append(record)
 
     async def _hold(
         self, step: Step, run: RunHeader, hold: Verdict, fingerprint: str, trace_id: str

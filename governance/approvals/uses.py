@@ -1,7 +1,7 @@
 """Makes an approval usable again if a request used it, but the step never went ahead."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable
+from typing import Self
 
 from genie_mesh.governance.approvals.approval import Record
 from genie_mesh.governance.approvals.queue import ApprovalQueue
@@ -19,15 +19,17 @@ class ApprovalUses:
         self._in_vain: list[Record] = []
 
     async def watch(self, step: Step, deciding: Awaitable[Decision]) -> Decision:
+        """Note the approval that the step uses while it is decided, even if that is cancelled."""
         decision = None
-        with self._queue.used_by(step) as used:
-            try:
-                decision = await deciding
-            finally:
-                if decision and decision.verdict is None:
-                    self._unreleased += used
-                else:
-                    self._in_vain += used
+        used = self._queue.used_by[step.id] = []
+        try:
+            decision = await deciding
+        finally:
+            self._queue.used_by.pop(step.id, None)
+            if decision is not None and decision.verdict is None:
+                self._unreleased += used
+            else:
+                self._in_vain += used
         return decision
 
     def spend(self) -> None:
@@ -39,16 +41,14 @@ class ApprovalUses:
         self._in_vain += [record for record in self._unreleased if record.kind == "tool_call"]
         self._unreleased = [record for record in self._unreleased if record.kind != "tool_call"]
 
-    @asynccontextmanager
-    async def returned_if_unused(self) -> AsyncIterator[None]:
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, error: type[BaseException] | None, *_: object) -> None:
         """Restore what was used in vain. If the block raises, that is all of it, since the caller gets no verdict."""
-        try:
-            yield
-        except BaseException:
+        if error is not None:
             self._in_vain += self._unreleased
-            raise
-        finally:
-            if self._in_vain:
-                if self.on_return is not None:
-                    self.on_return()
-                await self._queue.restore(self._in_vain)
+        if self._in_vain:
+            if self.on_return is not None:
+                self.on_return()
+            await self._queue.restore(self._in_vain)

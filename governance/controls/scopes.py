@@ -24,7 +24,7 @@ def of_agent(agent_id: str) -> str:
 
 def of_caller(*names: str | None) -> list[str]:
     """Return the scopes that stop a caller: the global one, and one for each name that it has or claims."""
-    return [GLOBAL, *(of_agent(name) for name in names if name)]
+    return [GLOBAL, *map(of_agent, filter(None, names))]
 
 
 def of_tool(tool: str) -> str:

@@ -1,6 +1,6 @@
 """Service-level objectives, counted in time buckets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import Annotated, Literal
 
@@ -80,7 +80,7 @@ class Objectives:
     def __init__(self, defined: Sequence[Objective], database: Database, journal: Journal, clock: Clock) -> None:
         self.objectives = list({objective.name: objective for objective in (*_BUILT_IN, *defined)}.values())
         self.spent: Signal[Objective] = Signal()
-        self.tally = Tally(slo_buckets, journal)
+        self.tally = Tally(slo_buckets, journal, _buckets_of)
         self._database = database
         self._clock = clock
         self._thresholds = {each.slow_series: each.threshold_s for each in self.objectives if each.slow_series}
@@ -93,11 +93,9 @@ class Objectives:
             missed = [name for name, limit in self._thresholds.items() if outcome.duration_s > limit]
         else:
             missed = ["failed"]
-        now = int(self._clock())
+        minute = int(self._clock()) // _MINUTE * _MINUTE
         for series in ("total", *missed):
-            for agent_id in (_ALL_AGENTS, outcome.agent_id):
-                self.tally.add((agent_id, _MINUTE, now - now % _MINUTE, series))
-                self.tally.add((agent_id, _HOUR, now - now % _HOUR, series))
+            self.tally.add((outcome.agent_id, minute, series))
         if missed:
             self._at_risk.update(
                 of_team(each)
@@ -159,3 +157,10 @@ class Objectives:
             )
             for place, window_s in enumerate(windows, 1)
         }
+
+
+def _buckets_of(agent_id: str, minute: int, series: str) -> Iterator[tuple[str, int, int, str]]:
+    """An event counts for its agent and for all agents, in its minute and in its hour."""
+    for whose in (_ALL_AGENTS, agent_id):
+        yield whose, _MINUTE, minute, series
+        yield whose, _HOUR, minute - minute % _HOUR, series

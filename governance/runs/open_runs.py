@@ -94,6 +94,8 @@ class OpenRuns:
 
     async def _inherit(self, run: RunState, copies: dict[str, Stored]) -> None:
         """Attach the provenance of the run's ancestors, as it is now."""
+        if not run.ancestors:
+            return
         ancestors, granted = [], []
         for ancestor_id in run.ancestors:
             ancestor = self._on_bus.get(of_team(ancestor_id)) or await self._ancestor(ancestor_id, copies)

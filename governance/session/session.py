@@ -57,13 +57,14 @@ class Session:
         models: Models,
         held_results: HeldResults,
         redactions: RedactionCache,
+        approvals: ApprovalUses,
     ) -> None:
         self.run = run
         self.caller = request.caller
         self.agent = request.agent_id
         self.isolated = self.caller.subject != run.owner and request.owner is None
         """True if the caller has not consented to rely on the run's owner."""
-        self.approvals = ApprovalUses(engine.approvals)
+        self.approvals = approvals
         self._erasures = run.erasures
         self._request = request
         self._engine = engine

@@ -11,6 +11,7 @@ from genie_mesh.core.ids import new_id
 from genie_mesh.core.teams import in_team
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.approvals.held_results import HeldResults
+from genie_mesh.governance.approvals.uses import ApprovalUses
 from genie_mesh.governance.controls import scopes
 from genie_mesh.governance.controls.model_calls import Models
 from genie_mesh.governance.engine import PolicyEngine
@@ -50,10 +51,8 @@ class Sessions:
         """Open or continue a run. When the block ends, all that it decided is on disk."""
         # Approvals are returned outermost, since the client can also leave during the last commit.
         with in_team(request.caller.team):
-            async with AsyncExitStack() as last, self._runs.writing(run_id, request) as run:
-                session = self._session(request, run)
-                await last.enter_async_context(session.approvals.returned_if_unused())
-                yield session
+            async with ApprovalUses(self._engine.approvals) as uses, self._runs.writing(run_id, request) as run:
+                yield self._session(request, run, uses)
 
     @asynccontextmanager
     async def resume(
@@ -222,8 +221,9 @@ class Sessions:
             return found
         raise InvalidInput(problem, rule="proxy.previous_response")
 
-    def _session(self, request: SessionRequest, run: RunState) -> Session:
-        return Session(request, run, self._engine, self._runs, self._models, self._held_results, self._redactions)
+    def _session(self, request: SessionRequest, run: RunState, uses: ApprovalUses | None = None) -> Session:
+        uses = uses or ApprovalUses(self._engine.approvals)
+        return Session(request, run, self._engine, self._runs, self._models, self._held_results, self._redactions, uses)
 
 
 def _inherit(run: RunState, source: Origin, bookmark: Bookmark) -> None:
