@@ -196,35 +196,9 @@ class PolicyEngine:
 
     def _write_audit_entry(self, decision: Decision) -> None:
         step, verdict = decision.step, decision.verdict
-        details: dict[str, Any] = {"step_id": step.id}
-        if step.tool:
-            details["tool"] = step.tool
-        if decision.approval_id:
-            details["approval_id"] = decision.approval_id
-        if step.intent:
-            details["intent"] = step.intent
+        details = _details_of(decision)
         if step.kind == "tool_call":
             details["args_digest"] = self.approvals.args_digest(step)
-        if decision.shadow:
-            details["shadow"] = [{"decision": each.action, "rule": each.rule} for each in decision.shadow]
-        if step.custom_results:
-            details["checks"] = {result.name: result.outcome for result in step.custom_results}
-        if step.remembered:
-            details["remembered"] = step.remembered
-        if reveals := decision.reveals:
-            details["revealed_count"] = len(reveals)
-            details["revealed"] = [
-                {"argument": each.argument, "placeholder": each.placeholder, "basis": each.basis}
-                for each in reveals[:_MAX_LISTED_REVEALS]
-            ]
-        if step.interrupted:
-            details["interrupted"] = True
-        if step.to:
-            details["to"] = step.to
-        if step.scanned and step.scanned.findings:
-            details["findings"] = sorted({finding.kind for finding in step.scanned.findings})
-        if step.scanned and step.scanned.unscanned:
-            details["unscanned"] = len(step.scanned.unscanned)
         self._audit.record(
             actor=step.caller.subject,
             agent_id=step.agent,
@@ -239,6 +213,35 @@ class PolicyEngine:
         )
         if verdict:
             log.info("%s: %s of %s, by %s", verdict.action, step.kind, step.agent, verdict.rule)
+
+
+def _details_of(decision: Decision) -> dict[str, Any]:
+    """Return what the audit entry says beyond its fixed fields. Empty values are left out."""
+    step = decision.step
+    details: dict[str, Any] = {
+        "step_id": step.id,
+        "tool": step.tool,
+        "approval_id": decision.approval_id,
+        "intent": step.intent,
+        "remembered": step.remembered,
+        "interrupted": step.interrupted,
+        "to": step.to,
+    }
+    if decision.shadow:
+        details["shadow"] = [{"decision": each.action, "rule": each.rule} for each in decision.shadow]
+    if step.custom_results:
+        details["checks"] = {result.name: result.outcome for result in step.custom_results}
+    if reveals := decision.reveals:
+        details["revealed_count"] = len(reveals)
+        details["revealed"] = [
+            {"argument": each.argument, "placeholder": each.placeholder, "basis": each.basis}
+            for each in reveals[:_MAX_LISTED_REVEALS]
+        ]
+    if step.scanned and step.scanned.findings:
+        details["findings"] = sorted({finding.kind for finding in step.scanned.findings})
+    if step.scanned and step.scanned.unscanned:
+        details["unscanned"] = len(step.scanned.unscanned)
+    return {name: value for name, value in details.items() if value}
 
 
 def _describe(span: Span, decision: Decision) -> None:
