@@ -8,11 +8,13 @@ from typing import Any
 import msgspec
 
 from genie_mesh.core.errors import InvalidInput
-from genie_mesh.core.slices import paced, pause
+from genie_mesh.core.slices import pause
 
 _canonical = msgspec.json.Encoder(order="sorted")
 _UNSTORABLE = re.compile(rb"(\\\\|\\u[dD][89abAB]\w\w\\u[dD][c-fC-F]\w\w)|\\u(?:0000|[dD][89a-fA-F][0-9a-fA-F]{2})")
 """The escapes of NUL and of half a surrogate pair. The group captures similar escapes that are valid."""
+_AS_SQUARE_BRACKETS = bytes.maketrans(b"{}", b"[]")
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 
 
 def canonical(value: Any) -> bytes:
@@ -72,18 +74,19 @@ def text_of(content: Any) -> str:
     return "\n".join(filter(None, map(text_of, content))) if isinstance(content, list) else as_text(content or "")
 
 
-def nested_deeper(value: Any, encoded: bytes, limit: int) -> bool:
+def nested_deeper(encoded: bytes, limit: int) -> bool:
+    """Measure valid JSON by its brackets, which is many times quicker than walking the decoded value."""
     if encoded.count(b"[") + encoded.count(b"{") <= limit:
         return False
-    level = [value] if isinstance(value, (dict, list)) else []
+    unescaped = encoded.replace(b"\\\\", b"").replace(b'\\"', b"") if b"\\" in encoded else encoded
+    outline = unescaped.translate(_AS_SQUARE_BRACKETS, _NOT_STRUCTURE).replace(b'""', b"")
+    brackets = b"".join(outline.split(b'"')[::2])
+    # Each round removes the innermost level.
     for _ in range(limit):
-        level = [
-            child
-            for item in paced(level)
-            for child in (item.values() if isinstance(item, dict) else item)
-            if isinstance(child, (dict, list))
-        ]
-    return bool(level)
+        pause()
+        if not (brackets := brackets.replace(b"[]", b"")):
+            return False
+    return True
 
 
 def mended(body: bytes) -> bytes:
@@ -106,7 +109,7 @@ def parse_json(body: bytes, max_depth: int) -> Any:
     except msgspec.DecodeError as error:
         hint = " Check it for a lone surrogate." if b"\\ud" in body.lower() else ""
         raise InvalidInput(f"The body is not valid JSON: {error}.{hint}") from None
-    if nested_deeper(value, body, max_depth):
+    if nested_deeper(body, max_depth):
         raise InvalidInput(too_deep, rule="limits.depth")
     if b"\\u0000" in body and any("\0" in text for text in strings_in(value)):
         raise InvalidInput("A string in the body holds a NUL character (\\u0000).")

@@ -112,8 +112,8 @@ def pieces_of(text: str, after: re.Pattern[str] = _BLANK) -> Iterator[str]:
 
 def in_one_pass(match: Callable[[bytes], T], data: bytes) -> T:
     """Call RE2, whose pass cannot be cut. It releases the GIL, so a long one runs in a thread while this pauses."""
+    pause()
     if len(data) < _WORTH_A_THREAD:
-        pause()
         return match(data)
     thread = ThreadPoolExecutor(1, "re2")
     result = thread.submit(match, data)

@@ -20,7 +20,8 @@ from genie_mesh.app.config.data_directory import DataDirectory
 log = logging.getLogger(__name__)
 
 # Few objects are in cycles, and the default of 700 has the collector walk every request in flight again and again.
-_YOUNG_OBJECTS = 20_000
+# A collection stops every request, so the young generations must not grow large either.
+_GC_THRESHOLDS = (5000, 3, 100)
 _FIRST_QUESTION = "What is my portfolio risk given the current RBI rate outlook?"
 
 
@@ -64,7 +65,7 @@ async def _serve(directory: DataDirectory, host: str, port: int, metrics_port: i
         async with serving(services, listener, metrics):
             # What exists now lives for ever, so the collector need not look at it again.
             gc.freeze()
-            gc.set_threshold(_YOUNG_OBJECTS)
+            gc.set_threshold(*_GC_THRESHOLDS)
             click.echo(_welcome(url_of(listener), url_of(metrics), services.tokens.issue("you", ["user"], 3600)))
             click.echo(
                 f"Open the console (this link works once): {url_of(listener)}{services.browser_sessions.sign_in_path()}"

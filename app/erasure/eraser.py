@@ -31,6 +31,7 @@ from genie_mesh.governance.runs.open_runs import OpenRuns
 from genie_mesh.governance.runs.run_links import ancestor_link, run_links, user_hash, user_link
 from genie_mesh.governance.runs.store import gate_runs
 
+_ERASED = select(erasures.c.team, erasures.c.run_id).where(erasures.c.run_id.in_(bindparam("ids", expanding=True)))
 _NEWS_S = 600
 """How long the other servers keep reading an erasure. They look for new ones four times a second."""
 
@@ -162,8 +163,8 @@ class Eraser:
         self, erasers: Sequence[Callable[[Connection, str, Keys], None]], connection: Connection, rows: Sequence[Values]
     ) -> None:
         written = {(row["team"], row["run_id"]) for row in rows}
-        query = select(erasures.c.team, erasures.c.run_id).where(erasures.c.run_id.in_({each for _, each in written}))
-        for team, run_id in written.intersection(map(tuple, connection.execute(query))):
+        erased = connection.execute(_ERASED, {"ids": [run_id for _, run_id in written]})
+        for team, run_id in written.intersection(map(tuple, erased)):
             with in_team(team):
                 for erase in erasers:
                     erase(connection, run_id, self._keys)

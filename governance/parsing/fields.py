@@ -4,9 +4,10 @@ import json
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
 from genie_mesh.core.slices import paced, pause
 from genie_mesh.governance.model.labels import names_field
@@ -28,7 +29,9 @@ _FREE_TEXT = re.compile(
 """Two words with a space between them, or four that are joined as in `WipeTheHomeFolder`."""
 
 
-class Field(NamedTuple):
+class Field(msgspec.Struct, frozen=True, gc=False):
+    """A key or a scalar. A large result has many, and none can be in a cycle, so the collector need not see them."""
+
     text: str
     path: str
     name: str
@@ -91,7 +94,7 @@ def _labelled_fields(value: Any, labels: tuple[str, ...]) -> list[Field] | None:
         return None
     # Text outside any field has no name that a label could have cleared.
     return [
-        field if field.name or field.is_key else field._replace(marked=True)
+        field if field.name or field.is_key else replace(field, marked=True)
         for field in paced(fields)
         if field.marked or _is_data(field)
     ]

@@ -82,9 +82,10 @@ class InjectionFinder:
 
     def suspects(self, sent: str, folded: str, layers: int = _LAYERS) -> bool:
         """False if `find` has nothing to find in these strings, joined by NULs."""
+        pause()
         lowered = folded.lower().encode()
-        plain = lowered.translate(_UNLEET)
-        if any(map(self._grammar.phrases.hits, (plain, lowered.translate(_ROT13), plain[::-1]))):
+        plain, phrases_in = lowered.translate(_UNLEET), self._grammar.phrases.hits
+        if phrases_in(plain) or phrases_in(lowered.translate(_ROT13)) or phrases_in(plain[::-1]):
             return True
         if self._grammar.orders.hits(plain) or any(self._without_gaps(plain)):
             return True

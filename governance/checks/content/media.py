@@ -116,18 +116,22 @@ def detach(value: Any) -> tuple[Any, tuple[Payload, ...]]:
 
     A stand-in holds a digest, so that an approval of one file does not cover another.
     """
-    if _is_too_small_for_a_file(value):
+    if _has_no_room_for_a_file(value):
         return value, ()
     payloads = tuple(payloads_in(value))
     return with_payloads(value, (Payload(each.place, _stand_in(each.text)) for each in payloads)), payloads
 
 
-def _is_too_small_for_a_file(value: Any) -> bool:
-    """Encoding a value is far quicker than walking it."""
+def _has_no_room_for_a_file(value: Any) -> bool:
+    """A file is a long stretch of JSON with no quotation mark. Encoding a value is far quicker than walking it."""
+    if not isinstance(value, (dict, list)):
+        return True
     try:
-        return not isinstance(value, (dict, list)) or len(msgspec.json.encode(value)) < SHORTEST_DETACHED
+        encoded = msgspec.json.encode(value)
     except (UnicodeError, RecursionError, TypeError):
         return False
+    half = SHORTEST_DETACHED // 2
+    return all(encoded.find(b'"', start, start + half) >= 0 for start in range(0, len(encoded) - half, half))
 
 
 def payloads_in(value: Any, key: str = "", place: tuple[int, ...] = ()) -> Iterator[Payload]:

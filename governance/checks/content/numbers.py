@@ -166,7 +166,11 @@ def has_context_word(name: str) -> bool:
 def digit_groups(text: str) -> int:
     """How often four digits follow four others across a gap: each time, a card number may start."""
     outline = text.encode("ascii", "replace").translate(_OUTLINE).replace(b"0000", b"<>")
-    return sum(outline.count(b">" + b" " * gap + b"<") for gap in (1, 2, 3))
+    groups = 0
+    for gap in (1, 2, 3):
+        pause()
+        groups += outline.count(b">" + b" " * gap + b"<")
+    return groups
 
 
 def _digits(number: str) -> bytes:

@@ -3,10 +3,10 @@
 import math
 import re
 from bisect import bisect_right
-from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections import defaultdict, deque
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 from msgspec.structs import replace
@@ -66,19 +66,25 @@ class Text(msgspec.Struct, omit_defaults=True):
     def of(cls, kept: KeptText) -> "Text":
         return msgspec.json.decode(kept.body, type=cls)
 
+    @property
+    def is_users(self) -> bool:
+        return self.source.trust == "user" and self.reading is None
+
     def passages(self) -> list["Passage"]:
-        reading, found = self.reading or FROM_HOST, dict[tuple[str, str], Passage]()
+        fields: dict[str, Field] = {}
         for form in self.forms:
-            for each in result_fields(form, reading.untrusted) if self.reading else fields_of(form):
-                found.setdefault((each.path, each.text), Passage(each, self.source, reading))
-        values = {(each.field.name, each.field.text) for each in paced([*found.values()]) if not each.field.marked}
-        counts = Counter(name for name, _ in values)
-        return [
-            each._replace(is_alone=True) if counts[each.field.name] == 1 else each for each in paced([*found.values()])
-        ]
+            for each in result_fields(form, self.reading.untrusted) if self.reading else fields_of(form):
+                fields.setdefault(f"{len(each.path)} {each.path}{each.text}", each)
+        trusted_values: defaultdict[str, set[str]] = defaultdict(set)
+        for each in paced(distinct := [*fields.values()]):
+            if not each.marked:
+                trusted_values[each.name].add(each.text)
+        alone = {name for name, values in trusted_values.items() if len(values) == 1}
+        reading = self.reading or FROM_HOST
+        return [Passage(each, self.source, reading, each.name in alone) for each in paced(distinct)]
 
 
-class Passage(NamedTuple):
+class Passage(msgspec.Struct, frozen=True, gc=False):
     """One field of a text."""
 
     field: Field
@@ -134,36 +140,44 @@ class _Block:
     starts: list[int] = field(default_factory=list)
     passages: list[Passage] = field(default_factory=list)
 
-
-class _Searchable(NamedTuple):
-    passage: Passage
-    text: str
-    addresses: set[str]
-
-    @classmethod
-    def of(cls, passage: Passage) -> "_Searchable":
-        # In text that was escaped once too often, the `n` of a written-out line break would stick to the next word.
-        text = _WRITTEN_OUT_BREAK.sub("\n", passage.field.text) if passage.field.marked else passage.field.text
-        return cls(passage, searchable(text), {value.key for value in readable_addresses(text)})
+    def extend(self, other: "_Block") -> None:
+        self.starts += [len(self.text) + start for start in other.starts]
+        self.passages += other.passages
+        self.text += other.text
 
 
 class Corpus:
     """Passages in which values can be looked for. They are joined into blocks, since one long search is the fastest."""
 
-    def __init__(self) -> None:
+    def __init__(self, passages: Sequence[Passage] = ()) -> None:
         self.addresses: dict[str, list[Passage]] = {}
         self._blocks: list[_Block] = []
+        for passage in passages:
+            pause()
+            self._add(passage)
 
-    def add(self, entries: Iterable[_Searchable]) -> None:
-        for passage, text, keys in entries:
-            if not self._blocks or len(self._blocks[-1].text) > _BLOCK_CHARS:
-                self._blocks.append(_Block())
-            block = self._blocks[-1]
-            block.starts.append(len(block.text))
-            block.passages.append(passage)
-            block.text += f"{text}\n"
-            for key in keys:
-                self.addresses.setdefault(key, []).append(passage)
+    def _add(self, passage: Passage) -> None:
+        # In text that was escaped once too often, the `n` of a written-out line break would stick to the next word.
+        text = _WRITTEN_OUT_BREAK.sub("\n", passage.field.text) if passage.field.marked else passage.field.text
+        if not self._blocks or len(self._blocks[-1].text) > _BLOCK_CHARS:
+            self._blocks.append(_Block())
+        block = self._blocks[-1]
+        block.starts.append(len(block.text))
+        block.passages.append(passage)
+        block.text += f"{searchable(text)}\n"
+        for key in {value.key for value in readable_addresses(text)}:
+            self.addresses.setdefault(key, []).append(passage)
+
+    def extend(self, other: "Corpus") -> None:
+        """Take over the passages of another corpus, with no pause."""
+        for block in other._blocks:
+            if self._blocks and len(self._blocks[-1].text) <= _BLOCK_CHARS:
+                self._blocks[-1].extend(block)
+            else:
+                self._blocks.append(block)
+        for key in other.addresses.keys() & self.addresses.keys():
+            self.addresses[key] += other.addresses.pop(key)
+        self.addresses |= other.addresses
 
     def having(self, value: Value) -> Iterator[Passage]:
         """Yield the passages in which the value stands whole."""
@@ -184,8 +198,55 @@ class Corpus:
                     yield block.passages[last := place]
 
 
+_Table = defaultdict[str | None, dict[str, Passage]]
+"""By the member who may rely on an entry, and then by the value's key. The owner's entries have no member."""
+
+
+@dataclass
+class _Entries:
+    """What one text adds to an index."""
+
+    text: Text
+    searched: Corpus
+    turn: str = ""
+    trusted: dict[str, Passage] = field(default_factory=dict)
+    links: dict[str, Passage] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+    private: list[Passage] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, kept: KeptText) -> "_Entries":
+        text = Text.of(kept)
+        passages = [] if text.source.trust == "agent" else text.passages()
+        if text.is_users:
+            turn = "\n".join(each.text for each in fields_of(text.forms[0]) if each.name != "type")
+            return cls(text, Corpus(passages), turn)
+        reading = text.reading or FROM_HOST
+        entries = cls(text, Corpus([each for each in paced(passages) if each.field.marked]))
+        for passage in passages:
+            pause()
+            entries._note(passage, reading)
+        return entries
+
+    def _note(self, passage: Passage, reading: Reading) -> None:
+        text = passage.field.text
+        if not passage.field.marked:
+            for key in trusted_keys(passage):
+                self.trusted.setdefault(key, passage)
+            if reading is not FROM_HOST and " " in text[:MAX_VALUE_CHARS]:
+                self.notices.append(text)
+        if reading.links or reading.page:
+            for url in links_in(text, reading.page, any_host=reading.links):
+                self.links.setdefault(url, passage)
+        if reading.sensitive and not passage.field.is_key:
+            self.private.append(passage)
+
+
 class Index:
-    """A sub-run reads its parent's index between the parent's own steps, so each text is added without a pause."""
+    """A sub-run reads its parent's index between the parent's own steps.
+
+    So a text's entries are prepared first, which may pause, and are then added all at once.
+    """
 
     def __init__(self) -> None:
         self.turns: list[str] = []
@@ -194,58 +255,60 @@ class Index:
         self.questions: dict[int, str] = {}
         self.notices: deque[str] = deque(maxlen=_NOTICES)
         self.untrusted = Corpus()
-        self.trusted: dict[tuple[str | None, str], Passage] = {}
-        """By the member who may rely on it, and the value's key. The owner's entries have no member."""
-        self.links: dict[tuple[str | None, str], Passage] = {}
+        self.trusted: _Table = defaultdict(dict)
+        self.links: _Table = defaultdict(dict)
         self.private: dict[str, Passage] = {}
         self._private_passages: list[Passage] = []
-        self._words_done = self._results_done = self._private_done = 0
+        self._private_done = 0
+        self._texts_done = {"words": 0, "results": 0}
 
     @classmethod
     def of(cls, facts: Provenance, *, results: bool = False, private: bool = False) -> "Index":
         """Return the run's index, with the user's and the host's words and with the other parts that are asked for."""
         index: Index = facts.index or cls()
         facts.index = index
-        # A step's time limit is for its own text, and not for these.
-        with time_limit(math.inf):
-            while (place := index._words_done) < len(facts.texts.words):
-                index._add(Text.of(facts.texts.words[place]), "_words_done", place)
-            while (results or private) and (place := index._results_done) < len(facts.texts.results):
-                index._add(Text.of(facts.texts.results[place]), "_results_done", place)
-            while private and (place := index._private_done) < len(index._private_passages):
-                passage = index._private_passages[place]
-                for mark in private_marks(passage.field.text):
-                    index.private.setdefault(mark, passage)
-                index._private_done = max(index._private_done, place + 1)
-                pause()
+        index._catch_up("words", facts.texts.words)
+        if results or private:
+            index._catch_up("results", facts.texts.results)
+        if private:
+            index._mark_private()
         return index
 
-    def _add(self, text: Text, counter: str, place: int) -> None:
-        is_users = text.source.trust == "user" and text.reading is None
-        passages = [] if text.source.trust == "agent" else text.passages()
-        reading = text.reading or Reading()
-        searched = [_Searchable.of(each) for each in paced(passages) if is_users or each.field.marked]
-        vouching = [] if is_users else [each for each in passages if not each.field.marked]
-        trusted = [(key, each) for each in paced(vouching) for key in trusted_keys(each)]
-        linking = passages if reading.links or reading.page else []
-        links = [
-            (url, each) for each in linking for url in links_in(each.field.text, reading.page, any_host=reading.links)
-        ]
-        if getattr(self, counter) != place:
-            return
-        setattr(self, counter, place + 1)
-        (self.said if is_users else self.untrusted).add(searched)
-        for table, entries in ((self.trusted, trusted), (self.links, links)):
-            for key, passage in entries:
-                table.setdefault((None, key), passage)
-                table.setdefault((text.member, key), passage)
-        if text.reading:
-            self.notices += [each.field.text for each in vouching if " " in each.field.text[:MAX_VALUE_CHARS]][
-                -_NOTICES:
-            ]
-        if is_users:
-            self.turns.append("\n".join(each.text for each in fields_of(text.forms[0]) if each.name != "type"))
+    def _catch_up(self, kind: str, texts: list[KeptText]) -> None:
+        while (place := self._texts_done[kind]) < len(texts):
+            # A step's time limit is for its own text, and not for these.
+            with time_limit(math.inf):
+                entries = _Entries.of(texts[place])
+                # Another step may have added this text meanwhile.
+                if self._texts_done[kind] == place:
+                    self._texts_done[kind] += 1
+                    self._add(entries)
+
+    def _add(self, entries: _Entries) -> None:
+        text = entries.text
+        (self.said if text.is_users else self.untrusted).extend(entries.searched)
+        for member in {None, text.member}:
+            _add_new(self.trusted[member], entries.trusted)
+            _add_new(self.links[member], entries.links)
+        self.notices += entries.notices[-_NOTICES:]
+        self._private_passages += entries.private
+        if text.is_users:
+            self.turns.append(entries.turn)
         elif text.source.trust == "agent":
             self.questions[text.source.step] = text.forms[0]
-        elif reading.sensitive:
-            self._private_passages += [each for each in passages if not each.field.is_key]
+
+    def _mark_private(self) -> None:
+        with time_limit(math.inf):
+            while (place := self._private_done) < len(self._private_passages):
+                passage = self._private_passages[place]
+                for mark in private_marks(passage.field.text):
+                    self.private.setdefault(mark, passage)
+                self._private_done = max(self._private_done, place + 1)
+                pause()
+
+
+def _add_new(table: dict[str, Passage], entries: dict[str, Passage]) -> None:
+    """A key keeps its first passage."""
+    earlier = {key: table[key] for key in entries.keys() & table.keys()}
+    table |= entries
+    table |= earlier

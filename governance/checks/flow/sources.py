@@ -108,7 +108,7 @@ class Sources:
         if self.facts.since(State.SAW_INJECTION) or self.facts.find(Fact.FETCHED, followed(link, MAX_FOLLOWED)):
             return False
         for place, (facts, member) in enumerate(self._lineage):
-            passage = Index.of(facts, results=True).links.get((member, exact(link)))
+            passage = Index.of(facts, results=True).links[member].get(exact(link))
             # A search repeats its query, which would let the agent make up a link.
             if passage and not self._was_written(link.key, passage.step, place):
                 return True
@@ -122,9 +122,9 @@ class Sources:
         elif (value.shape == "name" and "/" in value.key.strip("/")) or value.key.startswith("/"):
             keys = [value.key.rstrip("/"), f"{value.key.rstrip('/')}/"]
         for place, (facts, member) in enumerate(self._lineage):
-            trusted = Index.of(facts, results=True).trusted
+            trusted = Index.of(facts, results=True).trusted[member]
             for key in keys:
-                passage = trusted.get((member, key))
+                passage = trusted.get(key)
                 source = passage.step if passage else None if member else facts.find_own(Fact.TRUSTED, key)
                 if passage and passage.reading is FROM_HOST:
                     return Ground("host", self._seen_from_here(passage, facts))
@@ -169,7 +169,7 @@ class Sources:
         return ((facts, Index.of(facts, results=True, private=private)) for facts, _ in self._lineage)
 
     def _seen_from_here(self, passage: Passage, facts: Provenance) -> Passage:
-        return passage if facts is self.facts else passage._replace(step=replace(passage.step, inherited=True))
+        return passage if facts is self.facts else replace(passage, step=replace(passage.step, inherited=True))
 
 
 def followed(link: Value, count: int) -> str:
@@ -193,12 +193,13 @@ def passage_of(facts: Provenance, evidence: Evidence) -> str | None:
     kept = (Text.of(each) for run in lineage for each in run.texts.results if each.step == source.step)
     if (text := next((each for each in kept if each.source.step_id == source.step_id), None)) is None:
         return None
-    fields = [each.field for each in replace(text, forms=text.forms[:1]).passages()]
+    fields = [each.field for each in paced(replace(text, forms=text.forms[:1]).passages())]
     value = (evidence.value or "").removesuffix("...").lower()
-    at_path = [field.text for field in fields if field.path == source.path and not field.is_key]
-    with_value = [each for each in (*at_path, *(field.text for field in fields)) if value and value in each.lower()]
+    at_path = [field.text for field in paced(fields) if field.path == source.path and not field.is_key]
+    texts = [field.text for field in paced(fields)]
+    with_value = next((each for each in paced(at_path + texts) if value and value in each.lower()), None)
     # Without a value, the longest text is the likeliest to hold an instruction.
-    whole = with_value[0] if with_value else max(at_path or [field.text for field in fields], key=len, default="")
+    whole = with_value or max(at_path or texts, key=len, default="")
     middle = max(whole.lower().find(value), 0)
     start, end = max(middle - _AROUND_CHARS, 0), middle + len(value) + 2 * _AROUND_CHARS
     return f"{'...' * (start > 0)}{whole[start:end]}{'...' * (end < len(whole))}" or None

@@ -162,7 +162,7 @@ def _patched(action: Action, args: Any) -> list[Field] | None:
             if paths is None or len(paths) > _MAX_PATCHED_FILES:
                 files.append(field)
             else:
-                files += [field._replace(text=path) for path in paths]
+                files += [replace(field, text=path) for path in paths]
     return files or None
 
 
