@@ -138,6 +138,7 @@ class Constitution:
 
     def violations(self, normalised_text: str, *kinds: str) -> list[Prohibition]:
         """Return the prohibitions that the text breaks as a step of any of these kinds, in the file's order."""
+        pause()
         text = _single_spaced(normalised_text)
         return [
             ban.prohibition

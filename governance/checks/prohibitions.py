@@ -4,7 +4,7 @@ from collections.abc import Callable
 from itertools import pairwise
 
 from genie_mesh.core.json_value import strings_in
-from genie_mesh.core.slices import paced
+from genie_mesh.core.slices import paced, pause
 from genie_mesh.governance.checks.constitution import Constitution, Prohibition
 from genie_mesh.governance.checks.content.normalise import normalise
 from genie_mesh.governance.checks.flow.index import Index
@@ -22,7 +22,9 @@ def prohibitions_broken(step: Step, constitution: Constitution) -> tuple[str, ..
 
 
 def _text_of(step: Step) -> str:
-    return normalise("\n".join(strings_in(step.content)))
+    joined = "\n".join(strings_in(step.content))
+    pause()
+    return normalise(joined)
 
 
 class Prohibitions:

@@ -68,7 +68,7 @@ def result_fields(value: Any, untrusted: bool | tuple[str, ...]) -> Iterator[Fie
     if not untrusted:
         return filter(_is_data, _walk(value, (), _any_structure))
     if isinstance(untrusted, tuple) and (fields := _labelled_fields(value, untrusted)) is not None:
-        return iter(fields)
+        return iter(paced(fields))
     return _walk(_each_block(_as_records, value), (), _any_json, marked=True)
 
 

@@ -64,6 +64,7 @@ class Scanner:
             scan.unscanned = list(dict.fromkeys(scan.unscanned + media.DATA_URL.findall(sent)))
         if not scan.unscanned and media.STAND_IN in sent:
             scan.unscanned = ["file"]
+        pause()
         whole = Folded(sent)
         folded = whole.text
         if len(folded) > MAX_DIGIT_GROUPS and numbers.digit_groups(folded) > MAX_DIGIT_GROUPS:
