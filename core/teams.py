@@ -5,9 +5,9 @@ The route guard sets it for a request, and a background job sets it for each thi
 """
 
 from contextvars import ContextVar
-from typing import Annotated, TypeVar
+from typing import Annotated, NamedTuple, TypeVar
 
-from msgspec import Meta, Struct
+from msgspec import Meta
 
 K = TypeVar("K")
 
@@ -23,7 +23,7 @@ TeamName = Annotated[
 ]
 
 
-class TeamScope(Struct, frozen=True):
+class TeamScope(NamedTuple):
     team: str
     """The team that owns what the work creates."""
     visible: frozenset[str] | None

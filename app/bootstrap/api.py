@@ -1,6 +1,6 @@
 """Builds the HTTP application, and gives each group of routes the parts that it uses."""
 
-from typing import Any
+from typing import Any, cast
 
 from litestar import Litestar, Request, Response
 
@@ -60,8 +60,8 @@ def create_api(services: Services) -> Middleware:
 
     # As one of Litestar's guards, this would get a new copy of the handler in each request.
     # No route may have a `before_request` of its own, since that would replace this one.
-    async def admit(call: Call) -> None:
-        handler = call.route_handler
+    async def admit(request: Request[Any, Any, Any]) -> None:
+        call, handler = cast(Call, request), request.route_handler
         await guard.require_role(call, handler)
         require_known_query(call.scope["query_string"], handler)
 

@@ -100,7 +100,8 @@ class Sqlite(Database):
 
     async def _begin(self) -> Connection:
         """Take the write lock. If a command holds it, wait here and not in SQLite, which would stop the event loop."""
-        self._writer = writer = self._writer or await asyncio.to_thread(self._connect_writer)
+        writer = self._writer or await asyncio.to_thread(self._connect_writer)
+        self._writer = writer
         deadline = monotonic() + _BUSY_TIMEOUT_S
         while True:
             try:
