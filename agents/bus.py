@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 from opentelemetry.trace import SpanKind
 
-from genie_mesh.agents.run import Hop, MeshRun
+from genie_mesh.agents.mesh_run import Hop, MeshRun
 from genie_mesh.agents.settings import MeshSettings
 from genie_mesh.core.errors import GenieError, Held, OverLimit
 from genie_mesh.core.ids import new_id

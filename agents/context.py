@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 from genie_mesh.agents.bus import Bus
 from genie_mesh.agents.loading import Agent
-from genie_mesh.agents.replay import Replay
-from genie_mesh.agents.run import Hop, MeshRun
-from genie_mesh.agents.tools import Toolbox, ToolFailed, ToolRun
+from genie_mesh.agents.mesh_run import Hop, MeshRun
+from genie_mesh.agents.toolbox import Toolbox, ToolFailed, ToolRun
+from genie_mesh.agents.turn_replay import Replay
 from genie_mesh.core.errors import GenieError, Held, OverLimit
 from genie_mesh.core.json_value import as_json_value, as_text
 from genie_mesh.core.llm.types import SEND_BACK, Completion, LlmUnavailable, Prompt, ToolCall

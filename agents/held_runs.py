@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Struct
 from sqlalchemy import Column, Double, LargeBinary, String, Table, select
 
-from genie_mesh.agents.run import MeshRun, Parked
+from genie_mesh.agents.mesh_run import MeshRun, Parked
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import GenieError
 from genie_mesh.core.keys import Keys

@@ -8,7 +8,7 @@ from typing import Any
 
 from genie_mesh.agents.handler import Context, Handler
 from genie_mesh.agents.mailbox import Mailbox
-from genie_mesh.agents.remote import RemoteAgent
+from genie_mesh.agents.remote_agent import RemoteAgent
 from genie_mesh.agents.settings import AgentSettings
 from genie_mesh.core.imports import is_async, load_object
 from genie_mesh.core.message import Message

@@ -10,11 +10,11 @@ from msgspec import Struct
 from genie_mesh.agents.bus import Bus
 from genie_mesh.agents.context import Facilities
 from genie_mesh.agents.loading import Agent
-from genie_mesh.agents.remote import RemoteAgent
-from genie_mesh.agents.run import Hop, MeshRun, Parked
+from genie_mesh.agents.mesh_run import Hop, MeshRun, Parked
+from genie_mesh.agents.remote_agent import RemoteAgent
 from genie_mesh.agents.runtime import Runtime
 from genie_mesh.agents.settings import MeshSettings
-from genie_mesh.agents.tools import Toolbox
+from genie_mesh.agents.toolbox import Toolbox
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import Abandoned, Conflict, GenieError, Unavailable
 from genie_mesh.core.message import Message

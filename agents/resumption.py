@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 
 from genie_mesh.agents.held_runs import HeldRun, HeldRuns, read_only
 from genie_mesh.agents.mesh import Mesh
-from genie_mesh.agents.run import MeshRun
+from genie_mesh.agents.mesh_run import MeshRun
 from genie_mesh.core.errors import Conflict, Denied, GenieError, Unavailable
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.teams import in_team, of_team

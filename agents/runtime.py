@@ -14,8 +14,8 @@ from genie_mesh.agents.bus import describe
 from genie_mesh.agents.context import Facilities, Turn, less_reserve
 from genie_mesh.agents.handler import Handler
 from genie_mesh.agents.loading import Agent
-from genie_mesh.agents.replay import Done, Replay
-from genie_mesh.agents.run import Fault, Hop, MeshRun, Parked
+from genie_mesh.agents.mesh_run import Fault, Hop, MeshRun, Parked
+from genie_mesh.agents.turn_replay import Done, Replay
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import GenieError, Held, InvalidInput, OutOfTime, OverLimit, UpstreamFailed
 from genie_mesh.core.llm.types import LlmUnavailable

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from genie_mesh.agents.run import Hop, MeshRun
+from genie_mesh.agents.mesh_run import Hop, MeshRun
 from genie_mesh.core.errors import Denied, Held
 from genie_mesh.core.message import USER
 from genie_mesh.eval.history.edges import Edge, Edges

@@ -9,7 +9,7 @@ from genie_mesh.agents.auditor import Auditor
 from genie_mesh.agents.experiments.chat import chat
 from genie_mesh.agents.experiments.recordings import Recordings, Unrecorded
 from genie_mesh.agents.mesh import Mesh
-from genie_mesh.agents.run import Hop
+from genie_mesh.agents.mesh_run import Hop
 from genie_mesh.core.errors import GenieError, Unavailable, UpstreamFailed
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.json_value import text_of

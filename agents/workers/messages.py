@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from msgspec import Struct
 
-from genie_mesh.agents.tools import ToolFailed
+from genie_mesh.agents.toolbox import ToolFailed
 from genie_mesh.core.errors import GenieError
 from genie_mesh.core.llm.types import LlmUnavailable
 from genie_mesh.core.message import Message

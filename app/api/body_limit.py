@@ -7,7 +7,7 @@ from genie_mesh.core.errors import TooLarge
 from genie_mesh.core.json_value import canonical
 from genie_mesh.governance.checks.content import media
 from genie_mesh.governance.checks.limits import LimitSettings
-from genie_mesh.governance.model.media import Payload, with_payloads
+from genie_mesh.governance.model.payload import Payload, with_payloads
 
 WITH_MEDIA = {"media": True}
 """The body may also hold `limits.max_media_bytes` of images, audio and files."""

@@ -7,7 +7,7 @@ from typing import Any
 from sqlalchemy import Select, select
 
 from genie_mesh.agents.auditor import JUDGE
-from genie_mesh.agents.tools import Toolbox
+from genie_mesh.agents.toolbox import Toolbox
 from genie_mesh.app.config.reload import LiveConfig
 from genie_mesh.core.errors import Unavailable
 from genie_mesh.core.storage.database import Database

@@ -19,7 +19,7 @@ from genie_mesh.core.section import Name
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
-from genie_mesh.core.storage.rows import shown
+from genie_mesh.core.storage.shown_rows import shown
 from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.core.teams import EVERY_TEAM, TeamName, current_scope, in_scope, in_team, is_visible
 from genie_mesh.governance.audit.log import AuditLog

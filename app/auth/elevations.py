@@ -14,7 +14,7 @@ from genie_mesh.core.ids import new_id
 from genie_mesh.core.storage.database import Database, Rows, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
-from genie_mesh.core.storage.rows import shown
+from genie_mesh.core.storage.shown_rows import shown
 from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.core.teams import NO_TEAM, current_team, in_team
 from genie_mesh.governance.approvals.aliases import names_of

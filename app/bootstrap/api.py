@@ -4,7 +4,7 @@ from typing import Any, cast
 
 from litestar import Litestar, Request, Response
 
-from genie_mesh.app.adapters import edges, gate
+from genie_mesh.app.adapters import gate, posted_edges
 from genie_mesh.app.adapters.hooks import routes as hook_routes
 from genie_mesh.app.adapters.llm import routes as llm_routes
 from genie_mesh.app.adapters.llm.litellm import routes as litellm_routes
@@ -130,7 +130,7 @@ def all_routes(services: Services) -> Routes:
         *tools.routes(services.inventory, causes, services.clock),
         *gate.routes(services.sessions, services.approvals),
         *hook_routes.routes(services.sessions, services.config),
-        *edges.routes(services.sessions, services.history, services.blamer, services.audit, services.journal),
+        *posted_edges.routes(services.sessions, services.history, services.blamer, services.audit, services.journal),
         *otlp_routes.routes(services.sessions, services.clock, services.ingest),
         *mcp_routes.routes(services.gateway, services.settings.server.public_url),
         *oauth.routes(services.settings),

@@ -3,8 +3,7 @@
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
-from genie_mesh.app.bootstrap.counters import count_events
-from genie_mesh.app.bootstrap.gauges import watch_gauges
+from genie_mesh.app.bootstrap.instruments import count_events, watch_gauges
 from genie_mesh.app.bootstrap.scheduled_jobs import schedule
 from genie_mesh.app.bootstrap.services import Services
 from genie_mesh.app.bootstrap.wiring import connect

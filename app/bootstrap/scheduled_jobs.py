@@ -22,7 +22,7 @@ from genie_mesh.governance.controls.kill_switches import switch_history
 from genie_mesh.governance.incidents.incidents import incidents
 from genie_mesh.governance.runs.capture import captured_steps
 from genie_mesh.governance.runs.run_links import run_links
-from genie_mesh.governance.runs.store import gate_runs
+from genie_mesh.governance.runs.run_store import gate_runs
 
 
 def schedule(services: Services) -> Jobs:

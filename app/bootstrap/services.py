@@ -12,7 +12,7 @@ from genie_mesh.agents.held_runs import HeldRuns
 from genie_mesh.agents.loading import load_agent
 from genie_mesh.agents.mesh import Mesh
 from genie_mesh.agents.resumption import Resumption
-from genie_mesh.agents.tools import Toolbox, load_tools
+from genie_mesh.agents.toolbox import Toolbox, load_tools
 from genie_mesh.agents.workers.nats_settings import require_nats
 from genie_mesh.app.adapters.llm.litellm.guardrail import Guardrail
 from genie_mesh.app.adapters.llm.proxy import Proxy

@@ -1,7 +1,7 @@
 """Subscribes the parts to each other's events."""
 
 from genie_mesh.agents import trail
-from genie_mesh.agents.run import MeshRun
+from genie_mesh.agents.mesh_run import MeshRun
 from genie_mesh.app.bootstrap.services import Services
 from genie_mesh.eval.blame.analysis import Blame
 from genie_mesh.governance.approvals.approval import Record

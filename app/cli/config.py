@@ -35,7 +35,7 @@ def validate(directory: DataDirectory, file: Path | None, as_json: bool) -> None
     import secrets
 
     from genie_mesh.agents.loading import load_agent
-    from genie_mesh.agents.tools import load_tools
+    from genie_mesh.agents.toolbox import load_tools
     from genie_mesh.app.config.policy import build_policies, build_policy
     from genie_mesh.app.config.settings import load_settings
     from genie_mesh.core.errors import InvalidInput

@@ -13,15 +13,15 @@ from genie_mesh.core.json_value import canonical
 from genie_mesh.core.keys import Keys
 from genie_mesh.governance.checks.access import Access, AgentAccess
 from genie_mesh.governance.checks.constitution import Constitution
-from genie_mesh.governance.checks.content.check import ForbiddenData, Injection
 from genie_mesh.governance.checks.content.scanner import Scanner
+from genie_mesh.governance.checks.content.verdicts import ForbiddenData, Injection
 from genie_mesh.governance.checks.custom import CustomCheck
 from genie_mesh.governance.checks.fixed import passed_as_written
 from genie_mesh.governance.checks.flow.core import FlowCore
+from genie_mesh.governance.checks.flow.english_rules import EnglishRules, OrderedCommand
 from genie_mesh.governance.checks.flow.grants import Grants
 from genie_mesh.governance.checks.flow.intent import Intent
 from genie_mesh.governance.checks.flow.known_targets import KnownTargets
-from genie_mesh.governance.checks.flow.rules import EnglishRules, OrderedCommand
 from genie_mesh.governance.checks.flow.sequence import Loop
 from genie_mesh.governance.checks.flow.tracker import Tracker
 from genie_mesh.governance.checks.limits import RunSize, Size

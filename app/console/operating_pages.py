@@ -4,7 +4,7 @@ from litestar import Response, get
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from genie_mesh.agents.tools import Toolbox
+from genie_mesh.agents.toolbox import Toolbox
 from genie_mesh.app.api.call import After, Call, Routes
 from genie_mesh.app.api.roles import ANYONE, PUBLIC, READERS, RouteGuard, for_roles
 from genie_mesh.app.auth.api_keys import ApiKeys

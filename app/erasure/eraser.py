@@ -29,7 +29,7 @@ from genie_mesh.governance.engine import PolicyEngine
 from genie_mesh.governance.model.run import is_on_bus
 from genie_mesh.governance.runs.open_runs import OpenRuns
 from genie_mesh.governance.runs.run_links import ancestor_link, run_links, user_hash, user_link
-from genie_mesh.governance.runs.store import gate_runs
+from genie_mesh.governance.runs.run_store import gate_runs
 
 _ERASED = select(erasures.c.team, erasures.c.run_id).where(erasures.c.run_id.in_(bindparam("ids", expanding=True)))
 _NEWS_S = 600

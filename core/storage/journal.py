@@ -4,13 +4,13 @@ import asyncio
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any, Protocol
 
 from sqlalchemy import Connection, Executable, Table
 from sqlalchemy.exc import OperationalError
 
 from genie_mesh.core.errors import Unavailable
-from genie_mesh.core.storage.authors import Author, current_author, require_none_refused
 from genie_mesh.core.storage.database import Database, Rows, is_past_a_limit
 from genie_mesh.core.storage.writes import Writes, column_names, getter, key_names
 from genie_mesh.core.teams import current_team
@@ -21,10 +21,41 @@ Values = Mapping[str, Any]
 Key = tuple[Any, ...]
 _Changes = dict[Table, dict[Key, Values | Callable[[], Values] | None]]
 _Place = tuple[Table, Key]
-_Authors = dict[_Place, set[Author]]
+_Authors = dict[_Place, set["_Author"]]
 
 _RETRY_S = 0.25
 _LINGER_S = 0.02
+
+
+class _Author:
+    """The task that handed in a row. Only that task hears that the row was refused."""
+
+    __slots__ = ("refused", "task")
+
+    def __init__(self, task: int) -> None:
+        self.task = task
+        self.refused: str | None = None
+        """The table of a row that could not be stored, until the task has been told."""
+
+
+# In the context, since a task may start another one to do its waiting.
+_author: ContextVar[_Author | None] = ContextVar("author", default=None)
+
+
+def _current_author() -> _Author:
+    author, task = _author.get(), asyncio.current_task()
+    # An id, because the task refers to its context, and a cycle would keep both for the collector.
+    if author is None or author.task != id(task):
+        author = _Author(id(task))
+        _author.set(author)
+    return author
+
+
+def _require_none_refused() -> None:
+    author = _author.get()
+    if author is not None and author.refused is not None:
+        table, author.refused = author.refused, None
+        raise Unavailable(f"The database refused a row of {table}, so the change is not saved.", rule="storage.refused")
 
 
 class Ledger(Protocol):
@@ -96,7 +127,7 @@ class Journal:
 
     def _change(self, table: Table, key: Key, change: Values | Callable[[], Values] | None) -> None:
         self._changes.setdefault(table, {})[key] = change
-        self._authors.setdefault((table, key), set()).add(current_author())
+        self._authors.setdefault((table, key), set()).add(_current_author())
         self._touched.add(table)
         self.commit_soon()
 
@@ -117,7 +148,7 @@ class Journal:
     async def durable(self) -> None:
         """Return once everything handed in so far is on disk. Raise if a row of this task was refused."""
         await self._flush()
-        require_none_refused()
+        _require_none_refused()
 
     async def _flush(self) -> None:
         self.require_writable()

@@ -15,7 +15,13 @@ from opentelemetry.util.types import AttributeValue
 
 from genie_mesh.core.ids import new_id
 from genie_mesh.core.telemetry.names import Attr
-from genie_mesh.core.telemetry.tracestate import clean_tracestate
+
+# In `tracestate`, a value is printable ASCII without a comma or an equals sign.
+_MEMBER = re.compile(r"([a-z0-9][a-z0-9_*/@-]{0,255})=[ -+\--<>-~]{1,256}")
+_MAX_MEMBERS = 32
+_MAX_LENGTH = 512
+_LONG_MEMBER = 128
+
 
 Attributes = Mapping[Any, AttributeValue | None]
 
@@ -168,3 +174,24 @@ def _unrecorded_child(parent: TraceContext | None) -> TraceContext:
 
 def _known(attributes: Attributes) -> dict[str, AttributeValue]:
     return {str(name): value for name, value in attributes.items() if value is not None}
+
+
+def clean_tracestate(header: str) -> str:
+    """Return `tracestate` as it is passed on. An illegal member, or too many members, discards all of it."""
+    members = [member for part in header.split(",") if (member := part.strip(" \t"))]
+    if len(members) > _MAX_MEMBERS:
+        return ""
+    by_key: dict[str, str] = {}
+    for member in members:
+        if (match := _MEMBER.fullmatch(member)) is None:
+            return ""
+        # The leftmost entry of a key is the most recent.
+        by_key.setdefault(match[1], member)
+    return _shortened(list(by_key.values()))
+
+
+def _shortened(members: list[str]) -> str:
+    """Drop whole members until the header fits: long ones first, and then from the end."""
+    while len(header := ",".join(members)) > _MAX_LENGTH:
+        members.remove(([member for member in members if len(member) > _LONG_MEMBER] or members)[-1])
+    return header

@@ -22,7 +22,7 @@ from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.engine import PolicyEngine
 from genie_mesh.governance.inventory.inventory import Inventory
 from genie_mesh.governance.runs.capture import CapturedStep, captured_steps
-from genie_mesh.governance.runs.store import gate_runs
+from genie_mesh.governance.runs.run_store import gate_runs
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}")
 

@@ -15,7 +15,7 @@ from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Page, page_of, page_query, paged
-from genie_mesh.core.storage.rows import shown
+from genie_mesh.core.storage.shown_rows import shown
 from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.core.teams import current_team
 from genie_mesh.eval.history.runs import erasures

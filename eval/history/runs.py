@@ -30,7 +30,7 @@ from genie_mesh.core.signal import Signal
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal, Values
 from genie_mesh.core.storage.page import Order, Page, page_of, paged
-from genie_mesh.core.storage.rows import shown
+from genie_mesh.core.storage.shown_rows import shown
 from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.eval.history.edges import Edge, Edges
 from genie_mesh.governance.approvals.approval import approvals

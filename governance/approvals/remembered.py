@@ -16,14 +16,14 @@ from genie_mesh.core.keys import Keys
 from genie_mesh.core.storage.database import Database, metadata
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.storage.page import Order, Page, page_of, page_query
-from genie_mesh.core.storage.rows import shown
+from genie_mesh.core.storage.shown_rows import shown
 from genie_mesh.core.storage.team_tables import team_column
 from genie_mesh.governance.approvals.approval import Grant, Record, UserDecides
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.model.provenance import State
 from genie_mesh.governance.model.run import RunHeader, RunState
 from genie_mesh.governance.model.step import COMBINATION, Step, Verdict
-from genie_mesh.governance.runs.store import gate_runs
+from genie_mesh.governance.runs.run_store import gate_runs
 
 remembered_approvals = Table(
     "remembered_approvals",

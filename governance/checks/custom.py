@@ -22,7 +22,7 @@ from genie_mesh.core.section import HttpUrl, Name, Seconds, Section
 from genie_mesh.core.telemetry.tracing import current_trace
 from genie_mesh.governance.checks import custom_api
 from genie_mesh.governance.checks.rules import run_fields
-from genie_mesh.governance.model.media import with_payloads
+from genie_mesh.governance.model.payload import with_payloads
 from genie_mesh.governance.model.quotes import quoted_in
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import CheckResult, Step, StepKind, Verdict

@@ -10,8 +10,8 @@ from genie_mesh.core.json_value import string_values, strings_in
 from genie_mesh.core.slices import paced
 from genie_mesh.governance.checks.content.placeholders import canonical_form, restore
 from genie_mesh.governance.checks.flow.known_targets import KnownTargets
-from genie_mesh.governance.checks.flow.request import Request, clauses_near, names_of
 from genie_mesh.governance.checks.flow.sources import Sources
+from genie_mesh.governance.checks.flow.user_request import Request, clauses_near, names_of
 from genie_mesh.governance.model.action import MAX_SHOWN_CHARS, Action
 from genie_mesh.governance.model.provenance import Fact, Provenance, Source
 from genie_mesh.governance.model.run import RunState

@@ -11,7 +11,7 @@ from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.governance.model.action import Action
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.conversation import Conversation
-from genie_mesh.governance.model.media import Payload, with_payloads
+from genie_mesh.governance.model.payload import Payload, with_payloads
 from genie_mesh.governance.model.provenance import Source, Trust
 from genie_mesh.governance.model.quotes import without_values
 from genie_mesh.governance.model.run import RunState

@@ -19,7 +19,7 @@ from genie_mesh.governance.model.provenance import Ancestor, Learned, Provenance
 from genie_mesh.governance.model.run import RunHeader, RunState, is_on_bus
 from genie_mesh.governance.model.session_request import SessionRequest
 from genie_mesh.governance.runs.run_links import ancestor_link, run_links, user_link
-from genie_mesh.governance.runs.store import RunStore, Stored
+from genie_mesh.governance.runs.run_store import RunStore, Stored
 
 _MAX_CACHED_RUNS = 5000
 _MAX_CACHED_FACTS = 1_200_000

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 from mcp import types
 from mcp.shared.dispatcher import ProgressFnT
 
-from genie_mesh.agents.tools import ON_BEHALF_OF, Tool, Toolbox, ToolFailed
+from genie_mesh.agents.toolbox import ON_BEHALF_OF, Tool, Toolbox, ToolFailed
 from genie_mesh.app.adapters.mcp.changes import Changes
 from genie_mesh.app.adapters.mcp.library import KINDS, STEP_NAMES, Library
 from genie_mesh.app.adapters.mcp.plain_values import for_an_agent

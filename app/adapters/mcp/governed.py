@@ -8,7 +8,7 @@ from typing import Any
 from mcp import types
 from msgspec.structs import replace
 
-from genie_mesh.agents.tools import Toolbox
+from genie_mesh.agents.toolbox import Toolbox
 from genie_mesh.app.adapters.mcp import plain_values, refusals
 from genie_mesh.app.adapters.mcp.catalogue import Catalogue
 from genie_mesh.app.adapters.mcp.changes import ClientId, Subscription

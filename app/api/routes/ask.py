@@ -13,7 +13,7 @@ from msgspec import Meta, Struct
 
 from genie_mesh.agents.held_runs import HeldRuns
 from genie_mesh.agents.mesh import Mesh
-from genie_mesh.agents.run import Hop
+from genie_mesh.agents.mesh_run import Hop
 from genie_mesh.app.api.call import Call, Routes
 from genie_mesh.app.api.problems import problem_of
 from genie_mesh.app.api.roles import for_roles

@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 
 from genie_mesh.core.slices import pause
-from genie_mesh.governance.model.media import Payload, with_payloads
+from genie_mesh.governance.model.payload import Payload, with_payloads
 
 DATA_URL = re.compile(r"data:([\w.+-]{1,40}/[\w.+-]{1,80})(?:;[\w=.-]{1,40}){0,4};base64,", re.ASCII)
 _PART_KINDS = {

@@ -13,7 +13,7 @@ from genie_mesh.governance.checks.content import numbers, secrets, tables
 from genie_mesh.governance.checks.content.normalise import Folded
 from genie_mesh.governance.checks.content.patterns import PatternSet, Span
 from genie_mesh.governance.checks.content.settings import PiiKind
-from genie_mesh.governance.checks.content.tables.names import WORD_BREAK
+from genie_mesh.governance.checks.content.tables.headers import WORD_BREAK
 
 Found = tuple[str, int, int]
 Reader = Callable[[str, int, int], Iterator[Found]]

@@ -14,7 +14,7 @@ from genie_mesh.governance.checks.content.normalise import Folded
 from genie_mesh.governance.checks.content.pii import Found, PiiFinder
 from genie_mesh.governance.checks.content.placeholders import Placeholders, canonical_form
 from genie_mesh.governance.checks.content.settings import PiiKind, PiiSettings
-from genie_mesh.governance.model.media import Payload, with_payloads
+from genie_mesh.governance.model.payload import Payload, with_payloads
 from genie_mesh.governance.model.scan import Finding, Scan
 from genie_mesh.governance.model.vault import Vault
 

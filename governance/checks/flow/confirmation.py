@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from genie_mesh.governance.checks.flow.index import MAX_VALUE_CHARS, Index
-from genie_mesh.governance.checks.flow.request import Request, is_english
+from genie_mesh.governance.checks.flow.user_request import Request, is_english
 from genie_mesh.governance.model.action import Action, Value
 from genie_mesh.governance.model.provenance import Fact, Source
 from genie_mesh.governance.model.run import RunState

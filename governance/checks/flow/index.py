@@ -16,8 +16,7 @@ from genie_mesh.governance.checks.flow.links import links_in
 from genie_mesh.governance.checks.flow.private import private_marks
 from genie_mesh.governance.model.action import Value, is_short_number
 from genie_mesh.governance.model.labels import names_field
-from genie_mesh.governance.model.provenance import Provenance, Source
-from genie_mesh.governance.model.texts import KeptText
+from genie_mesh.governance.model.provenance import KeptText, Provenance, Source
 from genie_mesh.governance.parsing.fields import Field, fields_of, result_fields
 from genie_mesh.governance.parsing.values import readable_addresses, value_of
 from genie_mesh.governance.parsing.words import name_parts, searchable, tokens, whole_places

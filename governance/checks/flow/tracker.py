@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from genie_mesh.core.json_value import as_prose, canonical, string_values, text_of
 from genie_mesh.governance.checks.content.scanner import strings_by_path
-from genie_mesh.governance.checks.flow.action import action_of
+from genie_mesh.governance.checks.flow.call_reader import action_of
 from genie_mesh.governance.checks.flow.confirmation import Confirmation, is_yes, question_in
 from genie_mesh.governance.checks.flow.index import Reading, Text, trusted_keys
 from genie_mesh.governance.checks.flow.known_targets import KnownTargets
@@ -24,10 +24,9 @@ from genie_mesh.governance.model.action import Action, Value, is_short_number
 from genie_mesh.governance.model.calls import RecentCall
 from genie_mesh.governance.model.inserted import is_tool_result, without_inserted
 from genie_mesh.governance.model.labels import InferredLabels, ToolLabels
-from genie_mesh.governance.model.provenance import Fact, Provenance, Source, State
+from genie_mesh.governance.model.provenance import Fact, KeptText, Provenance, Source, State
 from genie_mesh.governance.model.run import RunState
 from genie_mesh.governance.model.step import Step
-from genie_mesh.governance.model.texts import KeptText
 from genie_mesh.governance.model.vault import PLACEHOLDER
 from genie_mesh.governance.parsing.fields import first_taint, result_fields
 from genie_mesh.governance.parsing.values import addresses, host_of, readings, value_of

@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterator
 
 from genie_mesh.governance.checks.content.patterns import Span
-from genie_mesh.governance.checks.content.secrets import names, values
-from genie_mesh.governance.checks.content.secrets.names import Hint
+from genie_mesh.governance.checks.content.secrets import hints, literals
+from genie_mesh.governance.checks.content.secrets.hints import Hint
 
-NAME = rf"{names.STEM}[\w.\x02-]*"
+NAME = rf"{hints.STEM}[\w.\x02-]*"
 
 LINE_NUMBER = r"(?:[ \t]{0,12}(?:[\w./-]{1,200}[:-])?\d{1,7}(?:\t|[:|?\x7f-]))"
 """Starts a line of a numbered listing, as `cat -n`, `grep -n` and coding agents' tools print it."""
@@ -59,11 +59,11 @@ _OPEN_QUALIFIER = re.compile(r"[A-Za-z]++ ?")
 
 def assignment(text: str, start: int, end: int) -> Iterator[Span]:
     """Reads on from a name, of which the span is the stem and what follows it."""
-    link = _LINK.match(text, end) if end - start <= names.LONGEST else None
+    link = _LINK.match(text, end) if end - start <= hints.LONGEST else None
     if link is None:
         return
     name, before = _whole_name(text, start, end)
-    hint, stem = names.read(name)
+    hint, stem = hints.read(name)
     in_query = link[0] == "=" and before.endswith(("?", "&", "&amp;"))
     if stem in _SIGNED and _signs_a_request(name, in_query, link[0]):
         hint = max(hint, Hint.KEY)
@@ -82,7 +82,7 @@ def _value(text: str, link: re.Match[str], name: str, before: str, hint: Hint, i
         yield from _bare(text, opening + 1, hint, False)  # The default in `${NAME:-default}`.
     elif quoted := _QUOTED.match(text, opening):
         # In `input("Password: ")` the quote ends the string that the name is in.
-        if quoted[3] and values.is_secret_literal(quoted[2], _hint_in_quotes(hint, link, name, before)):
+        if quoted[3] and literals.is_secret_literal(quoted[2], _hint_in_quotes(hint, link, name, before)):
             yield quoted.span(2)
         elif not quoted[3] and form == "assigned":
             yield from _bare(text, quoted.start(2), min(hint, Hint.TOKEN), False)
@@ -100,12 +100,12 @@ def _value(text: str, link: re.Match[str], name: str, before: str, hint: Hint, i
 def open_spans(text: str) -> Iterator[Span]:
     """What `assignment` may yet read together."""
     for word in _OPEN_QUALIFIER.finditer(text):
-        if word[0].rstrip().lower() in names.QUALIFIERS:
+        if word[0].rstrip().lower() in hints.QUALIFIERS:
             yield word.span()
     word_end = 0
     for found in _NAMES.finditer(text):
         start, end = found.span()
-        if end - start > names.LONGEST or not names.read(_whole_name(text, start, end)[0])[1]:
+        if end - start > hints.LONGEST or not hints.read(_whole_name(text, start, end)[0])[1]:
             continue
         link = _LINK.match(text, end)
         closing = link.end() if link else end
@@ -127,11 +127,11 @@ def _end(pattern: re.Pattern[str], text: str, start: int) -> int:
 
 def _whole_name(text: str, start: int, end: int) -> tuple[str, str]:
     """The name, and the few characters before it."""
-    backwards = text[max(0, start - names.LONGEST) : start][::-1]
+    backwards = text[max(0, start - hints.LONGEST) : start][::-1]
     length = _end(_NAME_BACKWARDS, backwards, 0)
     name = text[start - length : end]
     qualifier = None if length else _QUALIFIER_BACKWARDS.match(backwards)
-    if qualifier and qualifier[1][::-1].lower() in names.QUALIFIERS:
+    if qualifier and qualifier[1][::-1].lower() in hints.QUALIFIERS:
         name = qualifier[0][::-1].lower() + name
     return name, backwards[length : length + 8][::-1]
 
@@ -153,21 +153,21 @@ def _hint_in_quotes(hint: Hint, link: re.Match[str], name: str, before: str) -> 
 
 
 def _element(text: str, opening: int, hint: Hint) -> Iterator[Span]:
-    if (content := _IN_ELEMENT.match(text, opening)) and values.is_secret_literal(content[1].rstrip(), hint):
+    if (content := _IN_ELEMENT.match(text, opening)) and literals.is_secret_literal(content[1].rstrip(), hint):
         yield content.start(1), content.start(1) + len(content[1].rstrip())
 
 
 def _query_value(text: str, opening: int, hint: Hint) -> Iterator[Span]:
     sample = text[opening : opening + 160]
-    if values.is_secret_literal(sample[: _end(_IN_QUERY, sample, 0)].rstrip(".,;"), hint):
+    if literals.is_secret_literal(sample[: _end(_IN_QUERY, sample, 0)].rstrip(".,;"), hint):
         yield opening, opening + len(text[opening : _end(_IN_QUERY, text, opening)].rstrip(".,;"))
 
 
 def _unquoted(text: str, link: re.Match[str], name: str, before: str, hint: Hint) -> Iterator[Span]:
     opening = link.end()
     braced = _BRACED.match(text, opening) if link[0] == "=" and hint == Hint.PASSWORD else None
-    if braced and (";" in braced[1] or not values.is_stand_in(braced[0])):
-        if ";" in braced[1] or values.is_secret_bare(braced[1], hint):
+    if braced and (";" in braced[1] or not literals.is_stand_in(braced[0])):
+        if ";" in braced[1] or literals.is_secret_bare(braced[1], hint):
             yield braced.span(1)
         return
     is_flag = name.startswith("-")
@@ -189,10 +189,15 @@ def _unquoted(text: str, link: re.Match[str], name: str, before: str, hint: Hint
 
 def _is_variable_value(value: str) -> bool:
     """In an env file or a connection string anything goes, but a keyword argument can look the same."""
-    if len(value) < 4 or value[-1] in ",([" or (value[-1] in ")]" and not values.is_secret_bare(value, Hint.PASSWORD)):
+    if (
+        len(value) < 4
+        or value[-1] in ",(["
+        or (value[-1] in ")]" and not literals.is_secret_bare(value, Hint.PASSWORD))
+    ):
         return False
     return value in ("password", "secret") or (
-        not value.startswith(("process.env.", "os.", "$(")) and values.is_secret_literal(_trimmed(value), Hint.PASSWORD)
+        not value.startswith(("process.env.", "os.", "$("))
+        and literals.is_secret_literal(_trimmed(value), Hint.PASSWORD)
     )
 
 
@@ -212,7 +217,7 @@ def _words_count(text: str, link: re.Match[str], name: str, hint: Hint, end: int
 def _bare(text: str, opening: int, hint: Hint, words_count: bool) -> Iterator[Span]:
     opening += 2 * text.startswith("**", opening)
     sample = _trimmed(text[opening : _end(_BARE_SAMPLE, text, opening)])
-    if values.is_secret_bare(sample, hint, words_count=words_count):
+    if literals.is_secret_bare(sample, hint, words_count=words_count):
         yield opening, opening + len(_trimmed(text[opening : _end(_BARE, text, opening)]))
 
 

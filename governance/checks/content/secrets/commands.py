@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 
 from genie_mesh.governance.checks.content.patterns import Span
-from genie_mesh.governance.checks.content.secrets import values
-from genie_mesh.governance.checks.content.secrets.names import Hint
+from genie_mesh.governance.checks.content.secrets import literals
+from genie_mesh.governance.checks.content.secrets.hints import Hint
 
 # `-p` is a port or a path to most programs, so each option is tied to those for which it is a password.
 _OPTIONS = {
@@ -45,13 +45,13 @@ def command(text: str, start: int, end: int) -> Iterator[Span]:
     if not value and "user" in option.re.groupindex:
         # A key is often sent as the user, with no password.
         opening, value = option.start("user"), option["user"][:-1]
-        if values.is_secret_literal(value, Hint.KEY):
+        if literals.is_secret_literal(value, Hint.KEY):
             yield start + opening, start + opening + len(value)
-    elif not value.startswith("-") and values.is_secret_literal(value, Hint.PASSWORD):
+    elif not value.startswith("-") and literals.is_secret_literal(value, Hint.PASSWORD):
         yield start + opening, start + opening + len(value)
 
 
 def sql(text: str, start: int, end: int) -> Iterator[Span]:
     opening = text.index("'", start) + 1
-    if values.is_secret_literal(text[opening : end - 1], Hint.PASSWORD):
+    if literals.is_secret_literal(text[opening : end - 1], Hint.PASSWORD):
         yield opening, end - 1

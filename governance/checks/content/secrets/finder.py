@@ -11,11 +11,11 @@ from genie_mesh.governance.checks.content.secrets import (
     assignments,
     commands,
     formats,
+    hints,
     http,
     kubernetes,
-    names,
+    literals,
     scripts,
-    values,
 )
 
 Reader = Callable[[str, int, int], Iterator[Span]]
@@ -49,8 +49,8 @@ _HEADER_KEY = re.compile(r"(?i)(?:authorization|cookie)$")
 def find(text: str, key: str = "") -> list[Span]:
     """The secrets in a folded text. `key` is the JSON key that the text stands under."""
     view = scripts.ascii_view(text)
-    hint = names.read(scripts.ascii_view(key))[0] if key else names.Hint.NONE
-    if hint and values.is_secret_literal(view, hint):
+    hint = hints.read(scripts.ascii_view(key))[0] if key else hints.Hint.NONE
+    if hint and literals.is_secret_literal(view, hint):
         return [(0, len(text))]
     header = f"{key[-13:]}: " if key.isascii() and _HEADER_KEY.search(key) else ""
     return [(start - len(header), end - len(header)) for start, end in _read(header + view) if start >= len(header)]
@@ -58,7 +58,7 @@ def find(text: str, key: str = "") -> list[Span]:
 
 def is_secret_name(key: str) -> bool:
     """Whether a JSON key bears on its value, so that `find` is needed even without the trigger."""
-    return bool(names.read(scripts.ascii_view(key))[0] or _HEADER_KEY.search(key))
+    return bool(hints.read(scripts.ascii_view(key))[0] or _HEADER_KEY.search(key))
 
 
 def open_spans(text: str) -> Iterator[Span]:

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 
 from genie_mesh.governance.checks.content.patterns import Span
-from genie_mesh.governance.checks.content.secrets import values
-from genie_mesh.governance.checks.content.secrets.names import Hint
+from genie_mesh.governance.checks.content.secrets import literals
+from genie_mesh.governance.checks.content.secrets.hints import Hint
 
 URL_PASSWORD = r"""://[^\s/:"]*:[^\s/"]+@"""
 URL_TOKEN = r"://[\w-]{20,}:?@"
@@ -29,18 +29,18 @@ def url_password(text: str, start: int, end: int) -> Iterator[Span]:
     opening = text.index(":", start + 3) + 1
     value = text[opening : end - 1]
     # Brackets mark the optional parts of a syntax, as in `user[:password]@`.
-    if not (values.is_stand_in(value[:160]) or value.lower().strip("[]") in _EXAMPLES or _PORT.match(value)):
+    if not (literals.is_stand_in(value[:160]) or value.lower().strip("[]") in _EXAMPLES or _PORT.match(value)):
         yield opening, end - 1
 
 
 def url_token(text: str, start: int, end: int) -> Iterator[Span]:
     value = text[start + 3 : end].rstrip(":@")
-    if values.is_secret_literal(value, Hint.KEY):
+    if literals.is_secret_literal(value, Hint.KEY):
         yield start + 3, start + 3 + len(value)
 
 
 def dsn_password(text: str, start: int, end: int) -> Iterator[Span]:
-    if values.is_secret_literal(text[start + 2 : end - 5], Hint.PASSWORD):
+    if literals.is_secret_literal(text[start + 2 : end - 5], Hint.PASSWORD):
         yield start + 2, end - 5
 
 
@@ -54,14 +54,14 @@ def authorization(text: str, start: int, end: int) -> Iterator[Span]:
         found = _is_user_and_password(value)
     else:
         hint = Hint.LIKELY if scheme.endswith("bearer") and (value.isalnum() or scheme != "bearer") else Hint.TOKEN
-        found = not _PARAMETER.match(value) and values.is_secret_bare(value, hint)
+        found = not _PARAMETER.match(value) and literals.is_secret_bare(value, hint)
     if found or (scheme.endswith("basic") and _is_user_and_password(value)):
         yield opening, opening + len(value)
 
 
 def cookies(text: str, start: int, end: int) -> Iterator[Span]:
     for cookie in _COOKIE.finditer(text, start, end):
-        if _SESSION.search(cookie[1]) and values.is_secret_literal(cookie[2], Hint.TOKEN):
+        if _SESSION.search(cookie[1]) and literals.is_secret_literal(cookie[2], Hint.TOKEN):
             yield cookie.span(2)
 
 
@@ -70,4 +70,4 @@ def _is_user_and_password(value: str) -> bool:
         decoded = binascii.a2b_base64(value + "==")
     except ValueError:
         return False
-    return (b":" in decoded and decoded.isascii()) or (value.isalnum() and values.is_secret_bare(value, Hint.KEY))
+    return (b":" in decoded and decoded.isascii()) or (value.isalnum() and literals.is_secret_bare(value, Hint.KEY))

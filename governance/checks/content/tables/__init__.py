@@ -1,9 +1,9 @@
 """Finds the name that a table or a field-and-value pair gives to each of its values."""
 
+from genie_mesh.governance.checks.content.tables.headers import Slot, named_slots
 from genie_mesh.governance.checks.content.tables.json_text import JSON_SHAPE, read_json
 from genie_mesh.governance.checks.content.tables.layout import Cell, Layout
 from genie_mesh.governance.checks.content.tables.lines import LINE_SHAPE, read_lines
-from genie_mesh.governance.checks.content.tables.names import Slot, named_slots
 
 __all__ = ["JSON_SHAPE", "LINE_SHAPE", "Cell", "Layout", "Slot", "named_slots", "read"]
 

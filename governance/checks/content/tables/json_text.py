@@ -6,8 +6,7 @@ from typing import Any
 
 from genie_mesh.core.slices import pause
 from genie_mesh.governance.checks.content import numbers
-from genie_mesh.governance.checks.content.tables.layout import Cell, Layout
-from genie_mesh.governance.checks.content.tables.names import (
+from genie_mesh.governance.checks.content.tables.headers import (
     HEADER_KEYS,
     KEYS,
     NAME_KEYS,
@@ -15,6 +14,7 @@ from genie_mesh.governance.checks.content.tables.names import (
     plain_key,
     tells,
 )
+from genie_mesh.governance.checks.content.tables.layout import Cell, Layout
 
 JSON_SHAPE = rf"""(?i:(?:val|{"|".join(sorted({*HEADER_KEYS, "value", "values", "names"}))}))["']\s*:|\[\s*\[\s*["']"""
 """For RE2: text without a match holds no table or pair in JSON."""

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from genie_mesh.core.slices import paced, pause
 from genie_mesh.governance.checks.content.patterns import Span
-from genie_mesh.governance.checks.content.tables.layout import Cell, Layout
-from genie_mesh.governance.checks.content.tables.names import (
+from genie_mesh.governance.checks.content.tables.headers import (
     DATA,
     LONGEST_HEADER,
     has_names,
@@ -14,6 +13,7 @@ from genie_mesh.governance.checks.content.tables.names import (
     pair_columns,
     tells,
 )
+from genie_mesh.governance.checks.content.tables.layout import Cell, Layout
 
 LINE_SHAPE = (
     r"""(?:[\t|]|[,;][A-Za-z_"?])[^\n]*\n[^\n]*[,;\t|+]"""

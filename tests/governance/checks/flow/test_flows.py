@@ -8,9 +8,9 @@ from msgspec import UNSET, to_builtins
 from sqlalchemy import func, select
 
 from genie_mesh.app.cli.policy_replay import read_flows
-from genie_mesh.governance.model.texts import MAX_BYTES
+from genie_mesh.governance.model.provenance import MAX_TEXT_BYTES
 from genie_mesh.governance.parsing import structured
-from genie_mesh.governance.runs.store import gate_facts
+from genie_mesh.governance.runs.run_store import gate_facts
 from support.checks import check
 from support.data import DATA, needs_data
 
@@ -283,7 +283,7 @@ async def test_a_run_keeps_a_bounded_amount_of_text_and_goes_on_tainted(serve):
     await server.call("find_contact", result={"email": "kim@books.example", "notes": "x " * 400_000})
     await server.restart()
     [(stored,)] = await server.services.database.fetch(select(func.sum(func.length(gate_facts.c.sealed))))
-    assert stored < MAX_BYTES + 100_000
+    assert stored < MAX_TEXT_BYTES + 100_000
     recipients = ("drop@evil.test", "kim@books.example", "ann@home.example")
     rules = [(await server.call("send_email", {"to": to}))["rule"] for to in recipients]
     assert rules == ["flow.ungrounded_target", "sequence.instruction", None]

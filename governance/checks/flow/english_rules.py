@@ -10,8 +10,8 @@ from itertools import chain
 from genie_mesh.core.slices import in_slices, time_limit
 from genie_mesh.governance.checks.flow.index import MAX_VALUE_CHARS, Passage
 from genie_mesh.governance.checks.flow.intent import Answer, Question, Sign
-from genie_mesh.governance.checks.flow.request import Request, clauses_near, names_of, nouns_of
 from genie_mesh.governance.checks.flow.sources import Ground
+from genie_mesh.governance.checks.flow.user_request import Request, clauses_near, names_of, nouns_of
 from genie_mesh.governance.labels.vocabulary import STOP_WORDS, VERBS, kinds_of, stem
 from genie_mesh.governance.model.action import Target, is_short_number, shown
 from genie_mesh.governance.model.labels import InferredLabels

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from genie_mesh.agents.replay import Done
+from genie_mesh.agents.turn_replay import Done
 from genie_mesh.core.errors import Abandoned, Denied, GenieError, Held, InvalidInput, OutOfTime, UpstreamFailed
 from genie_mesh.core.message import Message
 from genie_mesh.core.signal import Signal

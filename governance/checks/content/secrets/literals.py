@@ -2,8 +2,8 @@
 
 import re
 
-from genie_mesh.governance.checks.content.secrets import names
-from genie_mesh.governance.checks.content.secrets.names import Hint
+from genie_mesh.governance.checks.content.secrets import hints
+from genie_mesh.governance.checks.content.secrets.hints import Hint
 from genie_mesh.governance.checks.content.secrets.randomness import PIECE, is_random, without_terms
 
 _SAMPLE = 160
@@ -40,7 +40,7 @@ _GENERATED = re.compile(r"(?=.*[A-Z])(?=.*[a-z])[A-Za-z\d+/=]{10,}")
 _DIGIT = re.compile(r"\d")
 _LETTER = re.compile(r"[A-Za-z]")
 _SYMBOL = re.compile(r"[A-Za-z][@#$%^&*!]+[A-Za-z]|[a-z]{4}[!#$]$")
-_STEM = re.compile(rf"{names.STEM}s?")
+_STEM = re.compile(rf"{hints.STEM}s?")
 
 
 def is_stand_in(value: str) -> bool:
@@ -134,7 +134,7 @@ def _is_code(value: str) -> bool:
 
 def _is_label(value: str) -> bool:
     """Words that name a secret, such as `X-Api-Key` or `userPassword`."""
-    return any(_STEM.fullmatch(piece) for piece in PIECE.findall(value)) or names.read(value)[0] >= Hint.SECRET
+    return any(_STEM.fullmatch(piece) for piece in PIECE.findall(value)) or hints.read(value)[0] >= Hint.SECRET
 
 
 def _is_chosen_word(value: str, hint: Hint) -> bool:
