@@ -100,19 +100,19 @@ class Sqlite(Database):
 
     async def _begin(self) -> Connection:
         """Take the write lock. If a command holds it, wait here and not in SQLite, which would stop the event loop."""
-        writer = self._writer or await asyncio.to_thread(self._connect_writer)
-        self._writer = writer
+        if self._writer is None:
+            self._writer = await asyncio.to_thread(self._connect_writer)
         deadline = monotonic() + _BUSY_TIMEOUT_S
         while True:
             try:
-                writer.exec_driver_sql("BEGIN IMMEDIATE")
+                self._writer.exec_driver_sql("BEGIN IMMEDIATE")
             except OperationalError as error:
                 is_busy = getattr(error.orig, "sqlite_errorname", "").startswith("SQLITE_BUSY")
                 if not is_busy or monotonic() > deadline:
                     raise
                 await asyncio.sleep(_RETRY_S)
             else:
-                return writer
+                return self._writer
 
     def _connect_writer(self) -> Connection:
         writer = self._direct.connect()
