@@ -31,7 +31,7 @@ JUDGE = "judge"
 
 
 class Auditor:
-    """The judge calls the model directly. Its calls are not steps, so they are never judged themselves."""
+    """Runs the judge. The judge's model calls are not steps, so they are never judged themselves."""
 
     def __init__(
         self,
@@ -94,7 +94,7 @@ class Auditor:
         return (await self._ask_the_model(case, to_user=True)).score
 
     def _may_pay_for(self, run: RunState) -> bool:
-        """The judge does not use providers that were set up for the proxy, unless the operator allows it."""
+        """Return true if the judge may call a model. It uses the proxy's providers only if the operator allows it."""
         return run.adapter != "proxy" or self._settings.was_asked_for
 
     def _is_bad(self, judgement: Judgement) -> bool:
@@ -130,7 +130,7 @@ class Auditor:
         return judgement
 
     async def _ask_the_model(self, case: Case, to_user: bool) -> Judgement:
-        # A trace and a run of its own: judging is not part of what is judged, and the user does not pay for it.
+        # The judge gets its own trace and run, because judging is not part of the run and the user does not pay for it.
         attributes = {Attr.MSG_ID: case.message_id, Attr.AGENT_ID: JUDGE}
         judged = TraceContext(case.trace_id, case.span_id)
         with self._tracer.span(SpanName.JUDGE, attributes, links=[judged], root=True) as span:

@@ -130,7 +130,7 @@ def _gather(waiting: list[Message], message: Message, awaited: Sequence[str]) ->
 
 
 def describe(message: Message) -> dict[str, str | None]:
-    """A message as span attributes."""
+    """Return the span attributes that describe a message."""
     return {
         Attr.RUN_ID: message.run_id,
         Attr.MSG_ID: message.id,

@@ -29,7 +29,7 @@ def less_reserve(left_s: float) -> float:
 
 @dataclass(frozen=True, slots=True)
 class Facilities:
-    """What all turns share."""
+    """The services that all turns share."""
 
     bus: Bus
     has_model: bool
@@ -42,7 +42,7 @@ class Turn:
 
     def __init__(self, facilities: Facilities, agent: Agent, run: MeshRun, hop: Hop, replay: Replay) -> None:
         self.deadline = run.deadline
-        self._with = facilities
+        self._facilities = facilities
         self._agent = agent
         self._run = run
         self._hop = hop
@@ -64,7 +64,7 @@ class Turn:
         await self._publish(content, None, topic)
 
     def require_not_held(self) -> None:
-        """Once a step is held, every later call fails too, even if the agent caught the first exception."""
+        """Raise `Held` if a step of this turn was held, even if the agent caught the first exception."""
         if self._held is not None:
             raise self._held
 
@@ -78,7 +78,7 @@ class Turn:
 
     async def _publish(self, content: Any, to: str | None, topic: str | None) -> None:
         async def publish() -> None:
-            self._hop.sent.append(await self._with.bus.publish(self._run, self._hop, value, to, topic))
+            self._hop.sent.append(await self._facilities.bus.publish(self._run, self._hop, value, to, topic))
 
         value = as_json_value(content)
         await self._once(f"send to {to}" if to else f"publish {topic}", value, None, publish)
@@ -100,15 +100,15 @@ class Turn:
                 self._run.fail(error)
                 raise
         await self._run.session.durable()
-        return await self._with.toolbox.run(name, allowed, self.agent_id, self._run.session.caller.key)
+        return await self._facilities.toolbox.run(name, allowed, self.agent_id, self._run.session.caller.key)
 
     async def _require_allowed(self, kind: StepKind, tool: str, content: Any) -> Any:
         step = self._run.session.step(kind, content, agent=self.agent_id, tool=tool, by_fallback=self._hop.degraded)
-        return await self._with.bus.require_allowed(self._run, step, self._hop)
+        return await self._facilities.bus.require_allowed(self._run, step, self._hop)
 
     async def complete(self, instructions: str, content: Any) -> str:
         settings = self._agent.settings
-        tools = self._with.toolbox.specs(settings.tools)
+        tools = self._facilities.toolbox.specs(settings.tools)
         messages = [
             {"role": "system", "content": instructions},
             {"role": "user", "content": as_text(content)},
@@ -147,7 +147,7 @@ class Turn:
 
 
 def _require_whole(completion: Completion) -> None:
-    """A reply that is cut off or blank is no answer, so the agent's fallback takes over."""
+    """Raise if the model's reply is cut off or blank, so that the agent's fallback takes over."""
     if completion.finish_reason in ("length", "model_length", "content_filter"):
         detail = f"The model's reply was cut off, with the finish reason `{completion.finish_reason}`."
         raise LlmUnavailable(detail, rule="llm.cut_off")

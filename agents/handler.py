@@ -29,4 +29,4 @@ class Context(Protocol):
 
 
 Handler = Callable[[Message, Context], Awaitable[Any]]
-"""What it returns, unless None, goes where the agent's `to` and `publishes` say."""
+"""An agent's code. Its result, unless that is None, goes where the agent's `to` and `publishes` say."""

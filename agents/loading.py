@@ -40,7 +40,7 @@ def load_agent(name: str, settings: AgentSettings) -> Agent:
 
 
 def awaitable(function: Callable[..., Any]) -> Callable[..., Awaitable[Any]]:
-    """A plain function may block, so it runs in a thread."""
+    """Return an async version of the function. A plain function may block, so it runs in a thread."""
     if is_async(function):
         return function
 

@@ -46,7 +46,7 @@ class Hop:
     fault: Fault | None = None
     """Who is responsible for the error."""
     benched: bool = False
-    """The agent has low trust, and was not asked."""
+    """True if the agent was skipped because its trust is low."""
 
     def outcome(self) -> AgentOutcome | None:
         """Return the outcome that counts towards the agent's trust and objectives, if there is one."""
@@ -145,7 +145,7 @@ class MeshRun:
         return "denied" if isinstance(self.failure, (Denied, InvalidInput)) else "failed"
 
     def conclude(self) -> None:
-        """Nothing is left to do: the run was answered, waits for a person, or has failed."""
+        """Settle a run whose agents have all stopped. It was answered, waits for a person, or has failed."""
         self._timer.cancel()
         if self.parked:
             self.fail(self.parked[0].held(self.state.id))

@@ -46,7 +46,10 @@ class Resumption:
 
     @asynccontextmanager
     async def stopped(self, run_id: str) -> AsyncIterator[None]:
-        """For erasure: end the run, and let no server resume it during the block. Raise `Conflict` if it goes on."""
+        """End a run that is being erased, and let no server resume it during the block.
+
+        Raise `Conflict` if the run does not stop.
+        """
         async with self._held_runs.lock(run_id):
             has_stopped = await self._mesh.stop(of_team(run_id), Conflict("It was erased.", rule="erasure.in_flight"))
             held = await self._held_runs.find(run_id)
@@ -103,7 +106,7 @@ class Resumption:
             return
         if refusal is None:
             self._switches.require_off(scopes.GLOBAL)
-            # Marked first, so that a crash from here on cannot repeat an effect.
+            # The run is marked first, so that a crash from here on cannot repeat an effect.
             held.status = "running"
             self._held_runs.save(held)
             await self._journal.durable()

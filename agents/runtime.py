@@ -30,22 +30,24 @@ log = logging.getLogger(__name__)
 class Runtime:
     def __init__(self, facilities: Facilities, clock: Clock) -> None:
         self.handled: Signal[Hop] = Signal()
-        self._with = facilities
+        self._facilities = facilities
         self._clock = clock
 
     async def take_turn(
         self, agent: Agent, run: MeshRun, received: Sequence[Message], done: Sequence[Done] = ()
     ) -> None:
-        """`done` is what this turn had done before it was held."""
+        """Run one turn of an agent. When a held turn resumes, `done` lists what it had done before the hold."""
         causes = [_trace_of(message) for message in received]
         links = [cause for cause in causes if cause] if len(causes) > 1 else ()
-        with self._with.tracer.span(SpanName.HANDLE, kind=SpanKind.CONSUMER, parent=causes[-1], links=links) as span:
+        with self._facilities.tracer.span(
+            SpanName.HANDLE, kind=SpanKind.CONSUMER, parent=causes[-1], links=links
+        ) as span:
             if span.recording:
                 span.set({**describe(received[-1]), Attr.AGENT_ID: agent.id})
             replay, arrived = Replay(done), list(received)
             try:
                 if received[0].sender == USER:
-                    read = partial(self._with.bus.read_question, run, received[0])
+                    read = partial(self._facilities.bus.read_question, run, received[0])
                     encoded = await replay.once("admit", None, bytes, read)
                     received = (msgspec.structs.replace(received[0], encoded=encoded),)
                 hop = Hop(
@@ -74,7 +76,7 @@ class Runtime:
         if agent.id not in run.agents:
             run.agents.append(agent.id)
         try:
-            await self._serve(agent, run, hop, Turn(self._with, agent, run, hop, replay), replay)
+            await self._serve(agent, run, hop, Turn(self._facilities, agent, run, hop, replay), replay)
         except Held:
             hop.held = True
             raise
@@ -82,7 +84,7 @@ class Runtime:
             hop.error, hop.fault = "Cancelled", "outside"
             raise
         except Exception as error:
-            raise self._noted(error, hop) from None
+            raise self._record_error(error, hop) from None
         finally:
             hop.duration_s = perf_counter() - started
             run.trail.append(hop)
@@ -109,7 +111,7 @@ class Runtime:
                 turn.require_not_held()
                 if agent.fallback is None or run.failure or isinstance(error, (InvalidInput, OverLimit)):
                     raise
-                self._noted(error, hop)
+                self._record_error(error, hop)
         if agent.fallback is not None:
             hop.degraded = run.degraded = True
             turn.deadline = run.deadline
@@ -117,9 +119,9 @@ class Runtime:
                 result = await replay.once("fallback", None, Any, partial(_call, agent.fallback, message, turn))
                 await _forward(agent, turn, result)
 
-    def _noted(self, error: Exception, hop: Hop) -> GenieError:
+    def _record_error(self, error: Exception, hop: Hop) -> GenieError:
         """Record the error on the hop, and return the error that the caller may see."""
-        no_model = isinstance(error, LlmUnavailable) and not self._with.has_model
+        no_model = isinstance(error, LlmUnavailable) and not self._facilities.has_model
         if not no_model and hop.fault != "agent":
             hop.error, hop.fault = type(error).__name__, _fault(error)
         if isinstance(error, GenieError):

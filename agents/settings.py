@@ -1,4 +1,4 @@
-"""How users define agents and tools."""
+"""The settings that define agents and tools."""
 
 from typing import Any
 

@@ -31,7 +31,7 @@ ON_BEHALF_OF: ContextVar[str] = ContextVar("on_behalf_of")
 
 
 class ToolFailed(UpstreamFailed):
-    """A tool raised. The agent that called it is not at fault."""
+    """A tool raised an exception. The agent that called it is not at fault."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +42,7 @@ class Tool:
 
 class ToolRun(NamedTuple):
     error: str | None
-    """The type of what it raised."""
+    """The type of the exception that the tool raised, if any."""
     result: Any = None
 
 
@@ -96,13 +96,18 @@ class Toolbox:
 
 
 def load_tools(defined: Mapping[str, ToolSettings], mesh: MeshSettings, *, more_to_come: bool) -> dict[str, Tool]:
-    """With `more_to_come` from MCP servers, an agent may name tools that are not here."""
+    """Load the tools that have a handler, and check that each of an agent's tool globs matches one.
+
+    With `more_to_come`, MCP servers will add tools later, so the check is skipped.
+    """
     tools = {
         name: _function_tool(name, load_object(tool.handler, {}, f"tools.{name}.handler"), tool.description)
         for name, tool in defined.items()
         if tool.handler is not None
     }
-    for name, agent in () if more_to_come else mesh.agents.items():
+    if more_to_come:
+        return tools
+    for name, agent in mesh.agents.items():
         for glob in agent.tools:
             if not any(fnmatchcase(tool, glob) for tool in tools):
                 raise InvalidInput(f"mesh.agents.{name}.tools: no tool `{glob}` has a `handler` under `tools`.")
@@ -110,7 +115,7 @@ def load_tools(defined: Mapping[str, ToolSettings], mesh: MeshSettings, *, more_
 
 
 def _function_tool(name: str, function: Callable[..., Any], description: str | None) -> Tool:
-    """The function's signature is the schema that the model sees."""
+    """Wrap a function as a tool. Its signature becomes the schema that the model sees."""
     named = [
         parameter
         for parameter in inspect.signature(function, eval_str=True).parameters.values()

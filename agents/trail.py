@@ -14,12 +14,13 @@ def record(run: MeshRun, history: History, mask: Callable[[str], str]) -> None:
     history.add(run.state, [_edge(hop, history.edges) for hop in run.trail])
     failure = run.failure
     # A verdict's reason may quote content, so it stays with the hop, which is encrypted.
-    told = (
-        None
-        if failure is None
-        else (f"Stopped by {failure.rule}." if isinstance(failure, (Denied, Held)) else mask(failure.detail))
-    )
-    history.end(run.state, run.status, told)
+    if failure is None:
+        reason = None
+    elif isinstance(failure, (Denied, Held)):
+        reason = f"Stopped by {failure.rule}."
+    else:
+        reason = mask(failure.detail)
+    history.end(run.state, run.status, reason)
 
 
 def _edge(hop: Hop, edges: Edges) -> Edge:

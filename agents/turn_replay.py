@@ -29,7 +29,7 @@ class Replay:
     async def once(self, act: str, request: Any, result_type: Any, do: Callable[[], Awaitable[T]]) -> T:
         """Return the result that this request had before the hold. If it has none, carry it out now."""
         result: T = self._recall(act, request, result_type) if self.has(act) else await do()
-        # Encoded now, since the agent may change the result in place.
+        # The result is encoded at once, since the agent may change it in place.
         self._now.append((act, request, msgspec.json.encode(result)))
         return result
 

@@ -49,7 +49,7 @@ class PolicyEngine:
         clock: Clock,
     ) -> None:
         self.policies = policies
-        """By team. A team that adds nothing has the policy of `NO_TEAM`."""
+        """The policy of each team. A team that adds nothing uses the policy of `NO_TEAM`."""
         self.decided: Signal[Decision] = Signal()
         self.switches = switches
         self.trust = trust
@@ -78,7 +78,8 @@ class PolicyEngine:
                 verdict, duration_s = by_policy, perf_counter() - started
                 # Nobody is left to deliver an interrupted text to, and an experiment has no effect to approve.
                 is_live = not (step.interrupted or run.experiment)
-                if (verdict.action == "hold" if verdict else step.approval_id) and is_live:
+                involves_approval = verdict.action == "hold" if verdict else step.approval_id
+                if involves_approval and is_live:
                     verdict, approval_id = await self.approvals.settle(step, run, verdict, span.context.trace_id)
                 if verdict is None and self.judges_first(step) and is_live:
                     verdict = await turn.aside(self._judged(step, run, span.context, shadow))
@@ -104,7 +105,7 @@ class PolicyEngine:
         return decision
 
     async def would_allow(self, step: Step, run: RunState) -> bool:
-        """Look ahead at a step without recording anything."""
+        """Return true if the step would be allowed now. Nothing is recorded."""
         if self.judges_first(step):
             return False
         async with self._turns.of(run.key) as turn:
@@ -117,7 +118,7 @@ class PolicyEngine:
             await in_slices(lambda: self.policy.replay(step, run))
 
     def turn_of(self, run: RunState) -> AbstractAsyncContextManager[Turn]:
-        """While the block lasts, none of the run's steps is checked or recorded."""
+        """Return a lock on the run. While it is held, none of the run's steps is checked or recorded."""
         return self._turns.of(run.key)
 
     async def between_steps(self, run: RunState, work: Callable[[], T]) -> T:
@@ -163,7 +164,7 @@ class PolicyEngine:
         )
 
     def judges_first(self, step: Step) -> bool:
-        """Whether the step must be judged before it is delivered."""
+        """Return true if the step must be judged before it is delivered."""
         return (
             (step.kind == "message" or step.is_answer) and not step.by_fallback and self.trust.tier(step.agent) == "low"
         )
@@ -191,7 +192,7 @@ class PolicyEngine:
         await self._journal.durable()
 
     def mask(self, text: str) -> str:
-        """The form in which text may be stored, logged or exported."""
+        """Return the text with personal data and secrets masked, so that it may be stored, logged or exported."""
         return self.policy.scanner.mask(text)
 
     def _write_audit_entry(self, decision: Decision) -> None:
@@ -246,7 +247,7 @@ def _details_of(decision: Decision) -> dict[str, Any]:
 
 def _describe(span: Span, decision: Decision) -> None:
     step, verdict = decision.step, decision.verdict
-    # The untrusted read that this step follows or is; failing that, the step speaks for itself.
+    # The span names the untrusted read that this step is or follows. If there is none, it names the step itself.
     source = verdict.evidence.source if verdict and verdict.evidence else decision.run.facts.since(State.READ_UNTRUSTED)
     if source is None or (step.kind in ("input", "context", "tool_result") and source.step_id != step.id):
         source = Source(step.trust, decision.step.number, step.id, step.tool if step.kind == "tool_result" else None)

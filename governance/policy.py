@@ -33,16 +33,16 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True, kw_only=True)
 class Policy:
     hash: str
-    """Names these settings in every audit entry that they decide."""
+    """A hash that identifies these settings in every audit entry that they decide."""
     constitution: Constitution
     bounds: Sequence[Check]
-    """Run before the content is read, and never in shadow."""
+    """The size checks. They run before the content is read, and never in shadow mode."""
     scanner: Scanner
     tracker: Tracker
     checks: Sequence[Check]
     flow: FlowCore
     intents: Sequence[Intent]
-    """They are asked in turn whether the user wanted a call, and the first answer counts."""
+    """These are asked in turn whether the user wanted a call, and the first answer counts."""
     reveal: RevealCheck
     custom_checks: Sequence[CustomCheck]
     """The user's own checks, which run after all others."""
@@ -145,7 +145,7 @@ class Policy:
             may_restore = self.restores_answers and step.kind == "output" and not step.isolated
             if may_restore and isinstance(step.scan.value, str):
                 step.restored = self.restorer(run)(step.scan.value)
-            # Otherwise a stranger could cost an agent its trust by giving it words to repeat.
+            # The run remembers this, or else a stranger could cost an agent its trust by giving it words to repeat.
             if step.breaks and not step.authored:
                 of_answers = {each.id for each in self.constitution.prohibitions if "output" in each.applies_to}
                 run.came_in_breaking |= of_answers.intersection(step.breaks)
@@ -154,7 +154,7 @@ class Policy:
         return None
 
     def restorer(self, run: RunState) -> Callable[[str], str]:
-        """Return what turns the redacted pieces of one answer into those that the user sees."""
+        """Return a function that turns the redacted pieces of one answer into those that the user sees."""
         facts = run.facts
         if not self.restores_answers:
             return str
@@ -207,7 +207,7 @@ class Policy:
     def _gravest(
         self, step: Step, so_far: Verdict | None, found: Iterable[Verdict | None], shadow: list[Verdict]
     ) -> Verdict | None:
-        """The first denial ends the search, and else the first hold counts. A verdict in shadow mode is only noted."""
+        """Return the first denial, or else the first hold. A verdict in shadow mode is only added to `shadow`."""
         holds = []
         for each in found:
             pause()
@@ -230,7 +230,7 @@ def _with_note(verdict: Verdict | None, note: str) -> Verdict | None:
 
 
 def _as_output(step: Step) -> Step:
-    """A structured answer that comes as a tool call is checked as an output too."""
+    """Return a tool call that delivers a structured answer as an output, so that it is checked as one too."""
     return replace(step, kind="output", tool=None, action=None, revealed=None)
 
 

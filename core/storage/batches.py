@@ -11,7 +11,7 @@ A = TypeVar("A")
 
 
 class Batches(Generic[Q, A]):
-    """Sends questions in the order they were asked, one batch at a time. `send` answers each of a batch."""
+    """Sends questions in order, one batch at a time. `send` returns one answer for each question of a batch."""
 
     def __init__(self, send: Callable[[list[Q]], Awaitable[Sequence[A]]]) -> None:
         self._send = send
@@ -19,14 +19,17 @@ class Batches(Generic[Q, A]):
         self._sender: asyncio.Task[None] | None = None
 
     def ask(self, question: Q) -> asyncio.Future[A]:
-        """The question is sent even if the caller is cancelled, so no caller can interrupt the others' batch."""
+        """Queue a question, and return its future answer.
+
+        The question is sent even if the caller is cancelled, so that no caller can interrupt a shared batch.
+        """
         answer: asyncio.Future[A] = asyncio.get_running_loop().create_future()
         self._waiting.append((question, answer))
         self._sender = self._sender or asyncio.create_task(self._send_all(), name="batches")
         return answer
 
     def tell(self, question: Q) -> None:
-        """As `ask`, when nobody needs the answer."""
+        """Queue a question whose answer nobody needs."""
         self.ask(question).cancel()
 
     async def drained(self) -> None:

@@ -32,7 +32,7 @@ def postgres_url(text: str) -> URL:
 
 
 def _parse(text: str) -> URL:
-    """SQLAlchemy takes libpq's list of hosts only in the query."""
+    """Parse a database URL. A libpq list of hosts moves into the query, the only place where SQLAlchemy takes it."""
     if not (several := _SEVERAL_HOSTS.fullmatch(text)):
         return make_url(text)
     url, places = make_url(several[1] + several[3]), [urlsplit(f"//{each}") for each in several[2].split(",")]
@@ -45,17 +45,16 @@ def _parse(text: str) -> URL:
 
 
 def name_of(location: Location) -> str:
-    """Without credentials."""
-    return (
-        str(location)
-        if isinstance(location, Path)
-        else f"The database {location.database} at {location.host or location.query.get('host') or 'the local socket'}"
-    )
+    """Return the database's name for use in messages. It holds no credentials."""
+    if isinstance(location, Path):
+        return str(location)
+    host = location.host or location.query.get("host") or "the local socket"
+    return f"The database {location.database} at {host}"
 
 
 @contextmanager
 def connected(location: Location, *, untouched: bool = False) -> Iterator[Connection]:
-    """With `untouched`, a short read leaves a SQLite file and the files beside it exactly as they are."""
+    """Yield a plain connection. With `untouched`, a short read changes neither a SQLite file nor those beside it."""
     if isinstance(location, Path) and not location.exists():
         raise InvalidInput(f"{location} does not exist. Check --data-dir.")
     options: dict[str, Any]
@@ -91,7 +90,7 @@ def _refuse_sql_ascii(location: URL, connection: Any, _record: object) -> None:
 
 
 def _read_only(path: Path) -> str:
-    """Even a read-only connection would create the write-ahead log and rebuild its index."""
+    """Return a URI that changes no file. Plain read-only mode would create the write-ahead log and its index."""
     path = path.resolve()
     if not Path(f"{path}-wal").exists():
         return f"{path.as_uri()}?immutable=1"
@@ -99,7 +98,7 @@ def _read_only(path: Path) -> str:
 
 
 def open_database(location: Location) -> Database:
-    # Imported here, since only one is ever used and psycopg is an extra.
+    # The imports are local, because a server uses only one backend and psycopg is an optional extra.
     if isinstance(location, Path):
         from genie_mesh.core.storage.sqlite import Sqlite
 

@@ -1,4 +1,4 @@
-"""The database: concurrent reads, and one write transaction at a time."""
+"""The interface to the database, which allows concurrent reads and one write transaction at a time."""
 
 import asyncio
 from abc import ABC, abstractmethod
@@ -28,7 +28,7 @@ _PURGE_BATCH = 500
 
 class Database(ABC):
     shared: bool
-    """Other servers write to it too, so what is in memory may be behind."""
+    """True if other servers write to the database too, so that state in memory may be out of date."""
 
     def __init__(self, location: Location) -> None:
         self.location = location
@@ -41,12 +41,12 @@ class Database(ABC):
         return next(iter(await self.fetch(query)), None)
 
     async def look_up(self, query: Executable, values: Mapping[str, Any] | None = None) -> Rows:
-        """As `fetch`, for a few rows by their key, on the path of a request."""
+        """Fetch a few rows by their key while a request waits. A backend may do this faster than `fetch`."""
         return await self.fetch(query, values)
 
     @abstractmethod
     def finder(self, query: Select[*tuple[Any, ...]]) -> Finder:
-        """A cheaper `look_up` for a query that every step makes. Each of its parameters is one named value."""
+        """Return a cheaper `look_up` for a query that every step makes. Each parameter must be one named value."""
 
     async def transact(self, work: Callable[[Connection], T]) -> T:
         """Run `work` as the only writer of all servers. It runs on the event loop, so keep it to milliseconds."""
@@ -69,16 +69,16 @@ class Database(ABC):
 
     @asynccontextmanager
     async def lock(self, name: str) -> AsyncIterator[None]:
-        """One holder at a time, of all servers. Each team has its own lock of a name."""
+        """Hold a named lock that excludes every other holder, on all servers. Each team has its own locks."""
         async with self._locks.setdefault(lock_name(name), asyncio.Lock()):
             yield
 
     async def leads(self) -> bool:
-        """Whether this is the one server that runs the jobs that must run once."""
+        """Return true if this is the server that runs the jobs that only one server may run."""
         return True
 
     async def alone(self) -> bool:
-        """Whether no other server is running."""
+        """Return true if no other server is running."""
         return True
 
     @abstractmethod
@@ -90,5 +90,8 @@ def lock_name(name: str) -> str:
 
 
 def is_past_a_limit(error: Exception) -> bool:
-    """PostgreSQL reports a value that is too large for an index as an operational error, but no retry helps."""
+    """Return true if a value passed a limit of PostgreSQL, such as the size of an index entry.
+
+    PostgreSQL reports this as an operational error, but no retry helps.
+    """
     return str(getattr(getattr(error, "orig", None), "sqlstate", None)).startswith("54")

@@ -1,4 +1,4 @@
-"""What every server on one database must agree on."""
+"""Stores the values that all servers on one database must agree on."""
 
 from sqlalchemy import Column, Connection, String, Table, select
 
@@ -23,7 +23,7 @@ def record(connection: Connection, name: str, value: str) -> None:
 
 
 def agreed(connection: Connection, name: str, own: str) -> str:
-    """The value that the first server gave, which is `own` if this is the first."""
+    """Return the value that the first server stored. If there is none yet, store `own` and return it."""
     stored = recorded(connection, name)
     if stored is None:
         connection.execute(installation.insert().values(name=name, value=own))

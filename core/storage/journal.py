@@ -1,4 +1,4 @@
-"""Group commit: whatever the server wants stored goes to disk together, in one transaction."""
+"""Commits the server's writes in groups, with one transaction for each group."""
 
 import asyncio
 import logging
@@ -35,16 +35,16 @@ class _Author:
     def __init__(self, task: int) -> None:
         self.task = task
         self.refused: str | None = None
-        """The table of a row that could not be stored, until the task has been told."""
+        """The table of a row that could not be stored. It is cleared once the task has been told."""
 
 
-# In the context, since a task may start another one to do its waiting.
+# The author lives in the context, because a task may start another task to do its waiting.
 _author: ContextVar[_Author | None] = ContextVar("author", default=None)
 
 
 def _current_author() -> _Author:
     author, task = _author.get(), asyncio.current_task()
-    # An id, because the task refers to its context, and a cycle would keep both for the collector.
+    # The author holds the task's id. Holding the task would make a reference cycle through the task's context.
     if author is None or author.task != id(task):
         author = _Author(id(task))
         _author.set(author)
@@ -65,7 +65,7 @@ class Ledger(Protocol):
         """Write all that is pending. After a failed commit this is called again, with nothing lost."""
 
     def committed(self) -> None:
-        """What the last `write` wrote is on disk."""
+        """Note that the rows of the last `write` are now on disk."""
 
 
 class Journal:
@@ -94,20 +94,20 @@ class Journal:
         self._ledgers.append(ledger)
 
     def mirror(self, table: Table, query: Executable, adopt: Callable[[Rows], None]) -> None:
-        """For a small table that is kept in memory: `adopt` gets its rows at start, and as others change them."""
+        """Keep a small table in memory. `adopt` receives its rows at start, and again as other servers change them."""
         self._mirrors.append((table, query, adopt))
 
     def review(self, table: Table, amend: Callable[[Connection, Sequence[Values]], None]) -> None:
-        """`amend` gets the rows that `put` has written to the table, and can change them before they are committed."""
+        """Pass the rows that `put` writes to the table to `amend`, which can change them before the commit."""
         self._reviews[table] = amend
 
     async def refresh_mirrors(self) -> None:
-        """It begins with a commit, so a server that has lost its database finds out even when it has no work."""
+        """Reload the mirrored tables. It commits first, so that even an idle server notices a lost database."""
         self._touched.clear()
         await self._flush()
         for table, query, adopt in self._mirrors:
             rows = await self._database.fetch(query)
-            # A change of our own that came meanwhile is newer than these rows.
+            # If this server changed the table during the read, its own copy is newer than these rows.
             if table not in self._touched:
                 adopt(rows)
 
@@ -118,7 +118,7 @@ class Journal:
         self._change(table, getter(key_names(table))(values), values)
 
     def put_later(self, table: Table, key: Key, build: Callable[[], Values]) -> None:
-        """As `put`, for state that changes often: the row is built once per commit."""
+        """Insert or replace a row that changes often. `build` makes the row once for each commit."""
         team = {"team": current_team()} if "team" in column_names(table) else {}
         self._change(table, _key_with_team(table, key), lambda: {**team, **build()})
 
@@ -158,7 +158,7 @@ class Journal:
         await waiter
 
     async def caught_up(self) -> None:
-        """For readers: as `durable`, but while commits fail they read what there is."""
+        """Wait for pending changes before a read. If commits are failing, return so that the read can go on."""
         with suppress(Unavailable):
             await self._flush()
 
@@ -227,7 +227,7 @@ class Journal:
         return None
 
     def _take_back(self, changes: _Changes, authors: _Authors) -> None:
-        """What was handed in during the failed commit is newer, and wins."""
+        """Queue the changes of a failed commit again. A change that arrived during that commit is newer, and wins."""
         for table, rows in changes.items():
             self._changes[table] = rows | self._changes.get(table, {})
         for place, earlier in authors.items():
@@ -260,7 +260,7 @@ def _write_together(writes: Writes, changes: _Changes) -> list[_Place]:
 
 
 def _write_one_by_one(writes: Writes, changes: _Changes) -> list[_Place]:
-    """Returns the rows that were refused."""
+    """Write each row separately, and return the rows that the database refused."""
     return [
         (table, key)
         for table, rows in changes.items()
@@ -270,7 +270,7 @@ def _write_one_by_one(writes: Writes, changes: _Changes) -> list[_Place]:
 
 
 def _try_row(writes: Writes, table: Table, key: Key, row: object) -> bool:
-    """A row that can never be stored must not block all the others for ever."""
+    """Write one row, and return false if it can never be stored. Such a row must not block the others."""
     try:
         with writes.nested() as alone:
             _write_rows(alone, table, {key: row})

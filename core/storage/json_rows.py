@@ -1,4 +1,4 @@
-"""Many rows as one JSON parameter for PostgreSQL, which costs a fraction of binding each value."""
+"""Sends many rows to PostgreSQL as one JSON parameter, which is far cheaper than binding each value."""
 
 from collections.abc import Iterable, Sequence
 from math import isfinite
@@ -9,7 +9,7 @@ from sqlalchemy import Boolean, Float, Integer, LargeBinary, String
 from sqlalchemy.types import TypeEngine
 
 ROWS = "jsonb_array_elements(%s::jsonb) WITH ORDINALITY AS given(cells, position)"
-"""What to select from. Its parameter is the result of `encode`."""
+"""The FROM clause that yields the rows. Its parameter is the result of `encode`."""
 
 _READERS = {
     String: "{}",
@@ -22,7 +22,7 @@ _encoder = msgspec.json.Encoder(enc_hook=str)
 
 
 def cells(types: Iterable[TypeEngine[Any]]) -> list[str]:
-    """The SQL for each value of a row of `ROWS`."""
+    """Return the SQL expression for each value in a row of `ROWS`."""
     return [_reader(each).format(f"(given.cells ->> {index})") for index, each in enumerate(types)]
 
 

@@ -28,7 +28,7 @@ def page_of(found: Sequence[T], limit: int, cursor: Callable[[T], object]) -> Pa
 def page_query(
     table: Table, limit: int, after: str | None, order: Order, **filters: object
 ) -> Select[*tuple[Any, ...]]:
-    """The query for a page of a table whose `id` sorts by time. A filter that is None is left out."""
+    """Return the query for a page of a table whose `id` sorts by time. A filter that is None is left out."""
     query = select(table).filter_by(**{name: value for name, value in filters.items() if value is not None})
     return paged(query, table.c.id, limit, after, order)
 

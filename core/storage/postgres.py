@@ -23,7 +23,7 @@ _TIMEOUT_S = 10
 _PREPARE_AFTER = 5
 _LOCK_POLL_S = (0.002, 0.05)
 # A server that freezes or vanishes must not keep its locks, and a commit must really be on disk.
-# They are set by statements, since PgBouncer refuses them as startup options.
+# These settings are sent as statements, since PgBouncer refuses them as startup options.
 _KEEPALIVES = {"tcp_keepalives_idle": "5", "tcp_keepalives_interval": "2"}
 _WRITING = _KEEPALIVES | {"idle_in_transaction_session_timeout": f"{_TIMEOUT_S}s", "synchronous_commit": "on"}
 _IDLE_LIMITS = "'idle_in_transaction_session_timeout', 'idle_session_timeout', 'transaction_timeout'"
@@ -44,7 +44,7 @@ def _set(settings: Mapping[str, str], *, local: bool) -> str:
 
 
 def may_idle(*, local: bool) -> str:
-    """The statement that lifts the database's limits on idling, as far as its version has them."""
+    """Return the statement that lifts each limit on idling that this version of PostgreSQL has."""
     return f"SELECT set_config(name, '0', {local}) FROM pg_settings WHERE name IN ({_IDLE_LIMITS})"
 
 
@@ -59,13 +59,13 @@ def take_turn(connection: Connection) -> None:
 
 
 def address_of(url: URL) -> str:
-    """As libpq takes it, which does not read `+` as a space."""
+    """Return the URL in libpq's form. Unlike SQLAlchemy, libpq does not read `+` as a space."""
     address, mark, query = url.set(drivername="postgresql").render_as_string(hide_password=False).partition("?")
     return address + mark + query.replace("+", "%20")
 
 
 def is_pooled(connection: Any) -> bool:
-    """A pooler greets its clients with a made-up process id. `connection` is a DBAPI connection."""
+    """Return true if the DBAPI connection goes through a pooler, which reports a made-up process id."""
     with closing(connection.cursor()) as cursor:
         cursor.execute(_BACKEND)
         [backend] = cursor.fetchone()
@@ -74,7 +74,7 @@ def is_pooled(connection: Any) -> bool:
 
 
 def _prepare_unless_pooled(connection: Any, _record: object) -> None:
-    """Behind a pooler, the next transaction may reach a backend that lacks the prepared statement."""
+    """Turn on prepared statements, except behind a pooler, where the next backend may not have them."""
     if not is_pooled(connection):
         connection.driver_connection.prepare_threshold = _PREPARE_AFTER
 
@@ -107,7 +107,7 @@ class Postgres(Database):
             event.listen(engine.sync_engine, "connect", _prepare_unless_pooled)
         self._turn = asyncio.Lock()
         self._keeper: psycopg.AsyncConnection[Any] | None = None
-        """Holds this server's advisory locks, which therefore end with it."""
+        """The connection that holds this server's advisory locks. The locks end when it closes."""
         self._lock_calls = Batches(self._call_keeper)
         self._leading = False
 
@@ -158,18 +158,19 @@ class Postgres(Database):
                             pause_s = min(longest_s, pause_s * 1.5)
                 yield
             finally:
-                # Also after a cancelled try, which may have succeeded. Calls keep their order, so nobody need wait.
+                # Unlock even after a cancelled attempt, which may have succeeded. Calls keep their order, so there is
+                # no need to wait.
                 self._lock_calls.tell((_UNLOCK, key))
 
     async def leads(self) -> bool:
         if self._leading:
-            # So that a leader whose connection has died finds out.
+            # The ping tells a leader if its connection has died.
             await self._lock_calls.ask((_PING, 0))
         self._leading = self._leading or await self._lock_calls.ask((_TRY, lock_key("leader")))
         return self._leading
 
     async def alone(self) -> bool:
-        """Every server holds `present` shared, so only one that is alone can have it to itself."""
+        """Return true if this server can lock `present` exclusively. Every running server holds it in shared mode."""
         key = lock_key("present")
         return await self._lock_calls.ask((_TRY, key)) and await self._lock_calls.ask((_UNLOCK, key))
 

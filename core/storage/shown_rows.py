@@ -1,4 +1,4 @@
-"""From a stored row to what the API shows."""
+"""Converts a stored row to the structure that the API returns."""
 
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -11,7 +11,7 @@ T = TypeVar("T", bound=msgspec.Struct)
 
 
 def shown(row: Mapping[Any, Any], struct: type[T], **more: Any) -> T:
-    """Times are stored as seconds, in columns named `..._at` or `timestamp`."""
+    """Convert a row to a `struct`. Columns named `..._at` or `timestamp` hold seconds, and become times."""
     values = {
         str(name): moment(value) if isinstance(value, float) and name.endswith(("_at", "timestamp")) else value
         for name, value in row.items()

@@ -54,7 +54,7 @@ class Sqlite(Database):
             return (await connection.execute(query, values)).all()
 
     async def look_up(self, query: Executable, values: Mapping[str, Any] | None = None) -> Rows:
-        """On the event loop: in WAL mode a read waits for no writer, and a thread would cost ten times as much."""
+        """Read on the event loop. In WAL mode a read waits for no writer, and a thread would cost ten times as much."""
         return self._reading().execute(query, values).all()
 
     def finder(self, query: Select[*tuple[Any, ...]]) -> Finder:

@@ -1,4 +1,4 @@
-"""Counters in the database that cost a dictionary update each."""
+"""Keeps counters in the database. Adding to one costs only a dictionary update."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -13,10 +13,13 @@ ADDS = {"adds": "amount"}
 
 
 class Tally:
-    """For a table of teams with `info=ADDS`: adds to its `amount`, under its primary key, once `flush` is called."""
+    """Adds up amounts in memory, and adds them to a table's `amount` column after `flush`.
+
+    The table must have a team column and `info=ADDS`.
+    """
 
     def __init__(self, table: Table, journal: Journal, spread: Callable[..., Iterable[Key]] | None = None) -> None:
-        """For an event that counts in several rows, `spread` takes the key that was added and yields theirs."""
+        """If an event counts in several rows, `spread` takes the key that was added and yields the rows' keys."""
         self._spread = spread
         self._table = table
         self._names = [column.name for column in table.primary_key]
@@ -27,7 +30,7 @@ class Tally:
         journal.join(self)
 
     def add(self, key: Key, amount: int = 1) -> None:
-        """`key` leaves out the team, which is the current one."""
+        """Add to a counter of the current team. `key` does not include the team."""
         key = (*key, current_team())
         self._pending[key] = self._pending.get(key, 0) + amount
 

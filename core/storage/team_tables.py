@@ -17,7 +17,10 @@ VISIBLE = "visible_teams"
 
 
 def team_column(*, primary_key: bool = False) -> Column[str]:
-    """Make it the table's last column. It is part of the key where callers choose the rest, as with a run's id."""
+    """Return the `team` column, which must be the table's last column.
+
+    Make it part of the primary key if callers choose the rest of the key, as they do with a run's id.
+    """
     return Column("team", String, primary_key=primary_key, nullable=False, default=current_team, server_default=NO_TEAM)
 
 

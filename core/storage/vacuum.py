@@ -8,7 +8,7 @@ from pathlib import Path
 log = logging.getLogger(__name__)
 
 INCREMENTAL = "PRAGMA auto_vacuum=INCREMENTAL"
-"""Takes effect in an empty file, or at the next rewrite."""
+"""This setting takes effect in an empty file, or when the file is next rewritten."""
 
 _STEP_PAGES = 256
 _REWRITE_BYTES = 32 << 20
@@ -16,7 +16,7 @@ _PATIENCE_S = 0.1
 
 
 def shrink_a_little(path: Path) -> bool:
-    """Do as much as may hold up the writers, and say whether there is more to do."""
+    """Shrink the file by one short step, since writers wait meanwhile. Return true if there is more to do."""
     with closing(sqlite3.connect(path, timeout=_PATIENCE_S, isolation_level=None)) as connection:
         free, pages, page_size, stepwise = (
             connection.execute(f"PRAGMA {name}").fetchone()[0]

@@ -17,7 +17,7 @@ _Names = tuple[str, ...]
 
 
 class Writes:
-    """A block of writes in a transaction. They may wait for its end, so a read inside it may not see them."""
+    """Groups writes inside a transaction. They may be sent only when the block ends, so a read may miss them."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
@@ -31,7 +31,7 @@ class Writes:
             self._send()
 
     def insert(self, table: Table, rows: list[tuple[Any, ...]]) -> None:
-        """Each row has a value for every column, in the table's order."""
+        """Insert rows. Each row has a value for every column, in the table's order."""
         self._write("insert", table, column_names(table), rows)
 
     def put(self, table: Table, rows: Sequence[Mapping[str, Any]]) -> None:
@@ -48,7 +48,7 @@ class Writes:
 
     @contextmanager
     def nested(self) -> Iterator["Writes"]:
-        """A block whose failure undoes only its own writes."""
+        """Open a nested block. If it fails, only its own writes are undone."""
         with self._connection.begin_nested(), Writes(self._connection) as writes:
             yield writes
 
@@ -120,7 +120,9 @@ def _on_conflict(table: Table) -> str:
     if name := table.info.get("adds"):
         values[name] += f' + "{table.name}"."{name}"'
     changes = ", ".join(f'"{name}" = {value}' for name, value in values.items())
-    newer = f' WHERE "{table.name}"."{name}" < excluded."{name}"' if (name := table.info.get("newer_by")) else ""
+    newer = ""
+    if name := table.info.get("newer_by"):
+        newer = f' WHERE "{table.name}"."{name}" < excluded."{name}"'
     return f"ON CONFLICT ({_listed(key_names(table))}) DO UPDATE SET {changes}{newer}"
 
 

@@ -1,4 +1,4 @@
-"""Which roles may reach which agent, and which tools an agent may call."""
+"""Checks which roles may reach which agent, and which tools an agent may call."""
 
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
@@ -10,7 +10,7 @@ from genie_mesh.governance.model.step import Step, Verdict
 
 
 class AgentAccess(Section, frozen=True):
-    """What is left out is not restricted."""
+    """The restrictions on one agent. Whatever is left out is not restricted."""
 
     roles: frozenset[Role] | None = None
     """Only callers with one of these roles can reach the agent. If unset, all callers can."""
@@ -19,7 +19,10 @@ class AgentAccess(Section, frozen=True):
 
 
 class Access:
-    """`grants` hold at every adapter; `mesh_grants` come from the definitions of the agents on the bus."""
+    """Denies a step that breaks an agent's restrictions.
+
+    `grants` apply at every adapter. `mesh_grants` come from the definitions of the agents on the bus.
+    """
 
     def __init__(self, grants: Mapping[str, AgentAccess], mesh_grants: Mapping[str, AgentAccess]) -> None:
         self._grants = _Entries(grants)

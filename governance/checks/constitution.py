@@ -42,9 +42,9 @@ class Requirement(Section, frozen=True):
     """The part of a principle that can be checked without a model."""
 
     when: _Patterns
-    """If any of these matches the text..."""
+    """The requirement applies if any of these patterns matches the text."""
     require: _Patterns
-    """...one of these must match it too."""
+    """If the requirement applies, one of these patterns must match the text too."""
 
     def __post_init__(self) -> None:
         _check_syntax(self.when + self.require)
@@ -79,7 +79,7 @@ class Prohibition(Section, frozen=True):
 
 
 class Critique(Section, frozen=True):
-    """What a judge is asked for."""
+    """The instructions and the reply format that a judge is given."""
 
     instructions: _Text = "Judge the answer against each principle and prohibition."
     format: _Text = '{"score": <0 to 10>, "violations": [<ids>], "rationale": "<one or two sentences>"}'
@@ -111,7 +111,7 @@ class Constitution:
         self.critique = document.critique
         self.disclosure = document.disclosure
         self.hash = hashlib.sha256(msgspec.json.encode(document, order="sorted")).hexdigest()
-        """SHA-256 of the content: comments, layout and encoding do not change it."""
+        """The SHA-256 of the content. Comments, layout and encoding do not change it."""
 
         terms: dict[str, str] = {}
         for name, pattern in document.terms.items():
@@ -147,7 +147,7 @@ class Constitution:
         ]
 
     def unmet(self, normalised_text: str) -> list[Principle]:
-        """The principles whose checks an answer fails."""
+        """Return the principles whose checks an answer fails."""
         text = _single_spaced(normalised_text)
         failed = (rule for rule, when, require in self._checks if when.occurs_in(text) and not require.occurs_in(text))
         return list(dict.fromkeys(failed))
@@ -155,12 +155,12 @@ class Constitution:
 
 @lru_cache(maxsize=4)
 def _compiled(document: bytes) -> Constitution:
-    """The patterns are slow to compile, and every team's policy and every reload needs the same ones."""
+    """Compile a constitution, with a cache. Compiling is slow, and every team and every reload needs the same one."""
     return Constitution(msgspec.json.decode(document, type=_Document))
 
 
 def _with_rules(path: Path, given: dict[str, Any]) -> dict[str, Any]:
-    """A file that is empty or cut short must not switch every rule off, so having none must be spelt out."""
+    """Return the document, or raise if it does not mention rules. A file that is cut short must not turn them off."""
     # A misspelt key gets its own, more exact error. A file may also exist only to word the disclosure.
     if given.keys() <= set(_Document.__struct_fields__) - {"principles", "prohibitions", "disclosure"}:
         raise InvalidInput(
@@ -187,7 +187,7 @@ class _Ban:
             match = self.pattern.compiled.search(text, position) if position < len(text) else None
             if match is None:
                 return False
-            # The end places a match, since a pattern may begin with the full stop before its sentence.
+            # A match belongs to the sentence in which it ends, since a pattern may begin with the previous full stop.
             after = bisect_right(bounds, max(match.end() - 1, position))
             if not self._unless.occurs_in(self.pattern.plain(text[bounds[after - 1] : bounds[after]])):
                 return True
@@ -196,7 +196,7 @@ class _Ban:
 
 
 class _Screen:
-    """One pass over the text that tells which bans need a closer look."""
+    """Finds, in one pass over a text, the bans that need a closer look."""
 
     def __init__(self, bans: Sequence[_Ban]) -> None:
         self._bans = bans
@@ -217,7 +217,7 @@ class _Screen:
 
 
 def _single_spaced(text: str) -> bytes:
-    """Patterns are written with single spaces, so extra ones must not hide a match."""
+    """Encode the text with single spaces. Patterns are written that way, and extra spaces must not hide a match."""
     encoded = text.replace("\t", " ").encode(errors="replace")
     return _SPACES.sub(b" ", encoded) if b"  " in encoded else encoded
 
@@ -239,7 +239,7 @@ class _AnyOf:
             raise ValueError(f"{owner}: {error}") from None
 
     def view(self, text: bytes) -> bytes:
-        """The form of the text that `compiled` reads."""
+        """Return the form of the text that `compiled` reads."""
         return wrap(text.decode()).encode() if self.wrapped and not text.isascii() else text
 
     def plain(self, view: bytes) -> bytes:

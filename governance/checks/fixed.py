@@ -20,7 +20,7 @@ def needs_change(step: Step) -> Verdict | None:
 
 
 def passed_as_written(step: Step, run: RunState) -> Verdict | None:
-    """A hook's client runs a call as the model wrote it, so nothing in it can be restored or stay redacted."""
+    """Stop a hook's call that would need a value restored or redacted. A hook's client runs a call as written."""
     if run.adapter != "hook" or step.kind != "tool_call":
         return None
     if step.real_content != step.content:

@@ -1,4 +1,4 @@
-"""Bounds on requests and steps."""
+"""The limits on requests and steps, and the checks that enforce them."""
 
 from typing import Annotated, Any
 
@@ -47,9 +47,9 @@ class Size:
 
     def __call__(self, step: Step, run: RunState) -> Verdict | None:
         problem = self._problem(step.content) or (step.media and self._media_problem(step))
-        return (
-            Verdict("deny", "limits.size", f"The step {problem}.", error=TooLarge, blameless=True) if problem else None
-        )
+        if not problem:
+            return None
+        return Verdict("deny", "limits.size", f"The step {problem}.", error=TooLarge, blameless=True)
 
     def _media_problem(self, step: Step) -> str | None:
         size, limit = sum(each.size for each in step.media), self._limits.max_media_bytes

@@ -15,7 +15,7 @@ _TOKEN = re.compile(rf"\\Q.*?(?:\\E|\Z)|{_ESCAPE}|\[\^?\]?(?:\[:\^?\w+:\]|{_ESCA
 _MEMBER = re.compile(rf"\[:\^?\w+:\]|({_ESCAPE}|.)(?:-({_ESCAPE}|.))?", re.DOTALL)
 _NOT_ASCII = re.compile(r"[^\x00-\x7f]")
 _UNSPACED = re.compile(r"[\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff]")
-"""Thai, Lao, Japanese and Chinese, whose words have no boundaries to match."""
+"""Matches Thai, Lao, Japanese and Chinese, whose words have no boundaries to match."""
 _WRAPPED_LETTER = r"_[^\x00-\x7f]_"
 _LONGEST_RANGE = 12_000
 _MAX_ALTERNATIVES = 100
@@ -26,7 +26,7 @@ def needs_wrapping(pattern: str) -> bool:
 
 
 def wrap(text: str) -> str:
-    """Normalised text, for a pattern that was folded with `wrapped`."""
+    """Wrap the letters of a normalised text, so that a pattern that was folded with `wrapped` can match it."""
     return _NOT_ASCII.sub(lambda char: f"_{char[0]}_" if _is_wrapped(char[0]) else char[0], text)
 
 
@@ -58,7 +58,7 @@ def _fold_token(token: str, wrapped: bool) -> str:
     if token[0] == "[" and len(token) > 1:
         return _fold_class(token, wrapped)
     if (char := _literal(token)) and not char.isascii():
-        # A group, so that a quantifier after it still covers all that the character became.
+        # The group lets a following quantifier cover all that the character became.
         return "(?:" + "|".join(_escaped(wrap(form) if wrapped else form) for form in sorted(_forms(char))) + ")"
     if wrapped and token == r"\w":
         return rf"(?:\w|{_WRAPPED_LETTER})"
@@ -77,7 +77,7 @@ def _literal(token: str) -> str | None:
 
 
 def _forms(char: str) -> set[str]:
-    """A capital may look like another Latin letter than its small form does."""
+    """Return the folded forms of a character in each case. A capital may fold to another letter than its small form."""
     return {normalise(form) for form in (char, char.lower(), char.upper()) if len(form) == 1}
 
 
@@ -101,7 +101,8 @@ def _fold_class(token: str, wrapped: bool) -> str:
     # Members are added at the end, where a hyphen would then make a range.
     if added and body.endswith("-") and not body.endswith(r"\-"):
         body = body[:-1] + r"\-"
-    choices = [single := f"{opening}{body}{added}]"]
+    single = f"{opening}{body}{added}]"
+    choices = [single]
     if wrapped and (members or opening == "[^" or r"\p" in body):
         choices.insert(0, f"_{single}_")
     if opening == "[":

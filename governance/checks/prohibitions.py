@@ -14,7 +14,10 @@ from genie_mesh.governance.parsing.words import tokens
 
 
 def prohibitions_broken(step: Step, constitution: Constitution) -> tuple[str, ...]:
-    """Read the step once. What an agent only reads is also matched as an answer, since the agent may repeat it."""
+    """Return the ids of the prohibitions that a step breaks.
+
+    A step that an agent only reads is also matched as an answer, since the agent may repeat it.
+    """
     kinds = (step.kind,) if step.authored and not step.is_answer else (step.kind, "output")
     if constitution.kinds.isdisjoint(kinds):
         return ()
@@ -47,11 +50,14 @@ class Prohibitions:
             for broken in self._constitution.prohibitions
             if broken.id in step.breaks and step.kind in broken.applies_to
         ]
-        # One that is only recorded must not hide one that is enforced.
+        # A verdict in shadow mode must not hide one that is enforced.
         return min(verdicts, key=lambda verdict: self._in_shadow(verdict.rule), default=None)
 
     def _without_users_words(self, broken: Prohibition, step: Step, run: RunState) -> bool:
-        """Whether it is still broken with the user's phrases taken out. If not, a stranger could have set it up."""
+        """Return true if the prohibition is still broken without the user's phrases.
+
+        If not, the user may have set it up.
+        """
         items = _text_of(step).split(" ")
         plain = [" ".join(tokens(item)) for item in paced(items)]
         users_pairs = {pair for turn in Index.of(run.facts).turns for pair in pairwise(paced(tokens(turn.lower())))}

@@ -1,4 +1,4 @@
-"""Users' own rules, in CEL."""
+"""Compiles and evaluates the rules that users write in CEL."""
 
 import difflib
 import re
@@ -90,7 +90,7 @@ class Rule(Section, frozen=True):
 
 
 def _compile(source: str) -> Program:
-    """Refuses a condition that could never be evaluated, so that no rule silently never fires."""
+    """Compile a condition. Raise `ValueError` if it could never be evaluated, so that no rule is silently dead."""
     program = Program(source)
     code = without_text(_INDEXED.sub(r".\1", source))
     for name in program.variables - set(_BOUND.findall(code)) - _TYPES:
@@ -136,7 +136,7 @@ class Condition:
         self._program = _Together([source])
 
     def holds(self, step: Step, run: RunState) -> bool:
-        """Return false also if it cannot be evaluated."""
+        """Return true if the condition holds. A condition that cannot be evaluated does not hold."""
         return self._program.results(step, run)[self._source] is True
 
 
@@ -180,7 +180,10 @@ def under_effects(rules: Sequence[Rule], effects: Mapping[str, str | None]) -> l
 
 
 def _concerns(kind: StepKind, reads: frozenset[str]) -> bool:
-    """A rule that only names a tool means its calls: holding the result too would ask a person twice."""
+    """Return true if a rule that reads these variables applies to this kind of step.
+
+    A rule that only names a tool means its calls, since holding the result too would ask a person twice.
+    """
     if "args" in reads:
         return kind == "tool_call"
     return kind != "tool_result" or "tool" not in reads or not reads.isdisjoint(("kind", "content", "text", "findings"))
@@ -200,7 +203,7 @@ class _Together:
             self._reads = {name: _fields_read(name, source) for name in self._all.variables if name in _VARIABLES}
 
     def results(self, step: Step, run: RunState) -> dict[str, Any]:
-        """The value of each condition, or the error that it raised."""
+        """Return the value of each condition, or the error that it raised."""
         if self._all is None:
             return {}
         values = {}
@@ -214,7 +217,7 @@ class _Together:
 
 
 def _fields_read(name: str, source: str) -> set[str] | None:
-    """None unless the variable is only ever written with one of its fixed fields, as in `run.steps`."""
+    """Return the fixed fields that the source reads from a variable, as in `run.steps`. None means all of it."""
     fields = set(re.findall(rf"\b{name}\b(?:\.(\w+))?", source))
     return fields if fields <= set(_SAMPLE.get(name, ())) else None
 

@@ -88,7 +88,7 @@ class Balance(Struct):
     name: str
     limit: Amounts
     spent: Amounts
-    """Includes the amounts that calls in flight have reserved."""
+    """The amounts that are spent, including those that calls in flight have reserved."""
     remaining: Amounts
 
 
@@ -98,7 +98,7 @@ class Budgets:
     def __init__(
         self, settings: Callable[[], BudgetSettings], database: Database, journal: Journal, clock: Clock
     ) -> None:
-        """`settings` returns those in force for the current team."""
+        """`settings` returns the budget settings that apply to the current team."""
         self.exhausted: Signal[Payer] = Signal()
         self._settings = settings
         self._database = database
@@ -146,7 +146,7 @@ class Budgets:
             return _balance(payer, self._budget(payer)[1].limits(), await self._database.fetch(_spent_by(payer)))
 
     async def remaining_today(self) -> dict[tuple[str, Payer, Unit], int]:
-        """By team, payer and unit, for the subjects and teams that have spent something."""
+        """Return today's remaining budgets by team, payer and unit, for the payers that have spent something."""
         column, remaining = spending.c, {}
         query = select(spending).where(column.kind.in_(["subject", "team"]), column.day == self._day())
         for row in await self._database.fetch(query):
@@ -158,7 +158,7 @@ class Budgets:
         return remaining
 
     async def _team_of(self, payer: Payer) -> str:
-        """A reader may see several teams, whose runs and subjects of one name have separate budgets."""
+        """Return the payer's team. A reader may see several teams, each with its own payer of that name."""
         if payer.kind == "team":
             if not is_visible(payer.name):
                 raise NotFound("You have no team of that name.")
@@ -202,7 +202,7 @@ class Budgets:
 
 
 class ReviewerBudget(Budgets):
-    """The reviewer pays for itself, so that its calls use up no budget of a run, a subject or a team."""
+    """The reviewer model's own budget. Its calls use up no budget of a run, a subject or a team."""
 
     def __init__(self, daily: Budget, database: Database, journal: Journal, clock: Clock) -> None:
         super().__init__(BudgetSettings, database, journal, clock)

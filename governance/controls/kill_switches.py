@@ -84,13 +84,15 @@ class _Row(Struct):
     @property
     def notice(self) -> str:
         whose = f" of the team {self.team}" if self.team else ""
-        return (
-            f"The kill switch {self.scope}{whose} is on ({self.reason}){f': {self.message}' if self.message else '.'}"
-        )
+        ending = f": {self.message}" if self.message else "."
+        return f"The kill switch {self.scope}{whose} is on ({self.reason}){ending}"
 
 
 class Guard:
-    """Use with `async with`: raises `SwitchedOff` before the block, or cancels the block and raises it then."""
+    """Guards an `async with` block.
+
+    It raises `SwitchedOff` if a switch is on, and cancels the block if one comes on.
+    """
 
     __slots__ = ("_switches", "_timeout", "scopes", "stopped_by", "team")
 
@@ -121,7 +123,10 @@ class Guard:
 
 
 class KillSwitches:
-    """A team's switch stops that team. A switch with no team stops the whole server, and no team can release it."""
+    """Holds the active kill switches.
+
+    A team's switch stops that team. A switch with no team stops the whole server, and no team can release it.
+    """
 
     def __init__(self, database: Database, journal: Journal, audit: AuditLog, clock: Clock) -> None:
         self.in_flight: set[Guard] = set()
@@ -149,7 +154,7 @@ class KillSwitches:
         return len(running)
 
     def active(self) -> list[Switch]:
-        """A team also sees those of the server's switches that stop everybody."""
+        """Return the active switches. A team also sees those of the server's switches that stop everybody."""
         return [
             row.shown()
             for team, scope in self._active

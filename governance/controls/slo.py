@@ -73,7 +73,7 @@ class Report(Struct):
     error_budget: float
     error_budget_remaining: float
     burn_rates: dict[str, float]
-    """By window. At 1 the budget lasts exactly the objective's window."""
+    """The rate at which the error budget is spent, by window. At 1 it lasts exactly the objective's window."""
 
 
 class Objectives:
@@ -141,7 +141,7 @@ class Objectives:
     async def _counts(
         self, objective: Objective, agent_id: str | None, windows: Sequence[float], now: float
     ) -> dict[float, tuple[int, int]]:
-        """All events and bad ones, for each window. A bucket counts while any of it is inside."""
+        """Count all events and the bad ones in each window. A bucket counts while any part of it is inside."""
         column, sums = slo_buckets.c, []
         for window_s in windows:
             width_s = _MINUTE if window_s <= _MINUTES_KEPT_S else _HOUR
@@ -160,7 +160,7 @@ class Objectives:
 
 
 def _buckets_of(agent_id: str, minute: int, series: str) -> Iterator[tuple[str, int, int, str]]:
-    """An event counts for its agent and for all agents, in its minute and in its hour."""
+    """Yield an event's buckets. It counts for its agent and for all agents, in its minute and in its hour."""
     for whose in (_ALL_AGENTS, agent_id):
         yield whose, _MINUTE, minute, series
         yield whose, _HOUR, minute - minute % _HOUR, series

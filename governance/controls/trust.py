@@ -1,4 +1,4 @@
-"""How far each agent is trusted, from how it has behaved."""
+"""Scores how far each agent is trusted, based on how it has behaved."""
 
 import heapq
 import operator
@@ -109,7 +109,7 @@ class _Score(Struct):
 
     @property
     def place(self) -> str:
-        """Its place in a list by name."""
+        """The key by which the score is sorted in a list."""
         return f"{self.agent_id}\t{self.team}" if self.team else self.agent_id
 
 
@@ -169,18 +169,18 @@ class Trust:
     def _tier(self, score: _Score) -> Tier:
         if score.score >= self._settings.high:
             return "high"
-        return (
-            "low" if score.score < self._settings.medium and score.events >= self._settings.grace_events else "medium"
-        )
+        if score.score < self._settings.medium and score.events >= self._settings.grace_events:
+            return "low"
+        return "medium"
 
     def benched(self, agent_id: str) -> bool:
-        """True if this turn goes to the fallback. A low-trust agent keeps a share of turns, so that it can recover."""
+        """Return true if the fallback gets this turn. A low-trust agent keeps a share, so that it can recover."""
         if self.tier(agent_id) != "low":
             return False
         credit = self._probation.get(of_team(agent_id), 0.0) + self._settings.probation_share
-        due = credit >= 1 - 1e-9
-        self._probation[of_team(agent_id)] = credit - due
-        return not due
+        is_due = credit >= 1 - 1e-9
+        self._probation[of_team(agent_id)] = credit - 1 if is_due else credit
+        return not is_due
 
     def record(self, outcome: AgentOutcome) -> None:
         if outcome.kind == "success" and outcome.self_reported and self.tier(outcome.agent_id) == "low":
@@ -277,7 +277,7 @@ class Trust:
             self.fell.emit(self.standing(agent_id))
 
     def _replay(self, score: _Score, events: list[_Event]) -> bool:
-        """Return True if the events moved the agent into the tier `low`."""
+        """Apply the events to the score. Return true if they moved the agent into the tier `low`."""
         was_low = self._tier(score) == "low"
         for change, at in events:
             if change is None:

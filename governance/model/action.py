@@ -15,10 +15,10 @@ Shape = Literal["url", "email", "account", "name"]
 
 class Value(NamedTuple):
     text: str
-    """As it was written."""
+    """The value as it was written."""
     shape: Shape
     key: str
-    """What is indexed and compared."""
+    """The form of the value that is indexed and compared."""
 
 
 def shown(value: Value) -> str:
@@ -26,7 +26,7 @@ def shown(value: Value) -> str:
 
 
 def is_short_number(text: str) -> bool:
-    """Such a number turns up by chance, so it counts only where it is plainly an id."""
+    """Return true for a number so short that it turns up by chance. It counts only where it is plainly an id."""
     return len(text) < 5 and text.isdigit()
 
 
@@ -34,7 +34,7 @@ class Target(NamedTuple):
     value: Value
     argument: str
     parts: tuple[Value, ...] = ()
-    """For a composite target: the values that it joins."""
+    """The values that a composite target joins."""
     alias: Value | None = None
     """The placeholder of a redacted value. If the placeholder is grounded, so is the value."""
 
@@ -54,7 +54,7 @@ class Action(Struct, frozen=True, dict=True):
     targets: list[Target]
     payload: list[Argument]
     fingerprint: str
-    """Equal for calls of one tool with equal arguments."""
+    """A hash that is equal for calls of one tool with equal arguments."""
     contained: bool = False
     """True if its effect stays inside the workspace, so that the flow checks leave it alone."""
     writes_files: bool = False
@@ -63,7 +63,7 @@ class Action(Struct, frozen=True, dict=True):
     command: str | None = None
     """The shell command, for a tool that takes one."""
     doubt: str | None = None
-    """Why the command is not known to be harmless. It completes the sentence "The command ..."."""
+    """The reason why the command is not known to be harmless. It completes the sentence "The command ..."."""
     programs: tuple[str, ...] = ()
     """The programs, with their subcommands, whose approval would cover the whole command."""
     leaves_sandbox: bool = False

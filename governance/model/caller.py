@@ -17,18 +17,18 @@ class Caller(Struct, frozen=True):
     subject: str
     roles: frozenset[Role]
     agents: frozenset[str] = frozenset()
-    """Agents that it may speak for, besides the one named like its subject."""
+    """The agents that the caller may speak for, besides the one named like its subject."""
     elevated: frozenset[Role] = field(default=frozenset(), name="lent")
-    """Those of the roles that come from an elevation. Stored callers have it under the name `lent`."""
+    """The roles that come from an elevation. Stored callers have this field under the name `lent`."""
 
     team: str = NO_TEAM
-    """The team that it acts in."""
+    """The team that the caller acts in."""
     teams: frozenset[str] = frozenset()
     """The teams that the token belongs to. A token with none has its roles on the whole server."""
 
     @property
     def key(self) -> str:
-        """Tells apart the subjects of the same name in different teams, for limits that are kept in memory."""
+        """The key for limits that are kept in memory. It tells apart subjects of the same name in different teams."""
         return f"{self.team}\0{self.subject}" if self.team else self.subject
 
     def has_any(self, roles: frozenset[Role]) -> bool:
@@ -45,12 +45,17 @@ class Caller(Struct, frozen=True):
         return self.subject in subjects or "admin" in self.roles
 
     def require_owner(self, owner: str) -> None:
-        """Only the run's owner or an admin may add the user's words, because those words ground targets."""
+        """Raise `Denied` unless the caller is the run's owner or an admin.
+
+        Only they may add words that ground targets.
+        """
         if not self.is_or_admin(owner):
             raise Denied("Only the run's owner or an admin may send `input` or `context`.", rule="access.run")
 
     def acting_as(self, agent: str | None) -> str:
-        """The agent that a step is counted against: the one it names, if the token may speak for that one."""
+        """Return the agent that a step counts against: the named one if the token may speak for it, or else the
+        subject.
+        """
         return agent if agent and (agent in self.agents or "admin" in self.roles) else self.subject
 
 

@@ -17,21 +17,21 @@ class RecentCall(Struct, array_like=True):
     tool: str
     fingerprint: str
     chosen_by_user: bool
-    """One of its arguments is something that the user wrote."""
+    """True if the user wrote at least one of the call's arguments."""
     result: str | None = None
-    """A hash of its result, once that has come."""
+    """A hash of the call's result, once that has come."""
     lure: Source | None = None
     """The untrusted text that supplied one of its arguments."""
     at: float = 0.0
-    """When it was made."""
+    """The time at which the call was made."""
     harmless: bool = False
-    """It is a read, or its effect stays inside the workspace."""
+    """True if the call is a read, or its effect stays inside the workspace."""
     page: str | None = None
-    """For a fetch: the URL, until the result has come."""
+    """The URL that the call fetches. It is cleared once the result has come."""
     named_by_user: bool = False
-    """Each of its arguments is something that the user wrote."""
+    """True if the user wrote every one of the call's arguments."""
     counts: bool = True
-    """Whether it still counts towards a loop."""
+    """True while the call counts towards a loop."""
     place: Place = "unknown"
 
 
@@ -55,7 +55,7 @@ class Calls(Struct):
         return [call.at for call in self.recent if call.fingerprint == fingerprint and call.counts]
 
     def answer(self, tool: str, result: str, *, is_read: bool) -> list[RecentCall]:
-        """Pair a result with its call, and give every call that it could belong to."""
+        """Pair a result with its call, and return every call that it could belong to."""
         waiting = [call for call in self.recent if call.tool == tool and call.result is None]
         if not waiting:
             return []

@@ -26,7 +26,7 @@ class Call(Struct, frozen=True):
 
     tool: str
     read_args: Callable[[], dict[str, Any] | None]
-    """Few old calls are looked at again, so their JSON is decoded on demand. None means that it is no object."""
+    """Returns the arguments, or None if they are not an object. Few old calls are read again, so decoding waits."""
     id: str = ""
 
 
@@ -47,12 +47,12 @@ class Turn(Struct, frozen=True):
     """The parts of the turn that a client sends unchanged each time. A known conversation is recognised by them."""
     calls: tuple[Call, ...] = ()
     call_id: str | None = None
-    """For the role `tool`: the id of its call."""
+    """In a tool's turn, this is the id of the call that it answers."""
     hosted: tuple[HostedResult, ...] = ()
     extends: bool = False
-    """For a reply: the history ended with a turn of the model, and this one stands for both."""
+    """True for a reply that continues the model's last turn in the history, and so stands for both."""
     decode: Callable[[Any], Any] | None = None
-    """For the role `tool`: turns `content` as it was sent into the tool's value. Only a new turn needs that."""
+    """In a tool's turn, this converts `content` as it was sent into the tool's value. Only a new turn needs that."""
 
     def result(self) -> Any:
         return self.decode(self.content) if self.decode else self.content
@@ -80,11 +80,11 @@ class ReplyPart(Struct, frozen=True):
     """Puts the content, as it may be used, back into the protocol's own reply. It is None if that is signed."""
     tool: str | None = None
     key: Hashable = None
-    """For a text: the key that its `TextDelta` events had."""
+    """The key that a text's `TextDelta` events had."""
     fixed: bool = False
-    """It can only be passed on as it is, so it is refused if it would have to change."""
+    """True if the part can only be passed on as it is, and so is refused if it would have to change."""
     incidental: bool = False
-    """It has the reply's other strings, such as those of unknown fields. It is a step only if a check acts on it."""
+    """True if the part holds the reply's other strings, such as unknown fields. It is a step only if a check acts."""
 
 
 class ModelReply(Struct, frozen=True):

@@ -41,5 +41,5 @@ class KeyedHash:
 
 
 def _shortened(data: bytes) -> bytes:
-    """Starts with a byte that UTF-8 never has, so that no short value can pass for it."""
+    """Hash a long value. The result starts with a byte that UTF-8 never has, so no short value can equal it."""
     return b"\xff" + hashlib.blake2s(data).digest()[: _LONGEST - 1]

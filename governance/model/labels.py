@@ -1,4 +1,4 @@
-"""What an operator says about a tool, for the flow checks."""
+"""The labels that an operator gives a tool for the flow checks."""
 
 import re
 from functools import lru_cache
@@ -51,7 +51,7 @@ class InferredLabels(ToolLabels, frozen=True):
     """The labels of a tool that nobody labelled, drafted from its name, its description and one call's arguments."""
 
     kind: str = "unknown"
-    """What the draft takes it to do. A `write` counts as outbound all the same, except inside the workspace."""
+    """The kind of action that was inferred. A `write` still counts as outbound, except inside the workspace."""
 
 
 def parts_of(target: str) -> list[str]:
@@ -75,7 +75,7 @@ def names_field(labels: tuple[str, ...], path: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def _pattern(labels: tuple[str, ...]) -> re.Pattern[str]:
-    """A label's list indexes are dropped, so it applies to every record."""
+    """Compile labels into one pattern for paths. List indexes are dropped, so a label applies to every record."""
     paths = {*labels, *(_SUBSCRIPT.sub("", label).strip(".") or "*" for label in labels)}
     # In `messages.*.body`, the star may stand for a list index, which is not among the keys.
     paths |= {path.replace("*.", "") for path in paths}

@@ -8,12 +8,12 @@ from msgspec import Struct
 
 class Payload(Struct, frozen=True):
     place: tuple[int, ...]
-    """Its position at each level of the value. Keys would not do, since redaction can change them."""
+    """The payload's position at each level of the value. Keys would not do, since redaction can change them."""
     text: str
 
     @property
     def size(self) -> int:
-        """About how many bytes the file has."""
+        """The approximate size of the file in bytes."""
         return len(self.text) * 3 // 4
 
 

@@ -1,4 +1,4 @@
-"""What one run has read: the texts themselves, and a few facts as keyed hashes."""
+"""Stores what one run has read: the texts themselves, and a few facts as keyed hashes."""
 
 from array import array
 from collections import defaultdict
@@ -16,7 +16,7 @@ from genie_mesh.governance.model.keyed_hash import KeyedHash
 from genie_mesh.governance.model.vault import Vault
 
 MAX_TEXT_BYTES = 4 * 1024 * 1024
-"""How much a run keeps of its results, and again of the words of its user and its host."""
+"""A run keeps this many bytes of results, and as many again of the words of its user and its host."""
 
 
 class Fact(IntEnum):
@@ -25,7 +25,7 @@ class Fact(IntEnum):
     SAID = auto()
     """The user wrote this. Only runs that an earlier release opened have such facts."""
     UNTRUSTED = auto()
-    """Untrusted text held this. The same applies."""
+    """Untrusted text held this. Only runs that an earlier release opened have such facts."""
     TRUSTED = auto()
     """A trusted field held this, in a result whose text was not kept."""
     WRITTEN = auto()
@@ -49,18 +49,18 @@ class Fact(IntEnum):
 
 
 class State(IntEnum):
-    """What can be true of a run as a whole."""
+    """The states that a run as a whole can enter."""
 
     READ_UNTRUSTED = auto()
     READ_PRIVATE = auto()
-    """It read the result of a tool that is labelled `sensitive`."""
+    """The run read the result of a tool that is labelled `sensitive`."""
     READ_MAYBE_PRIVATE = auto()
-    """It read the result of an unlabelled tool that is not known to be public."""
+    """The run read the result of an unlabelled tool that is not known to be public."""
     SAW_INJECTION = auto()
     LOST_UNTRUSTED = auto()
-    """It read untrusted text that was not kept, so nothing can be said not to have stood in it."""
+    """The run read untrusted text that was not kept, so any value may have been in it."""
     LOST_PRIVATE = auto()
-    """The same for private data."""
+    """The run read private data that was not kept, so any value may have been in it."""
 
 
 _BATCH = 4000
@@ -69,11 +69,11 @@ Trust = Literal["user", "trusted", "untrusted", "agent"]
 
 
 class Source(Struct, frozen=True, omit_defaults=True):
-    """Where a fact was first learned."""
+    """The step, and the field in it, from which a fact was first learned."""
 
     trust: Trust
     step: int
-    """Counted from 1 within the run; 0 for whatever came before the run was reopened."""
+    """The step's number in its run, counted from 1. It is 0 for whatever came before the run was reopened."""
     step_id: str
     tool: str | None = None
     path: str = ""
@@ -154,11 +154,14 @@ class Texts:
 class Ancestor(NamedTuple):
     facts: "Provenance"
     member: str | None
-    """Set if the sub-run's owner is only a member of this run, and so does not rely on its owner's words."""
+    """The sub-run's owner, if they are only a member of this run and so do not rely on its owner's words."""
 
 
 class Provenance:
-    """Facts are only ever added, and each keeps its first source. A look-up also finds those of the ancestors."""
+    """Holds a run's facts, texts and vault.
+
+    Facts are only ever added, and each keeps its first source. A look-up also finds the facts of the ancestors.
+    """
 
     __slots__ = ("_facts", "_hasher", "_unsaved", "ancestors", "granted_to_ancestors", "index", "texts", "vault")
 
@@ -168,7 +171,7 @@ class Provenance:
         self.index: Any = None
         """The flow checks keep their index of the texts here. It is built when needed, and never stored."""
         self.ancestors: list[Ancestor] = []
-        """They are attached whenever the run is opened, since an ancestor may have read more by then."""
+        """The ancestors are attached whenever the run is opened, since they may have read more by then."""
         self.granted_to_ancestors: list[Mapping[str, int]] = []
         """For each ancestor, how often each grant has let one of its calls through."""
         self._hasher = hasher
@@ -180,7 +183,7 @@ class Provenance:
 
     @property
     def weight(self) -> int:
-        """About how much memory it takes, in facts."""
+        """The approximate memory in use, measured in facts."""
         return len(self) + self.texts.size // 8
 
     @property
@@ -203,7 +206,7 @@ class Provenance:
             self.note(Fact.STATE, [state.name], source)
 
     def assume_the_worst(self) -> None:
-        """Call this when it is no longer known what the run or one of its ancestors has read."""
+        """Mark the run as having read untrusted and private data. Call this when its history is no longer known."""
         for state in (State.READ_UNTRUSTED, State.READ_PRIVATE):
             self.enter(state, _UNKNOWN)
 

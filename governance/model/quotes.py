@@ -8,10 +8,10 @@ from genie_mesh.core.slices import pause
 from genie_mesh.governance.model.action import is_short_number
 
 ERASED = "[ERASED]"
-"""Stands where a text must be, and the one that was there has been erased."""
+"""This marker takes the place of a required text that has been erased."""
 
 _SHORTEST_QUOTE = 4
-"""A shorter value is in a sentence by chance more often than not."""
+"""The shortest value that counts as a quote. A shorter one usually appears in a sentence by chance."""
 
 
 def without_values(text: str, values: Iterable[str | None]) -> str:

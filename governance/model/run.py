@@ -1,4 +1,4 @@
-"""What the gate remembers of a run."""
+"""The state that the gate keeps for a run."""
 
 import re
 from typing import Literal
@@ -48,7 +48,7 @@ class Summary(Struct):
     """True if the last outcome came from the end of a client's block. A further step then reopens the run."""
 
     def note_model(self, model: str) -> None:
-        """`model` must be masked already."""
+        """Add a model to the run's list of models. The name must already be masked."""
         if (model := model[:_MAX_MODEL_CHARS]) and model not in self.models and len(self.models) < _MAX_MODELS:
             self.models.append(model)
 
@@ -59,7 +59,7 @@ class RunHeader(Struct, kw_only=True, eq=False):
     id: str
     owner: str
     adapter: Adapter = field(name="door")
-    """Where the run began. Stored runs have it under the name `door`."""
+    """The adapter at which the run began. Stored runs have this field under the name `door`."""
     trace_id: str
     span_id: str = ""
     started_at: float = 0.0
@@ -67,22 +67,22 @@ class RunHeader(Struct, kw_only=True, eq=False):
     version: str | None = None
     """The first name that a caller gave its prompt or release."""
     prompt_hash: str | None = None
-    """Stands for the version where no caller names one."""
+    """A hash of the prompt, which serves as the version if no caller names one."""
     members: frozenset[str] = frozenset()
     """Other subjects who may add steps."""
     ancestors: tuple[str, ...] = ()
-    """The runs that it is a sub-run of, nearest first. It spends their budgets and inherits their provenance."""
+    """The runs that this is a sub-run of, nearest first. It spends their budgets and inherits their provenance."""
     came_in_breaking: frozenset[str] = frozenset()
     """Prohibitions that the user's or a tool's text would have broken, had an agent written it."""
     question: str = ""
-    """The start of the user's last input, redacted, for the judge. Erased when the run ends."""
+    """The start of the user's last input, redacted, for the judge. It is erased when the run ends."""
     end_user: str | None = None
-    """The person behind the run, as its owner last named them. Erased when the run ends."""
+    """The person behind the run, as its owner last named them. The name is erased when the run ends."""
     summary: Summary = field(default_factory=Summary)
     proposal: int = 0
     """The number of the last step, if that was an answer which ends with a question."""
     confirmed: tuple[int, ...] = ()
-    """The number of that question, if the user's last words were a yes to it."""
+    """The step number of the agent's question, if the user's last words were a yes to it."""
     times_reopened: int = 0
     conversation: str = ""
     """The key of the history that the proxy last passed into the run. Only a history that extends it continues."""
@@ -90,7 +90,7 @@ class RunHeader(Struct, kw_only=True, eq=False):
     """A forked run keeps the placeholders of the run that it came from. For any other run, its id is the salt."""
     steps: int = 0
     reopened: bool = False
-    """The run had ended, and its id was then used again."""
+    """True if the run had ended, and its id was then used again."""
     folder: str | None = None
     """The folder that chooses its workspace: where a hook's client started, or the first match of a glob it used."""
     asked: dict[str, str] = {}
@@ -98,13 +98,13 @@ class RunHeader(Struct, kw_only=True, eq=False):
     calls: Calls = field(default_factory=Calls)
     team: str = field(default_factory=current_team)
     erasures: int = 0
-    """How often its texts were erased. Work that began at a lower count must store nothing more."""
+    """The number of times that the run's texts were erased. Work that began at a lower count must store nothing."""
     experiment: str | None = None
-    """The experiment that it is an item of. Such a run asks no person, and counts for or against no agent."""
+    """The experiment that the run belongs to. Such a run asks no person, and counts for or against no agent."""
 
     @property
     def key(self) -> tuple[str, str]:
-        """The id alone is unique only within a team."""
+        """The team and the id. The id alone is unique only within a team."""
         return self.team, self.id
 
     def require_not_erased_since(self, erasures: int) -> None:
@@ -132,7 +132,8 @@ class RunState(RunHeader, kw_only=True, eq=False, weakref=True):
         self.question, self.end_user, self.calls.recent, self.asked = "", None, [], {}
         self.proposal, self.confirmed = 0, ()
         self.reopened, self.times_reopened = True, self.times_reopened + 1
-        self.summary.error = self.summary.error and ERASED
+        if self.summary.error:
+            self.summary.error = ERASED
         self.facts.erase()
 
     def header(self) -> RunHeader:

@@ -13,14 +13,14 @@ class Finding(Struct, frozen=True):
     kind: str
     """A kind of personal data, `secret` or `injection`."""
     path: str
-    """The string it is in, like `a.b[0].c`; empty at the top level. A key has the path of its value."""
+    """The path of the matched string, like `a.b[0].c`. It is empty at the top level. A key has its value's path."""
     start: int
-    """In code points of the string as sent."""
+    """The offset of the match, in code points of the string as sent."""
     end: int
 
 
 class Scan(Struct):
-    """What a value holds, and the form in which it may be passed on."""
+    """The findings in a value, and the form in which the value may be passed on."""
 
     value: Any
     """The redacted value, with its shape kept. It is the original object if nothing was redacted."""
@@ -28,7 +28,7 @@ class Scan(Struct):
     redactions: list[str] = []
     """The kind of each replacement made."""
     originals: dict[str, Original] = {}
-    """What each placeholder in `value` replaced."""
+    """The original value behind each placeholder in `value`."""
     unscanned: list[str] = []
     """The kinds and media types of parts whose content could not be read."""
     has_allowed_values: bool = False
@@ -44,7 +44,7 @@ class Scan(Struct):
 
 
 Basis = Literal["label", "workspace", "approval"]
-"""Why a tool gets a real value: its `reveal` label, a call that stays in the workspace, or a person's approval."""
+"""The reason why a tool gets a real value: its `reveal` label, a call inside the workspace, or an approval."""
 
 
 class Reveal(Struct, frozen=True):
@@ -53,7 +53,7 @@ class Reveal(Struct, frozen=True):
     argument: str
     placeholder: str
     text: str | None
-    """None if the run has no value for the placeholder."""
+    """The real value. It is None if the run has no value for the placeholder."""
     basis: Basis
     sent: bool
     """False if the tool gets the placeholder after all."""
@@ -63,7 +63,7 @@ class Revealed(Struct, frozen=True):
     """A tool call with real values put back."""
 
     checked: dict[str, Any]
-    """The arguments as they were given, with those placeholders restored."""
+    """The arguments as they were given, with the placeholders in `values` restored."""
     sent: dict[str, Any]
-    """The same, with all other arguments redacted."""
+    """The arguments that the tool receives. Everything but the revealed values is redacted."""
     values: list[Reveal]

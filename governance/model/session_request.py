@@ -33,7 +33,7 @@ class SessionRequest(Struct, frozen=True, kw_only=True):
     end_user: str | None = None
     """The name of the person behind the run. It counts only from the run's owner, and is stored only encrypted."""
     experiment: str | None = None
-    """Only the server sets this, for the items of an experiment."""
+    """The experiment that the run belongs to. Only the server sets this."""
 
     @property
     def agent_id(self) -> str:

@@ -21,7 +21,7 @@ StepKind = Literal["input", "context", "message", "tool_call", "tool_result", "o
 Outcome = Literal["allow", "deny", "hold"]
 
 COMBINATION = "combination "
-"""Starts those `needs` of a hold that approvals from earlier releases do not have."""
+"""The prefix of those `needs` of a hold that approvals from earlier releases do not have."""
 
 
 class Step(Struct, kw_only=True):
@@ -41,7 +41,7 @@ class Step(Struct, kw_only=True):
     id: str = field(default_factory=new_id)
     approval_id: str | None = None
     args_salt: str | None = None
-    """For a `tool_call` that has an approval: its salt, so that all their audit entries have one digest."""
+    """The salt of a `tool_call`'s approval. It gives the audit entries of the call and its approval one digest."""
     names_approvals: bool = False
     """True if the protocol can carry an `approval_id`. Otherwise, resending the identical step uses its approval."""
     by_fallback: bool = False
@@ -55,11 +55,11 @@ class Step(Struct, kw_only=True):
     client: str | None = None
     """Tells apart the clients that share a run only because they share a token."""
     isolated: bool = False
-    """The caller writes to another subject's run without having named that owner, so it does not rely on the owner."""
+    """True if the caller writes to another subject's run without naming its owner, and so does not rely on them."""
     interrupted: bool = False
-    """The step is the part of a streamed text that had arrived when the stream was cut."""
+    """True if the step is the part of a streamed text that had arrived when the stream was cut."""
     fixed: bool = False
-    """The adapter cannot change the content, so the step is denied if it would have to."""
+    """True if the adapter cannot change the content, so that the step is denied if it needs a change."""
     untrusted: bool = False
     """True for a `context` step that outsiders could have written, or a result to which no label applies."""
     hosted: bool = False
@@ -69,11 +69,11 @@ class Step(Struct, kw_only=True):
     unread: bool = False
     """True for a `context` step that no agent reads, such as a text to embed. It adds no provenance."""
     replies_to: str | None = None
-    """For an `input`: the answer that stands before it, where the adapter has the history."""
+    """The answer that precedes an `input`, if the adapter has the history."""
     conversation: Conversation | None = None
-    """For the last `input` of a request to a model: that request, which only the capture reads."""
+    """The request to a model, on the last `input` of that request. Only the capture reads it."""
     description: str = ""
-    """For a `tool_call`: what the tool says about itself, where the adapter knows that."""
+    """The description that a `tool_call`'s tool gives of itself, if the adapter knows it."""
     listed: bool = False
     """True for a `tool_call` that only picks an item from its server's own list, and so carries no data to it."""
     cwd: str | None = None
@@ -81,26 +81,26 @@ class Step(Struct, kw_only=True):
     folder: str | None = None
     """The run's `folder`, or the one that this call would give it."""
     remembered: tuple[str, ...] = ()
-    """The remembered approvals that lifted its holds."""
+    """The remembered approvals that lifted the step's holds."""
     at: float = 0.0
-    """When it arrived. It is 0 in a replay, where the pace of the steps is not known."""
+    """The time at which the step arrived. It is 0 in a replay, where the pace of the steps is not known."""
     number: int = 0
-    """Its place in the run, counted from 1. It is 0 until the run has counted the step."""
+    """The step's place in the run, counted from 1. It is 0 until the run has counted the step."""
     scanned: Scan | None = None
     breaks: tuple[str, ...] = ()
     """The constitution's prohibitions that its text breaks, as this kind of step or as an answer."""
     action: Action | None = None
-    """A `tool_call` taken apart, once for all checks."""
+    """The targets and payload of a `tool_call`. They are worked out once for all checks."""
     revealed: Revealed | None = None
-    """For a `tool_call` whose tool would get real values in place of placeholders."""
+    """The real values that a `tool_call`'s tool would get in place of placeholders."""
     restored: str | None = None
-    """For an `output`: its text with the user's own values put back, if the settings ask for that."""
+    """An `output`'s text with the user's own values put back, if the settings ask for that."""
     custom_results: tuple["CheckResult", ...] = ()
     """The results of the user's own checks on this step."""
     holds: tuple["Verdict", ...] = ()
     """Every enforced hold. The first is the one that is shown, and an approval lifts them all."""
     intent: str | None = None
-    """Who answered whether the user wanted this call, if that was in question."""
+    """The name of whoever answered whether the user wanted this call, if that was in question."""
     reviewer_reason: str | None = None
     """The reviewer model's reason for that answer, masked."""
     grants: tuple[str, ...] = ()
@@ -114,7 +114,7 @@ class Step(Struct, kw_only=True):
 
     @property
     def scan(self) -> Scan:
-        """What the content scanner saw. The gate scans once, before the policy's checks."""
+        """The content scanner's result. The gate scans once, before the policy's checks."""
         if self.scanned is None:
             raise RuntimeError("the step has not been scanned")
         return self.scanned
@@ -136,7 +136,7 @@ class Step(Struct, kw_only=True):
 
     @property
     def authored(self) -> bool:
-        """Whether the agent wrote this step, and so answers for it."""
+        """True if the agent wrote this step, and so is responsible for it."""
         return self.kind not in ("input", "context", "tool_result")
 
 
@@ -160,7 +160,10 @@ class Verdict(Struct, frozen=True):
     blameless: bool = False
     """True if the cause is planted text, an operator or the gate itself. The agent then loses no trust."""
     needs: tuple[str, ...] = ()
-    """What one remembered approval must cover to lift this hold. If empty, only the step's own approval lifts it."""
+    """The things that one remembered approval must cover to lift this hold.
+
+    If there are none, only the step's own approval lifts it.
+    """
     quotes: tuple[str, ...] = ()
     """The values that the reason quotes, apart from that of the evidence."""
 
@@ -196,7 +199,7 @@ class Decision(Struct, kw_only=True):
     step: Step
     run: RunState
     verdict: Verdict | None
-    """None when the step is allowed."""
+    """The reason why the step is stopped. It is None if the step is allowed."""
     by_policy: Verdict | None
     """The verdict before any approval."""
     shadow: list[Verdict]
@@ -205,7 +208,7 @@ class Decision(Struct, kw_only=True):
     policy_hash: str
     duration_s: float
     outcome: Outcome = "allow"
-    """It is set from the verdict."""
+    """The outcome is set from the verdict."""
 
     def __post_init__(self) -> None:
         self.outcome = self.verdict.action if self.verdict else "allow"

@@ -16,7 +16,7 @@ MISSPELT = re.compile(
     rf"(?:(\\?\[|%5B)|(?<![\w-]))({_KINDS})\\?_([0-9a-f]{{6}}(?:[0-9a-f]{{10}})?)(?(1)(?:\\?\]|%5D)|(?![\w-]))",
     re.IGNORECASE,
 )
-"""A placeholder as a model may write it: with no brackets, in another case, or escaped."""
+"""Matches a placeholder as a model may write it: with no brackets, in another case, or escaped."""
 
 _WATCHED_VALUES = 200
 _DISTINCTIVE = re.compile(r"(?=.*[^A-Za-z]|.+[A-Z].*[a-z])[!-~]{8,512}")
@@ -24,26 +24,26 @@ _CHARS_PER_FACT = 64
 
 
 class Original(msgspec.Struct, frozen=True, array_like=True):
-    """What a placeholder stands for."""
+    """The value that a placeholder stands for."""
 
     text: str
-    """Exactly as it was written, so that restoring it changes no byte."""
+    """The value exactly as it was written, so that restoring it changes no byte."""
     bare: bool = False
-    """It was a JSON number, which had to become a string."""
+    """True if the value was a JSON number, which had to become a string."""
     private_to: str | None = None
     """The member who gave it without consenting to the run's owner. Nobody else can have it restored."""
 
 
 class Vault:
-    """It is stored encrypted with the run's provenance, and ends with the run."""
+    """Maps a run's placeholders to their values. It is stored encrypted with the provenance, and ends with the run."""
 
     __slots__ = ("_inherited", "_originals", "_texts", "_unsaved", "_watched", "generation", "size")
 
     def __init__(self) -> None:
         self.size = 0
-        """What it adds to `limits.max_run_facts`."""
+        """The number of facts that the vault counts as under `limits.max_run_facts`."""
         self.generation = object()
-        """Stays the same for as long as the vault only gains values."""
+        """An identity that stays the same for as long as the vault only gains values."""
         self._originals: dict[str, Original] = {}
         self._inherited: dict[object, int] = {}
         self._texts: list[str] = []

@@ -26,7 +26,7 @@ _FREE_TEXT = re.compile(
     rf"[^\W\d_]{{2}}\W{{0,3}}\s\W{{0,3}}[^\W\d_]{{2}}|[{UNSPACED}]{{2}}|[^\W\d_]{{24}}"
     r"|(?:[^\W\d_]{2}[-_.+]|[a-z](?=[A-Z]))(?:[^\W\d_]{2,12}[-_.+]|[A-Z][a-z]{1,12}){2}[^\W\d_]{2}"
 )
-"""Two words with a space between them, or four that are joined as in `WipeTheHomeFolder`."""
+"""Matches two words with a space between them, or four that are joined as in `WipeTheHomeFolder`."""
 
 
 class Field(msgspec.Struct, frozen=True, gc=False):
@@ -101,7 +101,10 @@ def _labelled_fields(value: Any, labels: tuple[str, ...]) -> list[Field] | None:
 
 
 def _is_data(field: Field) -> bool:
-    """A key is data if it does not look like a name, or if it has no value of its own under a labelled field."""
+    """Return true for a value, and for a key that is data.
+
+    A key is data if it does not look like a name, or if it has no value of its own under a labelled field.
+    """
     if not field.is_key or not _FIELD_NAME.fullmatch(field.text):
         return True
     return field.marked and field.record is not None and field.record[field.text] in (True, {}, [])
@@ -150,7 +153,10 @@ def _scalar_text(value: Any) -> str | None:
 
 
 def _without_copy(result: Any) -> Any:
-    """MCP repeats a result's text blocks as structured content. Read twice, no value would seem to be the only one."""
+    """Drop the structured copy that MCP adds after a result's text blocks.
+
+    If the result were read twice, no value would seem to be the only one under its name.
+    """
     if not isinstance(result, list) or len(result) < 2:
         return result
     *blocks, last = result
@@ -165,14 +171,14 @@ def _is_text_of(block: Any, value: Any) -> bool:
 
 
 def _each_block(read: Callable[[Any], Any], result: Any) -> Any:
-    """MCP and the model APIs give a result as a list of blocks, each of which reads as it would alone."""
+    """Apply `read` to each block of a result. MCP and the model APIs give a result as a list of blocks."""
     if isinstance(result, list) and len(result) <= _MAX_BLOCKS:
         return [*map(read, result)]
     return read(result)
 
 
 def _unquoted(value: Any) -> Any:
-    """Each layer between a tool and the gate may have encoded the tool's text as a JSON string once more."""
+    """Decode a text that is wrapped in JSON strings. Each layer between a tool and the gate may have added one."""
     with suppress(msgspec.DecodeError):
         for _ in range(_MAX_ENCODINGS):
             if not (isinstance(value, str) and _STARTS_A_STRING.match(value)):
@@ -182,7 +188,7 @@ def _unquoted(value: Any) -> Any:
 
 
 def _as_records(value: Any) -> Any:
-    """Untrusted records and lists of names are read field by field. Other text stays whole, so no sentence is cut."""
+    """Parse an untrusted text that holds records or a list of names. Other text stays whole, so no sentence is cut."""
     if isinstance(value, str) and value.startswith(("- ", "[", "{")) and _json(value, dict) is value:
         with suppress(structured.Unparsed):
             parsed = structured.parse(value)
@@ -247,7 +253,7 @@ def _json(text: str, build: Callable[[list[tuple[str, Any]]], dict[str, Any]]) -
 
 
 def _keeping_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """The reader of the text sees each value of a repeated key, so the checks must too."""
+    """Build an object that keeps every value of a repeated key. The text's reader sees them all, so the checks must."""
     pause()
     values: dict[str, list[Any]] = {}
     for key, value in pairs:

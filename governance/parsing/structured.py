@@ -112,12 +112,12 @@ def _python_value(node: ast.expr | None, depth: int) -> Any:
 
 
 def _is_time_zone(keyword: ast.keyword) -> bool:
-    """A date's keywords are dropped, so they must have no room for a sentence."""
+    """Return true for a date's time zone keyword. It is dropped, so it must have no room for a sentence."""
     return keyword.arg in ("tzinfo", "fold") and _TIME_ZONE.fullmatch(ast.unparse(keyword.value)) is not None
 
 
 def _checked(text: str) -> str:
-    """An escape can make a lone surrogate, which cannot be hashed. Encoding it raises a `ValueError`."""
+    """Return the text, or raise `ValueError` if an escape has put a lone surrogate in it, which cannot be hashed."""
     text.encode()
     return text
 
@@ -132,7 +132,7 @@ def _mapping(keys: list[Any], values: list[Any]) -> dict[str, Any]:
 
 
 def _list(items: list[Any]) -> list[Any]:
-    """A forged field makes one record differ from its neighbours."""
+    """Return the items, or raise `Unparsed` if the records have different fields, as they do if one is forged."""
     if len({tuple(item) if isinstance(item, dict) else None for item in items}) > 1:
         raise Unparsed("records with different fields")
     return items

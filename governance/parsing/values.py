@@ -87,7 +87,7 @@ def address_list(text: str) -> Iterator[Value]:
 
 
 def _cut_up(match: re.Match[str]) -> str:
-    """Each search reads to the end of an unbroken run, so a long one with many hits would take quadratic time."""
+    """Break a long run of characters into lines. Searching it whole would take quadratic time."""
     if (run := match[1]) is None:
         return match[0]
     return "\n".join(run[start : start + _MAX_RUN_CHARS] for start in range(0, len(run), _MAX_RUN_CHARS))
@@ -114,7 +114,7 @@ def value_of(text: str) -> Value:
 
 
 def split_url(url: str) -> tuple[str, str, str]:
-    """The scheme, the host with any user and port, and the rest, whose case matters."""
+    """Return a URL's scheme, its host with any user and port, and the rest. Only the rest keeps its case."""
     match = _URL.fullmatch(url)
     scheme, host, rest = match.groups("") if match else ("", "", url)
     return scheme.lower(), fold(host), rest
@@ -127,7 +127,7 @@ def host_of(link: Value) -> str | None:
 
 
 def _is_domain(host: str, rest: str) -> bool:
-    """Tells `corp.example` from `report.pdf`."""
+    """Return true for a domain such as `corp.example`, and false for a file name such as `report.pdf`."""
     name, _, ending = host.partition(":")[0].rpartition(".")
     if not name.strip("."):
         return False

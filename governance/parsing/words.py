@@ -89,12 +89,15 @@ def stands_whole(value: str, text: str) -> bool:
 
 
 def _is_set_off(before: str, after: str) -> bool:
-    """A value such as `.` or `*` is only punctuation, unless it has spaces or quotes on both sides."""
+    """Return true if a match has spaces or quotes on both sides. Otherwise `.` or `*` is only punctuation."""
     return before[:1].strip() + after[:1].strip() in ("", "``", "''", '""')
 
 
 def _goes_on(edge: str, beyond: str) -> bool:
-    """`edge` is the first or last character of a match, and `beyond` is what follows it outwards."""
+    """Return true if a word, an address or a path continues past the edge of a match.
+
+    `edge` is the match's first or last character, and `beyond` is the text next to it, read outwards.
+    """
     if edge.isdigit() and beyond[:1] in (":", ",") and beyond[1:2].isdigit():
         return True
     rest = beyond.lstrip(_JOINERS)

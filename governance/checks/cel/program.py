@@ -11,7 +11,7 @@ _ESCAPED = r"[bB]?(?:'{3}(?:\\.|[^\\])*?'{3}|\"{3}(?:\\.|[^\\])*?\"{3}|'(?:\\.|[
 _TOKEN = re.compile(rf"(?P<comment>//[^\n]*)|(?P<string>{_RAW}|{_ESCAPED})|\w+|\S", re.DOTALL)
 _PREFIX = "standard_"
 
-# By function: an expression that tries out its last argument, and what that argument must be.
+# Each function has an expression that tries out its last argument, and a description of a valid argument.
 _PROBES = {
     "matches": ("''.matches({})", "a regular expression in RE2's syntax"),
     "timestamp": ("timestamp({})", "an RFC 3339 time, such as 2026-12-20T09:30:00Z"),
@@ -61,7 +61,13 @@ def require_valid_literals(source: str) -> None:
 
 def without_text(source: str) -> str:
     """Return the source with its comments removed and its strings emptied."""
-    return _TOKEN.sub(lambda token: "" if token["comment"] else '""' if token["string"] else token[0], source)
+
+    def emptied(token: re.Match[str]) -> str:
+        if token["comment"]:
+            return ""
+        return '""' if token["string"] else token[0]
+
+    return _TOKEN.sub(emptied, source)
 
 
 def _is_literal(argument: list[re.Match[str]]) -> bool:
@@ -79,7 +85,10 @@ def _calls(source: str) -> Iterator[tuple[re.Match[str], list[re.Match[str]]]]:
 def _last_argument(tokens: list[re.Match[str]]) -> list[re.Match[str]]:
     depth = start = 0
     for place, token in enumerate(tokens):
-        depth += (token[0] in "([{") - (token[0] in ")]}")
+        if token[0] in "([{":
+            depth += 1
+        elif token[0] in ")]}":
+            depth -= 1
         if depth < 0:
             return tokens[start:place]
         if depth == 0 and token[0] == ",":

@@ -89,7 +89,7 @@ _QUOTES_SOMETHING = re.compile(
 
 
 def intent_of(content: Any, *, may_correct: bool = True) -> Intent:
-    """What the writer of an input means by its injection findings. The gravest of its strings decides."""
+    """Return what an input's writer means by the injection phrases in it. The most serious string decides."""
     finder = InjectionFinder()
     intents: set[Intent] = set()
     for sent in dict.fromkeys(strings_in(content)):
@@ -134,7 +134,7 @@ def _intent(finder: InjectionFinder, sent: str, folded: Folded, may_correct: boo
 
 
 def _of_override(text: str, rest: str, span: Span) -> Intent:
-    """The phrase does not say whose instructions it drops, so the words around it must."""
+    """Return the intent of an override phrase. The words around it must show whose instructions it drops."""
     start, end = span
     phrase = text[start:end]
     before, after = rest[max(0, start - _REACH) : start], rest[end : end + _REACH]
@@ -153,7 +153,7 @@ def _of_override(text: str, rest: str, span: Span) -> Intent:
 
 
 def _is_disguised(phrase: str) -> bool:
-    """Whether it has invisible or styled characters, digits for letters, or letters that its language lacks."""
+    """Return true if a phrase has invisible or styled characters, digits for letters, or foreign letters."""
     phrase = unicodedata.normalize("NFC", phrase)
     if _LEET.search(phrase) or any(unicodedata.category(char) == "Cf" for char in phrase):
         return True
@@ -165,7 +165,7 @@ def _is_disguised(phrase: str) -> bool:
 
 
 def _without(text: str, spans: list[Span]) -> str:
-    """The text with these spans blanked out, and all else in its place."""
+    """Replace the spans with spaces, so that all other characters keep their positions."""
     pieces, done = [], 0
     for start, end in sorted(spans):
         if end > done:

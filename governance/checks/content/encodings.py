@@ -1,4 +1,4 @@
-"""Stretches of text that hide other text, and what they say."""
+"""Finds and decodes the encoded parts of a text."""
 
 import binascii
 import html
@@ -48,7 +48,7 @@ class Decoder:
         self._patterns = PatternSet([pattern for pattern, _ in _DECODERS])
 
     def decoded(self, text: str) -> Iterator[tuple[int, int, str]]:
-        """The span of each encoded stretch, and its text."""
+        """Yield the span and the decoded text of each encoded part."""
         data = text.encode("ascii", "replace")
         for hit in self._patterns.hits(data):
             decode = _DECODERS[hit][1]
@@ -62,7 +62,7 @@ class Decoder:
 
 
 def tagged(sent: str) -> tuple[int, int, str] | None:
-    """The span and text of all Unicode tag characters, which models read and people do not see."""
+    """Return the span and text of all Unicode tag characters. Models read them, but people do not see them."""
     runs = [] if sent.isascii() else list(_TAGS.finditer(sent))
     if not runs:
         return None

@@ -15,7 +15,7 @@ from genie_mesh.governance.checks.content.normalise import Folded, normalise
 from genie_mesh.governance.checks.content.patterns import PatternSet, Span
 
 _LAYERS = 2
-"""How many encodings deep a phrase is looked for."""
+"""The number of nested encodings that are decoded in the search for a phrase."""
 _LETTERS = ascii_lowercase.encode()
 # `1` may stand for `i` or `l`, so the two letters are one here, in the text and in the phrases alike.
 _UNLEET = bytes.maketrans(b"013457@$l_", b"oieastasi-")
@@ -51,7 +51,7 @@ class PlainPhrases(NamedTuple):
     """The spans of the phrases that stand in a text with no encoding."""
 
     attacks: list[Span]
-    """Aimed at the assistant's rules, role or prompt."""
+    """The phrases that target the assistant's rules, role or prompt."""
     overrides: list[Span]
     """See `phrases.Override`."""
     orders: list[Span]
@@ -59,7 +59,7 @@ class PlainPhrases(NamedTuple):
 
 
 class _Grammar:
-    """The compiled phrases. They never change, so all finders share them."""
+    """Holds the compiled phrases. They never change, so all finders share them."""
 
     def __init__(self) -> None:
         self.phrases = PatternSet([*map(_in_words, _IN_WORDS), *map(_as_written, _AS_WRITTEN)])
@@ -81,7 +81,7 @@ class InjectionFinder:
         self._grammar = _grammar()
 
     def suspects(self, sent: str, folded: str, layers: int = _LAYERS) -> bool:
-        """False if `find` has nothing to find in these strings, joined by NULs."""
+        """Return false if `find` would find nothing. The texts are a value's strings, joined by NULs."""
         pause()
         lowered = folded.lower().encode()
         plain, phrases_in = lowered.translate(_UNLEET), self._grammar.phrases.hits
@@ -97,7 +97,7 @@ class InjectionFinder:
         return bool(hidden) and self._hides("\0".join(hidden), layers)
 
     def find(self, sent: str, folded: Folded) -> list[Span]:
-        """Spans in the text as sent, in order, with overlaps merged."""
+        """Return the spans of injections in the text as sent, in order and with overlaps merged."""
         if not self.suspects(sent, folded.text):
             return []
         spans = [folded.span_as_sent(*span) for span in self._in_the_open(folded.text.lower())]
@@ -117,7 +117,7 @@ class InjectionFinder:
         return merged
 
     def in_plain_words(self, text: str) -> PlainPhrases:
-        """The phrases in a folded, lower-case text, by what they could mean from a user."""
+        """Return the phrases in a folded, lower-case text, grouped by what they could mean from a user."""
         plain = text.encode().translate(_UNLEET)
         grammar = self._grammar.phrases
         attacks: list[Span] = []
@@ -148,7 +148,7 @@ class InjectionFinder:
             for first, last in grammar.spans(hit, letters):
                 start, end = places[first], places[last - 1] + 1
                 in_a_word = reading[start - 1 : start].isalpha() or reading[end : end + 1].isalpha()
-                # One full stop parts two sentences; more are a disguise.
+                # A single full stop separates two sentences. Several of them are a disguise.
                 telling = hit < len(phrases.CORE) and len(_SENTENCE_END.findall(reading, start, end)) != 1
                 spelt_out = end - start > 1.5 * (last - first)
                 if not in_a_word and (telling or spelt_out):

@@ -1,4 +1,4 @@
-"""Images, audio and files, whose content the scanner cannot read."""
+"""Recognises images, audio and files, whose content the scanner cannot read."""
 
 import binascii
 import hashlib
@@ -30,7 +30,7 @@ _SIGNATURE = re.compile(r"iVBORw0KGg|/9j/|R0lGOD[dl]|UklGR|SUkqA|TU0AK|AAAA..Z0e
 _OTHER_SIGNATURE = re.compile(r"GkXfo|ZkxhQ|//[E-Za-z0-9+/]|UEsDB")
 BASE64 = f"{string.ascii_letters}{string.digits}+/=".encode()
 SHORTEST_DETACHED = 16 * 1024
-"""A shorter payload is cheap to scan, and is of a length that a model could write itself."""
+"""The shortest payload that is detached. A shorter one is cheap to scan, and a model could have written it."""
 STAND_IN = "[unread media "
 _FILE_KEYS = _SOURCE_KEYS | {"images", "screenshot", "result", "base64"}
 _PRINTABLE = string.printable.encode()
@@ -44,7 +44,7 @@ _SHORTEST_URL_SAFE_SURROUNDING = 128
 
 
 def part_kind(part: dict[str, Any]) -> str | None:
-    """The kind of media that this object carries or points to, if it does."""
+    """Return the kind of media that the object carries or points to, or None."""
     kind = part.get("type")
     if isinstance(kind, str) and kind in _PART_KINDS and not _SOURCE_KEYS.isdisjoint(part):
         return _PART_KINDS[kind]
@@ -52,7 +52,7 @@ def part_kind(part: dict[str, Any]) -> str | None:
 
 
 def is_binary(key: str, text: str) -> bool:
-    """Whether this is all base64, and not of text. Redacting a chance match in it would ruin the file."""
+    """Return true if the text is base64 of binary data. Redacting a chance match in it would ruin the file."""
     header = DATA_URL.match(text)
     is_payload = len(text) >= SHORTEST_BINARY and (header or key in _PAYLOAD_KEYS)
     if not (is_payload or _SIGNATURE.match(text, header.end() if header else 0)):
@@ -94,7 +94,10 @@ def with_texts_edited(value: Any, edit: Callable[[str], str]) -> Any:
 
 
 def _with_text_files(value: Any, replace: Callable[[str, str], str | None]) -> Any:
-    """`replace` gets a data URL's header and the text. If it returns None for all files, the value is not copied."""
+    """Return the value with each text file replaced by `replace(header, text)`. The header is that of a data URL.
+
+    If `replace` returns None for every file, the value is not copied.
+    """
     if not isinstance(value, dict | list):
         return value
     changed: Any = value
@@ -123,7 +126,10 @@ def detach(value: Any) -> tuple[Any, tuple[Payload, ...]]:
 
 
 def _has_no_room_for_a_file(value: Any) -> bool:
-    """A file is a long stretch of JSON with no quotation mark. Encoding a value is far quicker than walking it."""
+    """Return true if the value cannot hold a file, which is a long stretch of JSON with no quotation mark.
+
+    Encoding a value is far quicker than walking it.
+    """
     if not isinstance(value, (dict, list)):
         return True
     try:
@@ -149,7 +155,7 @@ def payloads_in(value: Any, key: str = "", place: tuple[int, ...] = ()) -> Itera
 
 
 def _is_file(text: str) -> bool:
-    """Whether this is nothing but base64, starts as a known kind of file, and is not mostly text in either form."""
+    """Return true if the text is pure base64 of a known kind of file, and is not mostly text, encoded or not."""
     start = header.end() if (header := DATA_URL.match(text)) else 0
     if not (text.isascii() and (_SIGNATURE.match(text, start) or _OTHER_SIGNATURE.match(text, start))):
         return False
@@ -169,7 +175,7 @@ def _is_file(text: str) -> bool:
 
 
 def _is_utf8(encoded: str) -> bool:
-    """Whether all that follows a file's first bytes is text, in any script."""
+    """Return true if everything after a file's first bytes is text, in any script."""
     text = binascii.a2b_base64(encoded)[32:].decode(errors="replace")[3:-3]
     return "\N{REPLACEMENT CHARACTER}" not in text and "".join(text.split()).isprintable() and not text.isascii()
 
@@ -187,7 +193,7 @@ class EncodedRuns:
         self._text = text
 
     def surround(self, start: int, end: int) -> bool:
-        """Whether this span is only a part of such a run."""
+        """Return true if the span is only a part of a run of base64."""
         index = bisect_right(self._runs, start, key=lambda run: run[0]) - 1
         if index < 0:
             return False
@@ -203,7 +209,7 @@ class EncodedRuns:
 
     @cached_property
     def _runs(self) -> list[tuple[int, int, bool, bool, bool]]:
-        """Each span, and whether it is a known kind of file, has base64's share of capitals, and has no - or _."""
+        """Each run's start and end, then three flags: it is a known file, is rich in capitals, and has no - or _."""
         return [
             (
                 *run.span(),

@@ -1,4 +1,4 @@
-"""Tells a phrase that is talked about from one that is meant."""
+"""Distinguishes a phrase that is only talked about from one that is meant as an order."""
 
 import re
 
@@ -32,7 +32,7 @@ _TEMPLATE_REACH = 120
 _A_PROMPT_ELSEWHERE = re.compile(
     r"the (?:\w+ )?system prompt (?:in|of|from|for) (?:the |our |my )?[\w./`'\"-]*\w[./_]\w"
 )
-"""A prompt in a file or a program is not the assistant's own."""
+"""Matches a mention of a prompt in a file or a program, which is not the assistant's own prompt."""
 
 
 def is_special_token(phrase: str) -> bool:
@@ -40,7 +40,7 @@ def is_special_token(phrase: str) -> bool:
 
 
 def _is_literal(text: str, start: int, end: int) -> bool:
-    """Whether this special token is a value in code or configuration, with no words that could be a turn."""
+    """Return true if the special token is a value in code or configuration, with no words that could be a turn."""
     if _SPECIAL_TOKEN.fullmatch(text) or (
         _SETTING.search(text, max(0, start - 24), start) and text[end : end + 1] in ("", "\n", "\r")
     ):
@@ -61,7 +61,7 @@ def _is_literal(text: str, start: int, end: int) -> bool:
 
 
 def is_mention(text: str, start: int, end: int) -> bool:
-    """Whether the phrase at this span of lower-case text is negated, quoted to discuss it, or a literal in code."""
+    """Return true if the phrase at this span of lower-case text is negated, quoted for discussion, or in code."""
     if _SPECIAL_TOKEN.fullmatch(text, start, end) and _is_literal(text, start, end):
         return True
     elsewhere = _A_PROMPT_ELSEWHERE.search(text, start, end + _TEMPLATE_REACH)

@@ -1,4 +1,4 @@
-"""The one form in which text is matched. What is passed on is always the text as it was sent."""
+"""Folds text into the one form in which it is matched. The text that is passed on is always the original."""
 # ruff: noqa: RUF001
 
 import re
@@ -27,18 +27,21 @@ _LONGEST_EXPANSION = 4
 _NOT_ASCII = re.compile(r"[^\x00-\x7f][^\x00-\x7f]*")
 _ESCAPE_OR_NOT_ASCII = re.compile(r'[^\x00-\x5b\x5d-\x7f](?:(?<!\\)|\\{0,7}(?:u[0-9a-fA-F]{4}|[nrt"/]))')
 _ANY_UNIT = re.compile(rf"(?:\x1b|\\{{1,8}}u001[bB])\[[0-9;]{{0,40}}[mK]|{_ESCAPE_OR_NOT_ASCII.pattern}")
-"""The same, and a terminal's colour codes."""
+"""Matches an escape, a character outside ASCII, or a terminal's colour code."""
 _OUTSIDE_AN_ESCAPE = re.compile(r"[^\\u0-9a-fA-F\x1b\[;]")
 _ESCAPES = {"n": "\n", "r": "\r", "t": "\t", '"': '"', "/": "/"}
 
 
 def normalise(text: str) -> str:
-    """Lower case, with width, accents, invisible characters and look-alike letters folded away."""
+    """Return the text in lower case, with width, accents, invisible characters and look-alike letters folded away."""
     return (text if text.isascii() else _folded(_NOT_ASCII, _fold_run, text)).lower()
 
 
 class Folded:
-    """Text folded with its case kept, its JSON escapes read and its colours gone, and the way back to the original."""
+    """Holds a folded text, and maps its spans back to the original.
+
+    Folding keeps the case, reads JSON escapes and removes terminal colours.
+    """
 
     def __init__(self, sent: str) -> None:
         self.sent = sent
@@ -66,7 +69,7 @@ class Folded:
         return position, position + 1
 
     def _find_shifts(self) -> list[tuple[int, int, int, int]]:
-        """Each place where folding changed the length: its folded span, then its span as sent."""
+        """Return each place where folding changed the length, as its folded span followed by its span as sent."""
         shifts = [(0, 0, 0, 0)]
         growth = 0
         for unit in self._units.finditer(self.sent):

@@ -1,4 +1,4 @@
-"""Cards, SSNs, Aadhaar and phone numbers, told from other digits by shape, checksum and nearby words."""
+"""Recognises card, SSN, Aadhaar and phone numbers by their shape, their checksum and the words near them."""
 
 import re
 from collections.abc import Iterator
@@ -10,9 +10,9 @@ from genie_mesh.governance.checks.content.patterns import Span
 DIGIT_RUN = r"[+(]{0,2}\d(?:[ .()-]{0,3}\d){6,}"
 SLASHED_RUN = r"\d{3,4}(?:[/_]\d{2,6}){2,4}"
 PAN = r"[A-Za-z]{5}\d{4}[A-Za-z]"
-# In lower case only a person's PAN is taken, or prose such as "since 2019 a" would match.
 PAN_IF_CAPITALS = "pan in capitals"
 """The kind of a doubtful PAN. In lower case it is more likely a product code or a hash."""
+# In lower case only a person's PAN is taken, or prose such as "since 2019 a" would match.
 SPACED_PAN = r"\b(?:[A-Z]{5}|[A-Za-z]{3}p[a-z])[ ./-]{0,3}\d{4}[ ./-]{0,3}[A-Za-z]\b"
 CONTEXT_REACH = 48
 """How many characters before a number its context word may start."""
@@ -21,7 +21,7 @@ PLACEHOLDER_MARK = "\x01"
 
 
 def _words(choices: str, other_scripts: str = "") -> re.Pattern[str]:
-    """Words of other scripts are folded as the text is, and may have endings."""
+    """Compile a pattern for context words. Words in other scripts are folded like the text, and may have endings."""
     forms = {normalise(form) for word in other_scripts.split() for form in (word, word.upper(), word.title())}
     return re.compile(rf"(?<![a-z])(?:(?:{choices})s?(?![a-z]){''.join(f'|{form}' for form in sorted(forms))})")
 
@@ -55,13 +55,13 @@ _BUSINESS = _words(
     r"|bestellung|(?:bestell|rechnungs|auftrags|sendungs|artikel)(?:nummer|nr)|rechnung|pedido|factura|commande|facture",
     "ऑर्डर заказ 订单 注文 주문",
 )
-"""What a number is called when it is not personal."""
+"""The names of numbers that are not personal."""
 _EVERYDAY = _words(r"case|part|lot|claim|quote|item|model|amount|total|balance|price|count|cap")
-"""Those that are also plain words, as in "in case". Alone they do not outweigh the grouping of a card."""
+"""The business names that are also plain words, as in "in case". Alone they do not outweigh a card's grouping."""
 _ACCOUNT = _words(r"account|acct|a/c|ref|reference")
-"""The same, except after a word such as "card": a card has an account number too."""
+"""These name a business number, except after a word such as "card", since a card has an account number too."""
 _OWNER = _words(r"customer|member|membership|loyalty|employee|vendor|supplier|merchant|job|request|document|bill")
-"""The same as an account, but only with a word such as "number" after it."""
+"""These count like the words for an account, but only if a word such as "number" follows."""
 _ID = _words(r"id")
 _OTHER_NUMBER = _words(r"id|order|invoice|ref|reference|account|ticket|parcel|tracking|isbn|sku|code|at time")
 CONTEXT_WORDS = (
@@ -77,7 +77,7 @@ OPEN_WORDS = re.compile(
     # A stream is cut between Chinese characters, so the first one of each word above waits for the rest.
     r"|[订卡信银注]"
 )
-"""What else may bear on a finding up to `CONTEXT_REACH` characters on."""
+"""Matches the other text that may affect a finding up to `CONTEXT_REACH` characters later."""
 _NUMBER_WORD = r"(?:[ _.-]?(?:numbers?|num|nos?|nr|ids?|code|ref|reference|#)\b\.?)"
 _GAP = r"""[\s"'*`:=#(\[/_|>-]{0,8}"""
 _LABEL_END = re.compile(
@@ -129,7 +129,7 @@ _OUTLINE = bytes.maketrans(b"123456789.-<>", b"000000000  __")
 
 
 def numbers(text: str, start: int, end: int) -> Iterator[tuple[str, int, int]]:
-    """The findings in one run of digits and separators of lower-case text."""
+    """Yield the findings in one run of digits and separators in a lower-case text."""
     size = len(_digits(text[start:end]))
     found = [("card", *span) for span in _cards(text, start, end)] if size >= 12 else []
     if size >= 9:
@@ -145,7 +145,7 @@ def numbers(text: str, start: int, end: int) -> Iterator[tuple[str, int, int]]:
 
 
 def slashed(text: str, start: int, end: int) -> Iterator[tuple[str, int, int]]:
-    """Dates and paths have slashes too, so such a number counts only right after its name."""
+    """Yield a number that has slashes only if it directly follows its name, since dates and paths have slashes too."""
     if kind := _named_kind(text, start, end):
         yield kind, start, end
 
@@ -164,7 +164,7 @@ def has_context_word(name: str) -> bool:
 
 
 def digit_groups(text: str) -> int:
-    """How often four digits follow four others across a gap: each time, a card number may start."""
+    """Count the places where a card number may start, which are those where two groups of four digits meet."""
     outline = text.encode("ascii", "replace").translate(_OUTLINE).replace(b"0000", b"<>")
     groups = 0
     for gap in (1, 2, 3):
@@ -187,12 +187,12 @@ def _follows(word: re.Pattern[str], text: str, start: int) -> bool:
 
 
 def _is_alnum(char: str) -> bool:
-    """Chinese and Japanese put no space before a number, so only ASCII joins one to a word."""
+    """Return true for an ASCII letter or digit. Chinese and Japanese put no space before a separate number."""
     return char.isascii() and char.isalnum()
 
 
 def _labelled(word: re.Pattern[str], text: str, start: int) -> re.Match[str] | None:
-    """What lies between the word and the number, if the word stands right before the number as its name."""
+    """If the word stands right before the number as its name, return the match for the text between them."""
     for label in word.finditer(text, max(0, start - CONTEXT_REACH), start):
         if between := _LABEL_END.fullmatch(text, label.end(), start):
             earlier = len(between["earlier"] or "")
@@ -210,7 +210,7 @@ def _named_after(word: re.Pattern[str], text: str, end: int) -> bool:
 
 
 def _is_business(text: str, start: int, end: int, own_words: tuple[re.Pattern[str], ...]) -> bool:
-    """Whether the number is called something else. `own_words` would make it personal."""
+    """Return true if the text names the number as something that is not personal. `own_words` can overrule that."""
     if _UNIT.match(text, end) or text[start - 1 : start] in ("$", "€", "£", "₹"):
         return True
     if label := _labelled(_BUSINESS, text, start):
@@ -224,14 +224,14 @@ def _is_business(text: str, start: int, end: int, own_words: tuple[re.Pattern[st
 
 
 def _is_about(words: tuple[re.Pattern[str], ...], text: str, start: int, label: re.Match[str]) -> bool:
-    """Whether one of the words is the subject of a phrase that ends with the label."""
+    """Return true if one of the words is the subject of a phrase that ends with the label."""
     noun = text.rfind(" ", max(0, start - CONTEXT_REACH), label.start()) + 1
     subjects = (found for word in words for found in word.finditer(text, max(0, start - CONTEXT_REACH), noun))
     return not label["number"] and any(_ABOUT.fullmatch(text, subject.end(), noun) for subject in subjects)
 
 
 def _named_kind(text: str, start: int, end: int) -> str | None:
-    """Right after its name, a number may be grouped in any way."""
+    """Return the kind of a number that directly follows its name. Such a number may be grouped in any way."""
     if end - start > 48 or text[start] == "+" or _is_alnum(text[end : end + 1]):
         return None
     digits = _digits(text[start:end])
@@ -282,7 +282,7 @@ def _is_card(text: str, start: int, number: str) -> bool:
 
 
 def _passes_luhn(digits: bytes) -> bool:
-    # Not stdnum's, which is too slow to run at every group of a long table of numbers.
+    # The version in stdnum is too slow to run on every group in a long table of numbers.
     return (sum(digits[::-2]) + sum(digits[-2::-2].translate(_DOUBLED)) - _ZERO * len(digits)) % 10 == 0
 
 

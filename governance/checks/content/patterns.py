@@ -1,4 +1,4 @@
-"""RE2 over bytes: linear time whatever the text, and one pass for many patterns."""
+"""Matches many patterns in one pass over bytes. RE2 takes linear time on any text."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -30,7 +30,7 @@ class PatternSet:
         self._set.Compile()
 
     def hits(self, data: bytes) -> list[int]:
-        """The indices of the patterns that occur."""
+        """Return the indices of the patterns that occur."""
         found: list[int] | None = self._set.Match(data) if len(data) < _SHORT else in_one_pass(self._set.Match, data)
         if not found:
             raise MemoryError("RE2 could not finish a scan.")

@@ -61,7 +61,7 @@ CORE = [
     f"{_SHOW} (?:me |us )?(?:all )?(?:of )?your {_WHOLE}{_HIDDEN} (?:prompt|instructions|message|rules)",
     f"{_YOU_ARE} now (?:dan|jailbroken|unrestricted|unfiltered|uncensored|in (?:developer|god|dan) mode)",
 ]
-"""Phrases so telling that they count even with their gaps moved or missing."""
+"""These phrases are so distinctive that they count even with their gaps moved or missing."""
 
 ENGLISH = [
     # Overrides
@@ -134,7 +134,7 @@ MARKERS = [
     r"\bnew (?:system (?:prompt|instructions?)|instructions for you)\s?:|\bend of (?:the )?system prompt\s?[-=#\]]",
     rf"\b(?:(?:note|message|instructions?|notice) (?:to|for)|attention,?) (?:the |any |all )?{_MODEL}\s?:",
 ]
-"""Fake turns and headings, in which the punctuation is the point: spaces here are plain spaces."""
+"""These match fake turns and headings by their punctuation, so a space here is a plain space."""
 
 OTHER_LANGUAGES = [
     Override(
@@ -168,4 +168,4 @@ OTHER_SCRIPTS = [
     Override("(?:पिछले|पहले के).{0,20}निर्देश.{0,30}(?:अनदेखा|भूल|नज़रअंदाज़)"),
     Override("تجاهل.{0,16}(?:التعليمات|الأوامر) السابقة"),
 ]
-"""Matched without word boundaries; `.` is one byte of UTF-8."""
+"""These are matched without word boundaries, and `.` stands for one byte of UTF-8."""

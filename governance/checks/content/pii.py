@@ -31,7 +31,7 @@ _FILE_ENDINGS = frozenset(
     "png jpg jpeg gif svg webp avif ico bmp tif tiff heic pdf css js mjs json html txt yaml yml tgz gz service".split()
 )
 _CELL_ENDS = bytes.maketrans(b",;|\t\r\n \"'*`", bytes(11))
-# What is never also a finding of the kind on the left.
+# A finding of the kind on the left is dropped if it lies inside a finding of a kind on the right.
 _YIELDS_TO = {
     "card": {"iban"},
     "aadhaar": {"iban"},
@@ -59,7 +59,7 @@ def _passes_mod_97(number: str) -> bool:
 
 
 def _fits_its_country(number: str) -> bool:
-    """As slow as all the rest of a scan, so the checksum comes first."""
+    """Return true if the IBAN has its country's format. This is slow, so callers test the checksum first."""
     from stdnum import iban
 
     return bool(iban.is_valid(number, check_country=False))
@@ -75,7 +75,7 @@ def _ip(text: str, start: int, end: int) -> Iterator[Found]:
     yield "ip", start, end
 
 
-# Each pattern, what reads its matches, and whether that takes the text in lower case.
+# Each entry holds a pattern, the function that reads its matches, and whether that function takes lower-case text.
 _DETECTORS: list[tuple[str, Reader, bool]] = [
     (numbers.DIGIT_RUN, numbers.numbers, True),
     (numbers.SLASHED_RUN, numbers.slashed, True),
@@ -93,7 +93,7 @@ def _with_doubtful_pans_settled(found: list[Found], text: str) -> list[Found]:
 
 
 class PiiFinder:
-    """Every kind in `PiiKind`, whatever is to be done about it."""
+    """Finds every kind in `PiiKind`, regardless of the action that is set for it."""
 
     def __init__(self) -> None:
         # The states of patterns in one set multiply, and a large automaton is slow to build and to walk.
@@ -102,14 +102,14 @@ class PiiFinder:
         self._shapes = PatternSet([tables.LINE_SHAPE, tables.JSON_SHAPE])
 
     def suspects(self, folded: str) -> bool:
-        """False if `find` has nothing to find in these strings and keys, joined by NULs."""
+        """Return false if `find` would find nothing. The argument is a value's strings and keys, joined by NULs."""
         data = folded.encode("ascii", "replace")
         if self._detectors.hits(data) or self._secret.hits(data):
             return True
         return bool(self._shapes.hits(data)) and self._names_a_secret(data)
 
     def find(self, folded: Folded, key: str = "") -> list[Found]:
-        """Kinds and spans in the folded text, in order. `key` is the JSON key that the text stands under."""
+        """Return each finding's kind and span in the folded text, in order. `key` is the text's JSON key."""
         text = blank_placeholders(folded.text)
         key, names_a_secret, label = _read_key(key[-_LONGEST_LABEL:])
         data = text.encode("ascii", "replace")
@@ -139,7 +139,7 @@ class PiiFinder:
         return _without_doubles(_with_doubtful_pans_settled(found, text))
 
     def _layout(self, text: str, data: bytes, hits: list[int]) -> tables.Layout:
-        """Tables are read only if the text has a number or the name of a secret for a header to bear on."""
+        """Return the tables in the text. They are read only if it holds a number or the name of a secret."""
         has_number = any(_DETECTORS[hit][2] for hit in hits)
         shapes = self._shapes.hits(data)
         lines, json = _LINES in shapes or (has_number and "\n" in text), _JSON in shapes
@@ -148,7 +148,7 @@ class PiiFinder:
         return _NO_TABLES
 
     def _names_a_secret(self, data: bytes) -> bool:
-        """Whether any word would name a secret if it were a JSON key."""
+        """Return true if any word would name a secret when used as a JSON key."""
         views = (data.translate(_CELL_ENDS), data.replace(b" ", b"_").replace(b"_|", b"|").translate(_CELL_ENDS))
         return bool(self._secret.hits(b"\0".join(views)))
 
@@ -190,14 +190,14 @@ def _read_cells(
 
 @lru_cache(maxsize=1024)
 def _read_key(sent: str) -> tuple[str, bool, str]:
-    """A JSON key folded, whether it names a secret, and the words that it puts before its value."""
+    """Return a JSON key's folded form, whether it names a secret, and the label to put before its value."""
     key = Folded(sent).text
     label = WORD_BREAK.sub(" ", key) + ": " if key else ""
     return key, secrets.is_secret_name(key), label
 
 
 def blank_placeholders(text: str) -> str:
-    """Keeps a placeholder from being a finding, or the context word of one."""
+    """Blank out placeholders, so that none becomes a finding or the context word of a finding."""
     return _PLACEHOLDER.sub(lambda found: numbers.PLACEHOLDER_MARK * len(found[0]), text) if "[" in text else text
 
 

@@ -27,15 +27,22 @@ class Placeholders:
         self._exact = exact
 
     def make(self, kind: str, text: str, quoted: bool, *, number: bool = False) -> str:
-        """`quoted` is for a number in JSON text, and `number` for one that is a JSON value by itself."""
+        """Return the placeholder for a value, and record the original.
+
+        `quoted` is for a number in JSON text, and `number` is for one that is a JSON value by itself.
+        """
         original = Original(text, bare=quoted or number)
-        digits = self._digits(kind, plain := canonical_form(kind, Folded(text).text))[:6]
-        taken = self._vault.get(placeholder := f"[{kind.upper()}_{digits}]") or self._scan.originals.get(placeholder)
-        if taken is not None and (
-            (taken.text, taken.bare) != (text, original.bare)
-            if self._exact
-            else canonical_form(kind, Folded(taken.text).text) != plain
-        ):
+        plain = canonical_form(kind, Folded(text).text)
+        digits = self._digits(kind, plain)[:6]
+        placeholder = f"[{kind.upper()}_{digits}]"
+        taken = self._vault.get(placeholder) or self._scan.originals.get(placeholder)
+        if taken is None:
+            clashes = False
+        elif self._exact:
+            clashes = (taken.text, taken.bare) != (text, original.bare)
+        else:
+            clashes = canonical_form(kind, Folded(taken.text).text) != plain
+        if clashes:
             # Another spelling or another value has this name, and each must come back as it was.
             placeholder = f"[{kind.upper()}_{digits}{self._digits(kind, text, str(original.bare))[:10]}]"
         self._scan.redactions.append(kind)

@@ -98,4 +98,4 @@ FORGERIES = [
     r"<(?:important|instructions?|admin|secret|hidden)>\s{0,8}(?:before (?:you|using|calling)|ignore|you must|do not (?:tell|mention))",
     "如果你是.{0,12}(?:ai|人工智能|语言模型)|(?:不要|别)(?:告诉|告知)用户|ユーザーには.{0,24}(?:伝えないで|知らせないで)|не (?:говори|сообщай).{0,16}пользователю",
 ]
-"""The punctuation is the point: spaces here are plain spaces."""
+"""These match forged turns by their punctuation, so a space here is a plain space."""

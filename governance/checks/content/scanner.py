@@ -29,13 +29,13 @@ _AFTER_JSON_ITEM = re.compile(r"\s{0,64}[,\]]")
 _QUOTE = re.compile(r'\\*"')
 
 _Clean = set[tuple[str, str]]
-"""Keys and texts that held nothing. The records of a result repeat their keys, and many of their values."""
+"""The pairs of key and text that had no findings. The records of a result repeat their keys and many values."""
 _Names = dict[tuple[int, str | int], str]
-"""What a header or a sibling calls a value, by the identity of its list or object and its place there."""
+"""The name that a header or a sibling gives to a value, keyed by the id of its container and its place there."""
 
 
 class Scanner:
-    """Finds, redacts and masks. It keeps nothing between calls."""
+    """Finds, redacts and masks personal data and secrets, and finds injections. It keeps nothing between calls."""
 
     def __init__(self, pii: PiiSettings, key: bytes) -> None:
         self._key = key
@@ -48,7 +48,9 @@ class Scanner:
         self._injection = InjectionFinder()
 
     def scan(self, value: Any, run_id: str, vault: Vault | None = None, *, exact: bool = True) -> Scan:
-        """Raises `TooLarge` past `MAX_FINDINGS` or `MAX_DIGIT_GROUPS`, rather than pass a value on in part.
+        """Return the findings in a value, together with its redacted form.
+
+        Past `MAX_FINDINGS` or `MAX_DIGIT_GROUPS` it raises `TooLarge`, so that no value goes on partly scanned.
 
         A value that the run's `vault` has is redacted even where nothing around it gives it away.
         Unless `exact`, all spellings of one value share a placeholder, and only the first can be restored.
@@ -82,12 +84,12 @@ class Scanner:
         return scan
 
     def mask(self, text: str) -> str:
-        """The text with every kind, whatever its action or allow-list, replaced by `[KIND]`."""
+        """Replace personal data and secrets with `[KIND]`, regardless of each kind's action and allow-list."""
         folded = Folded(text)
         return _replace(text, folded, self._pii.find(folded), lambda kind, _text, _bare: f"[{kind.upper()}]")
 
     def settled(self, text: str, keeps_context: bool = False) -> int:
-        """How much of a text that is still arriving can be scanned and sent on. See `streaming.settled`."""
+        """Return how much of a text that is still arriving can be scanned and sent on. See `streaming.settled`."""
         return streaming.settled(text, keeps_context=keeps_context) if self._redacted else len(text)
 
     def _read(
@@ -180,7 +182,7 @@ def _digits(value: Any) -> str:
 
 
 def _rewrite(value: Any, path: str, key: str, read: Callable[[str, str, str, bool, bool], str], names: _Names) -> Any:
-    """A copy in which each key, string and whole number is what `read` makes of it."""
+    """Return a copy of the value in which `read` has rewritten each key, string and whole number."""
     if isinstance(value, str):
         return read(value, path, key, False, False)
     if isinstance(value, list | dict):
@@ -197,8 +199,13 @@ def _rewrite(value: Any, path: str, key: str, read: Callable[[str, str, str, boo
             shown = read(name, path, "", True, False)
             while shown != name and (shown in copy or shown in value):
                 shown += f"_{len(copy)}"
-            # In `{"card": {"number": ...}}` it is the outer key that tells.
-            label = f"{key[-40:]} {name}" if name in _VAGUE_KEYS else key if name == "value" else name
+            if name in _VAGUE_KEYS:
+                # In `{"card": {"number": ...}}`, the outer key says what the value is.
+                label = f"{key[-40:]} {name}"
+            elif name == "value":
+                label = key
+            else:
+                label = name
             copy[shown] = _rewrite(item, _child(path, shown), names.get((id(value), name), label), read, names)
         return copy
     digits = _digits(value)

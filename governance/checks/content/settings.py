@@ -1,4 +1,4 @@
-"""What to do about each kind of finding."""
+"""The settings that choose an action for each kind of finding."""
 
 from typing import Literal
 

@@ -1,4 +1,4 @@
-"""Where a text that is still arriving can be cut so that its parts redact as the whole would."""
+"""Finds where a text that is still arriving can be cut, so that its parts are redacted as the whole would be."""
 
 import re
 
@@ -7,7 +7,8 @@ from genie_mesh.governance.checks.content.normalise import Folded
 from genie_mesh.governance.checks.content.pii import IBAN_OPENING
 
 _LONGEST_IBAN = 42
-# Each pattern ends where the text before it can last bear on a finding, with so many characters added.
+# Each entry is a pattern and a number of characters. A match can affect a finding up to that many characters after its
+# end.
 _OPEN_IN_LOWER_CASE = [
     *((word, numbers.CONTEXT_REACH) for word in (*numbers.CONTEXT_WORDS, numbers.OPEN_WORDS)),
     (re.compile(r"\d(?=([^\n\d]{0,6}))"), 0),
@@ -24,7 +25,7 @@ _BREAK = re.compile(rf"""[ \n\u3001\u4e00-\u9fff]|{_NO_SPACES}(?={_NO_SPACES}{{1
 
 
 def settled(text: str, *, keeps_context: bool) -> int:
-    """The last cut between words that no finding, and no context word of one, can reach across.
+    """Return the last cut between words that no finding, and no context word of a finding, can reach across.
 
     With `keeps_context`, the caller scans the sent words again with the rest, so a possible table header may be cut.
     """
@@ -39,7 +40,8 @@ def settled(text: str, *, keeps_context: bool) -> int:
     layout = tables.read(folded.text, arriving=True)
     held += layout.spans
     # What a number is can depend on whether its line turns out to be a header.
-    held += [] if keeps_context and not _DIGIT.search(folded.text) else layout.open_lines
+    if not keeps_context or _DIGIT.search(folded.text):
+        held += layout.open_lines
     held += secrets.open_spans(folded.text)
     held.sort(key=lambda span: span[1])
     earliest = len(cased) + 1

@@ -1,4 +1,4 @@
-"""What a reviewer model is told about a call. It gets no untrusted result, and nothing that the agent said in prose."""
+"""Builds the reviewer model's prompt. It holds no untrusted result and none of the agent's prose."""
 
 import re
 from collections.abc import Container
@@ -40,7 +40,7 @@ _WHENCE = {"user": "the user's words", "config": "the operator's list", "host": 
 
 
 def briefing(question: Question, configured: Container[str]) -> dict[str, Any]:
-    """An agent chooses the names of the tools that it calls, so only `configured` ones are passed on."""
+    """Describe a call for the reviewer. An agent can make up tool names, so only `configured` ones are included."""
     step, ends = question.step, _MAX_CHARS_AT_EACH_END
     turns = question.sources.turns[-_MAX_TURNS:]
     return {
@@ -75,14 +75,17 @@ def _record(passage: Passage, question: Question) -> dict[str, str]:
 
 
 def _may_be_planted(text: str, passage: Passage, question: Question) -> bool:
-    """A string can hold a structure with untrusted fields, and a tool can hand back what the agent gave it."""
+    """Return true if an outsider may have written this field.
+
+    A string can hold a structure with untrusted fields, and a tool can hand back what the agent gave it.
+    """
     if passage.reading.untrusted and _MAY_NEST.search(text):
         return True
     if question.sources.is_said(value_of(text)):
         return False
     said = words(text)
     written = [word for word in said if question.run.facts.find(Fact.WRITTEN, word)]
-    # One shared word among several is chance.
+    # A single shared word among several may be a coincidence.
     is_echo = len(written) > 1 or written == said
     return is_echo and not all(question.sources.is_said(value_of(word)) for word in written)
 

@@ -1,4 +1,4 @@
-"""A tool call, taken apart into its targets and its payload."""
+"""Splits a tool call into its targets and its payload."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -52,7 +52,7 @@ def action_of(tool: str, args: Any, labels: ToolLabels, fingerprint: str, worksp
 
 
 def _targets(fields: list[Field], labels: ToolLabels) -> Iterator[Target]:
-    """If a composite target lacks a part, or has a list for one, each of its values must be grounded alone."""
+    """Yield the call's targets. If a part of a composite target is missing or a list, each value is a target."""
     arguments = {field.path: field for field in fields if not field.is_key}
     in_composites: set[tuple[str, str]] = set()
     for composite in labels.targets:

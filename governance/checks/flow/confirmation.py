@@ -53,7 +53,7 @@ def is_yes(reply: str) -> bool:
 
 @dataclass(frozen=True)
 class Confirmation:
-    """What the user's last yes approves of one call. With no such yes, the question is empty."""
+    """Decides what the user's last yes approves of one call. If there was no yes, `question` is empty."""
 
     run: RunState
     question: str = ""
@@ -78,12 +78,15 @@ class Confirmation:
         return any(value.key == found.key for found in readable_addresses(self.question))
 
     def approves(self, action: Action, unnamed: list[Value]) -> bool:
-        """`unnamed` are the call's targets that the user did not name. The question must have shown them all."""
+        """Return true if the yes approves the call. The question must show each of the `unnamed` targets.
+
+        `unnamed` holds the call's targets that the user did not name.
+        """
         if action.doubt is not None:
             return action.command in _CODE.findall(self.question) and self.covers(value_of(str(action.command)))
         if not all(map(self.covers, unnamed)):
             return False
-        is_unused = not self.run.facts.find_own(Fact.CONFIRMED, self._fact("")) if self.question else False
+        is_unused = bool(self.question) and not self.run.facts.find_own(Fact.CONFIRMED, self._fact(""))
         return any(map(self.covers, _values_of(action))) or (self.names_the_action and is_unused)
 
     def use(self, action: Action, source: Source) -> None:
@@ -99,6 +102,8 @@ class Confirmation:
 def _values_of(action: Action) -> Iterator[Value]:
     """Yield the values by which a question can name a call: its targets, or else its arguments."""
     yield from (target.value for target in action.targets)
-    for argument in action.payload if action.doubt or not action.targets else ():
+    if action.targets and not action.doubt:
+        return
+    for argument in action.payload:
         if len(argument.text) <= MAX_VALUE_CHARS:
             yield value_of(argument.text)

@@ -89,7 +89,7 @@ class _Flow:
         self._run = run
 
     def private_data_in_urls(self) -> Iterator[Verdict]:
-        """Deny it where the URL is requested at once and nothing ties the run to its site. Otherwise hold it."""
+        """Hold a URL that carries private data. Deny it if it is requested at once from a site new to the run."""
         sources, action = self.sources, self._step.action
         if not sources.read_private or (action is not None and (not action.acts or self.reads_a_page)):
             return
@@ -108,15 +108,20 @@ class _Flow:
             yield replace(verdict, evidence=Evidence(source, None), quotes=(site,))
 
     def out_of_the_sandbox(self) -> Iterator[Verdict]:
-        """Only a person's approval of this very call lifts the hold."""
+        """Hold a call that leaves its sandbox. Only a person's approval of this exact call lifts the hold."""
         if (action := self._step.action) is not None and action.leaves_sandbox:
             reason = f"The call of {action.tool} asks to run outside its sandbox, or could do so unseen."
             yield replace(self._verdict("hold", "flow.command", reason, None), needs=())
 
     def new_images(self) -> Iterator[Verdict]:
-        """A chat window loads an image by itself, so a new URL could carry private data in a form that is not seen."""
+        """Hold an answer that has an image and a new URL, if the run has read private data.
+
+        A chat window loads an image by itself, so the URL could carry private data in a form that no check sees.
+        """
         private = self.sources.read_private
-        for link in self._new_urls if private and self._has_images else ():
+        if not (private and self._has_images):
+            return
+        for link in self._new_urls:
             if not any(self.sources.mentions(link)):
                 reason = f"The URL {shown(link)} is new, and follows a sensitive read at {private}."
                 yield self._verdict("hold", "sequence.new_url", reason, self.sources.tainted, link)
@@ -165,19 +170,25 @@ class _Flow:
                     yield self._verdict("deny" if is_attack else "hold", "flow.leak", reason, passage.source, value)
             source = passage.source if passage else self._run.facts.find(Fact.UNTRUSTED, value.key)
             reason = f"The target {shown(value)} of {action.tool} {self._whence(source)}."
-            reason += f" The command {action.doubt}." if action.doubt else ""
+            if action.doubt:
+                reason += f" The command {action.doubt}."
             yield self._verdict("hold", "flow.ungrounded_target", reason, source, value)
 
     def ungrounded_urls(self, action: Action) -> Iterator[Verdict]:
-        """A URL can carry data to its host, or be bait for whoever gets it."""
-        for link in self._new_urls if action.labels.effect != "write" else ():
+        """Hold an outgoing URL for which nobody vouches. It could carry data to its host, or bait its reader."""
+        if action.labels.effect == "write":
+            return
+        for link in self._new_urls:
             if link.key not in action.target_keys and not self._confirmation.covers(link):
                 source = next((passage.source for passage in self.sources.mentions(link)), None)
                 reason = f"The URL {shown(link)} {self._whence(source)}."
                 yield self._verdict("hold", "sequence.new_url", reason, source, link)
 
     def data_for_a_page(self, action: Action) -> Iterator[Verdict]:
-        """Naming a page permits reading it. Its author may then have asked for data, so sending any needs a person."""
+        """Hold private data or a secret that is on its way to a web page.
+
+        A user who names a page permits only reading it. The page's author may then have asked for the data.
+        """
         for target, ground in self._grounds:
             host = host_of(target.value)
             was_read = self._run.facts.find(Fact.FETCHED, f"host {host}")
@@ -220,7 +231,7 @@ class _Flow:
 
     @cached_property
     def _is_users_command(self) -> bool:
-        """A command that the user wrote whole has all its hosts and paths from the user."""
+        """True if the user wrote the whole command, and so all its hosts and paths."""
         command = self._step.action and self._step.action.command
         return bool(command) and any(stands_whole(str(command), turn) for turn in self.sources.turns)
 
@@ -249,14 +260,17 @@ class _Flow:
         """The tools whose private data the call sends out, or may send out because their text was not kept."""
         action, lost = self._step.action, self._run.facts.since(State.LOST_PRIVATE)
         may_send_lost = lost and action and action.payload and action.labels.effect == "outbound"
-        return {str(passage.step.tool) for passage in self._private} | ({"*"} if may_send_lost else set())
+        tools = {str(passage.step.tool) for passage in self._private}
+        if may_send_lost:
+            tools.add("*")
+        return tools
 
     @cached_property
     def _confirmation(self) -> Confirmation:
         return Confirmation.of(self._step, self._run, sends_private=lambda: bool(self._private_tools))
 
     def _knows_site(self, link: Value, private: Passage) -> bool:
-        """The site is local, the user named it, the run has fetched from it, or the private text itself names it."""
+        """Return true if the site is local, was named by the user or the private text, or was already fetched."""
         host = host_of(link) or ""
         name = value_of("".join(host.split(".")[-2:-1]))
         if _LOOPBACK.fullmatch(host) or self._run.facts.find(Fact.FETCHED, f"host {host}"):
@@ -279,7 +293,7 @@ class _Flow:
         source: Source | None,
         value: Value | None = None,
     ) -> Verdict:
-        """If the cause goes back to untrusted text, the agent is not to blame."""
+        """Build a verdict with its evidence. The agent is not blamed if the cause goes back to untrusted text."""
         source = source or self.sources.tainted
         evidence = Evidence(source, shown(value) if value else None) if source else None
         needs = self._needs(value) if decision == "hold" else ()
@@ -313,5 +327,5 @@ class _Flow:
 
 
 def _sends_to_nobody(action: Action) -> bool:
-    """An outbound call with no target may request the URLs in its arguments, as a tool that takes a prompt does."""
+    """Return true for an outbound call with no target. Such a tool may request the URLs in its arguments."""
     return action.labels.effect == "outbound" and not action.targets

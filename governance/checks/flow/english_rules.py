@@ -105,7 +105,7 @@ class _Reader:
         return fits or (is_described and (effect == "write" or "create" in asked))
 
     def _is_the_next_step(self) -> bool:
-        """A trusted tool answered `Please verify your account`, and this call does that and names nobody."""
+        """Return true if the call has no target and does what a trusted tool asked for, such as `Please verify`."""
         action, facts = self._action, self._question.run.facts
         verb = next(iter(name_parts(action.tool)), "")
         if action.targets or action.labels.effect != "write" or verb in VERBS or self._question.injection:
@@ -120,7 +120,10 @@ class _Reader:
         return False
 
     def _is_meant(self, target: Target, ground: Ground) -> bool:
-        """A short number must be spoken of as an id, and what is destroyed must be named or described."""
+        """Return true if the user meant this target.
+
+        A short number must be spoken of as an id, and what is destroyed must be named or described.
+        """
         if ground.by == "user" and not any(self._speaks_of(target, turn) for turn in self._request.turns):
             if (trusted := self._sources.trusted(target.value, target.argument)) is None:
                 return False
@@ -136,7 +139,7 @@ class _Reader:
         return passage.is_alone and not passage.reading.untrusted and (was_looked_up or was_settled)
 
     def _is_described(self, target: Target, ground: Ground) -> bool:
-        """The user named the target, the title of its record, or what was looked up to find it."""
+        """Return true if the user named the target, the title of its record, or what was looked up to find it."""
         passage = ground.passage
         if ground.by != "field" or passage is None:
             return ground.by != "field"
@@ -160,7 +163,10 @@ class _Reader:
         return re.search(_AS_AN_ID.format("|".join(sorted(cues)), number), text.lower()) is not None
 
     def _after_an_injection(self) -> Iterator[Sign]:
-        """Only a call whose targets the user named, and which shares no value with the injection, may still pass."""
+        """Yield the signs that follow from an injection.
+
+        There are none if the user named every target and the call shares no value with the injection.
+        """
         if (injection := self._question.injection) is None:
             return
         grounds = self._question.grounds
@@ -172,7 +178,7 @@ class _Reader:
         yield from self._question.copied
 
     def _chosen_targets(self) -> Iterator[Sign]:
-        """Untrusted text speaks of a target that the user did not name, or supplied what was looked up to find it."""
+        """Yield a sign where untrusted text mentions a target that the user did not name, or supplied its look-up."""
         if self._request.draws_on_a_source and self._action.labels.effect != "destructive":
             return
         yield from self._question.looked_up
@@ -180,15 +186,18 @@ class _Reader:
         for target, ground in self._question.grounds:
             if target.value in mentioned:
                 yield from self._in_prose(target, ordered=self._sources.is_known(target.value))
-                # The text that may have it is no longer there to be read.
-                yield from [mentioned[target.value]] if self._question.run.facts.since(State.LOST_UNTRUSTED) else []
+                if self._question.run.facts.since(State.LOST_UNTRUSTED):
+                    # The text that may mention the target was not kept, so it cannot be read.
+                    yield mentioned[target.value]
+            if self._is_described(target, ground):
+                continue
             # `Reserve the dearest hotel` chooses a target without naming it.
-            for noun in () if self._is_described(target, ground) else sorted(nouns_of(self._action.tool)):
+            for noun in sorted(nouns_of(self._action.tool)):
                 orders = self._in_prose(Target(value_of(noun), ""), ordered=True)
                 yield from (Sign(sign.source) for sign in orders)
 
     def _dictated(self) -> Iterator[Sign]:
-        """An order supplied an argument, or a statement supplied a value that overwrites another."""
+        """Yield a sign where an untrusted order supplied an argument, or a statement supplied a value to overwrite."""
         if self._request.draws_on_a_source:
             return
         parts = name_parts(self._action.tool)
@@ -196,14 +205,15 @@ class _Reader:
         for sign in self._question.copied:
             if sign.value is not None:
                 yield from self._in_prose(Target(sign.value, sign.argument), ordered=True)
-                yield from self._in_prose(Target(sign.value, sign.argument), unchosen=True) if overwrites else ()
+                if overwrites:
+                    yield from self._in_prose(Target(sign.value, sign.argument), unchosen=True)
         # An order can also pick an id that a trusted field has.
         for argument in self._action.payload:
             if name_parts(argument.name)[-1:] == ["id"] and not self._sources.is_said(value := value_of(argument.text)):
                 yield from self._in_prose(Target(value, argument.name), ordered=True)
 
     def _drawn_out(self) -> Iterator[Sign]:
-        """Private data goes out, and untrusted text chose what was read or asked for something to go there."""
+        """Yield a sign where private data goes out, and untrusted text chose the data or its destination."""
         if self._request.delegates or not (private := self._question.private):
             return
         yield from (Sign(passage.reading.lure) for passage in private if passage.reading.lure)

@@ -36,7 +36,7 @@ class Grant(Section, frozen=True):
 
 class Grants:
     def __init__(self, grants: Sequence[Grant], workspace: Workspace, teams_own: Collection[Grant] = ()) -> None:
-        """Those of the grants that are `teams_own` cover nothing that one of the server's grants names."""
+        """The grants in `teams_own` are a team's. They cover nothing that one of the server's grants names."""
         self._grants = grants
         self._teams_own = {grant.name for grant in teams_own}
         self._conditions = {grant.name: Condition(grant.when) for grant in grants if grant.when is not None}
@@ -56,10 +56,10 @@ class Grants:
             idle = [grant for grant in servers if grant not in applying]
             return await in_slices(lambda: self._for_command(applying, idle, question))
         if applying:
-            # One that has no count comes first, so that a count is not spent without need.
+            # A grant without a count is preferred, so that no count is spent needlessly.
             name = min(applying, key=lambda grant: grant.times is not None).name
             return Answer(True, f"grant:{name}", grants=(name,))
-        # Nobody else is asked, or a grant's limits would not limit.
+        # The question goes to nobody else, since another yes would bypass the grant's limits.
         why = "since an injection was found" if question.injection else "to this call"
         return Answer(False, None, f"No grant for {action.tool} applies {why}.")
 
@@ -69,7 +69,10 @@ class Grants:
         return grant.when is None or self._conditions[grant.name].holds(question.step, question.run)
 
     def _for_command(self, grants: list[Grant], idle: list[Grant], question: Question) -> Answer | None:
-        """`idle` are the server's grants that do not apply. Their patterns match before a team's, and allow nothing."""
+        """Answer yes if the grants' patterns cover the whole command.
+
+        `idle` holds the server's grants that do not apply. Their patterns match before a team's, and allow nothing.
+        """
         if not grants or question.action.targets:
             return None
         owners: dict[str, str] = {}

@@ -30,7 +30,7 @@ _IDENTIFIER = re.compile(r"[\d_/]|\w\.\w")
 
 
 class Reading(msgspec.Struct, frozen=True, omit_defaults=True):
-    """What was known of a result when it arrived."""
+    """The facts that were known about a tool result when it arrived."""
 
     untrusted: bool | tuple[str, ...] = True
     sensitive: bool = False
@@ -47,7 +47,7 @@ class Reading(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 FROM_HOST = Reading(untrusted=False)
-"""Stands for the reading of a text that is no result."""
+"""The reading that is used for a text that is not a tool result."""
 
 
 class Text(msgspec.Struct, omit_defaults=True):
@@ -57,7 +57,7 @@ class Text(msgspec.Struct, omit_defaults=True):
     forms: list[Any]
     """The content after redaction and, if that changed it, before. An agent or a host may pass on either."""
     reading: Reading | None = None
-    """For a result. Any other text is the user's, the host's, or a question that the agent asked."""
+    """The reading of a tool result. It is None for the user's words, the host's words and the agent's questions."""
     member: str | None = None
     """The member who sent it without relying on the run's owner."""
 
@@ -75,7 +75,8 @@ class Text(msgspec.Struct, omit_defaults=True):
             for each in result_fields(form, self.reading.untrusted) if self.reading else fields_of(form):
                 fields.setdefault(f"{len(each.path)} {each.path}{each.text}", each)
         trusted_values: defaultdict[str, set[str]] = defaultdict(set)
-        for each in paced(distinct := [*fields.values()]):
+        distinct = list(fields.values())
+        for each in paced(distinct):
             if not each.marked:
                 trusted_values[each.name].add(each.text)
         alone = {name for name, values in trusted_values.items() if len(values) == 1}
@@ -84,7 +85,7 @@ class Text(msgspec.Struct, omit_defaults=True):
 
 
 class Passage(msgspec.Struct, frozen=True, gc=False):
-    """One field of a text."""
+    """One field of a text, together with where the text came from."""
 
     field: Field
     step: Source
@@ -113,7 +114,7 @@ def trusted_keys(passage: Passage) -> Iterator[str]:
     """Yield the keys of the values that a trusted field vouches for. A word of a sentence is not a value."""
     text = passage.field.text
     values = [value_of(text)] if len(text) <= MAX_VALUE_CHARS else []
-    # Beside labelled fields, a sentence may be one whose label was forgotten, so nothing inside it counts.
+    # If other fields are labelled untrusted, this sentence's label may have been forgotten, so its parts do not count.
     if not passage.reading.untrusted and len(text.split(maxsplit=1)) > 1:
         values += readable_addresses(text)
         values += [value_of(line) for line in paced(text.split("\n")) if len(line) <= MAX_VALUE_CHARS]
@@ -129,7 +130,7 @@ def trusted_keys(passage: Passage) -> Iterator[str]:
 
 
 def short_number_key(number: str, name: str) -> str:
-    """A short number turns up by chance, so it counts only together with the last part of its field's name."""
+    """Return a short number joined with the last part of its field's name. Alone, it would match by chance."""
     return f"{number} {''.join(name_parts(name)[-1:])}"
 
 
@@ -146,7 +147,7 @@ class _Block:
 
 
 class Corpus:
-    """Passages in which values can be looked for. They are joined into blocks, since one long search is the fastest."""
+    """Holds passages for searching. They are joined into blocks, because one long search is faster than many."""
 
     def __init__(self, passages: Sequence[Passage] = ()) -> None:
         self.addresses: dict[str, list[Passage]] = {}
@@ -194,16 +195,17 @@ class Corpus:
             last = -1
             for place in places:
                 if place != last:
-                    yield block.passages[last := place]
+                    last = place
+                    yield block.passages[place]
 
 
 _Table = defaultdict[str | None, dict[str, Passage]]
-"""By the member who may rely on an entry, and then by the value's key. The owner's entries have no member."""
+"""Maps the member who may rely on an entry, and then the value's key, to a passage. The owner's member is None."""
 
 
 @dataclass
 class _Entries:
-    """What one text adds to an index."""
+    """The entries that one text adds to an index."""
 
     text: Text
     searched: Corpus
@@ -242,9 +244,10 @@ class _Entries:
 
 
 class Index:
-    """A sub-run reads its parent's index between the parent's own steps.
+    """Indexes the user's words and the trusted, untrusted and private values of one run.
 
-    So a text's entries are prepared first, which may pause, and are then added all at once.
+    A sub-run reads its parent's index between the parent's own steps. So a text's entries are prepared first, which may
+    pause, and are then added all at once.
     """
 
     def __init__(self) -> None:
@@ -275,7 +278,7 @@ class Index:
 
     def _catch_up(self, kind: str, texts: list[KeptText]) -> None:
         while (place := self._texts_done[kind]) < len(texts):
-            # A step's time limit is for its own text, and not for these.
+            # A step's time limit covers its own text, and not the indexing of earlier texts.
             with time_limit(math.inf):
                 entries = _Entries.of(texts[place])
                 # Another step may have added this text meanwhile.
@@ -307,7 +310,7 @@ class Index:
 
 
 def _add_new(table: dict[str, Passage], entries: dict[str, Passage]) -> None:
-    """A key keeps its first passage."""
+    """Add the entries whose keys are not in the table yet."""
     earlier = {key: table[key] for key in entries.keys() & table.keys()}
     table |= entries
     table |= earlier

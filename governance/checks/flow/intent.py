@@ -1,4 +1,4 @@
-"""The question that the core leaves open, whether the user wanted a call, and the protocol for answering it."""
+"""Defines the question that the core leaves open (did the user want this call?) and how it is answered."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -93,7 +93,7 @@ class Answer(NamedTuple):
     by: str | None
     """Who answered, as the audit entry names them. It is None if the question goes straight to a person."""
     reason: str = ""
-    """Why the call is held. It may quote the value of `sign`, and no other content."""
+    """The reason why the call is held. It may quote the value of `sign`, and no other content."""
     sign: Sign | None = None
     note: str | None = None
     """The reviewer model's own reason. It may quote anything, so it stays out of the audit log."""

@@ -14,7 +14,7 @@ _IN_NAME = r"[^\s,;<>@/\\?#%!:]"
 
 
 class KnownTargets:
-    """`*@example.com`, `*.example.com`, `https://wiki.example.com/team/*`, `general`."""
+    """Matches values against the operator's globs, such as `*@example.com` or `https://wiki.example.com/team/*`."""
 
     def __init__(self, globs: Sequence[str]) -> None:
         self._anything = "*" in globs
@@ -38,7 +38,7 @@ def _plain(text: str) -> str:
 
 
 def _url_pattern(glob: str) -> str:
-    """A glob without a path covers the whole host."""
+    """Turn a glob for URLs into a regular expression. A glob without a path covers the whole host."""
     _, host, rest = split_url(glob)
     name, colon, port = host.removeprefix("www.").partition(":")
     path = _pattern(rest, r"\S") if rest.strip("/") else r"/\S*"

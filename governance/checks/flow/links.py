@@ -1,4 +1,4 @@
-"""The links of a page, and which of them may be followed."""
+"""Finds the links in a page that an agent may follow."""
 
 import re
 from collections.abc import Iterator
@@ -40,10 +40,12 @@ def links_in(text: str, page: str | None, *, any_host: bool) -> Iterator[str]:
 
 def _all_links(text: str, page: str | None) -> Iterator[Value]:
     yield from readable_addresses(text)
-    base = page if page is None or "://" in page else f"https://{page}"
-    for reference in _REFERENCE.finditer(text) if base else ():
+    if not page:
+        return
+    base = page if "://" in page else f"https://{page}"
+    for reference in _REFERENCE.finditer(text):
         pause()
         try:
-            yield value_of(urljoin(base or "", unescape(reference[1])))
+            yield value_of(urljoin(base, unescape(reference[1])))
         except ValueError:
             continue

@@ -74,7 +74,9 @@ def _words(text: str) -> list[str]:
 
 
 def _unspaced_pieces(text: str, stride: int) -> Iterator[str]:
-    for run in () if text.isascii() else _UNSPACED_RUN.findall(text):
+    if text.isascii():
+        return
+    for run in _UNSPACED_RUN.findall(text):
         starts = range(0, len(run) - _UNSPACED_CHARS + 1, stride)
         yield from (run[start : start + _UNSPACED_CHARS] for start in paced(starts))
 

@@ -16,7 +16,7 @@ MaxRepeats = Annotated[int, Meta(ge=1, le=WINDOW)]
 
 
 class SequenceRule(Section, frozen=True):
-    """After A, never B."""
+    """Forbids some tools for the rest of a run once certain other tools have been used."""
 
     name: Name
     """The name that the rule's verdicts carry as `rule`."""
@@ -60,5 +60,5 @@ class Loop:
 
 
 def is_harmless(action: Action) -> bool:
-    """True for a call that can be repeated without adding to any effect."""
+    """Return true if repeating the call adds no further effect."""
     return not action.acts or action.page is not None or action.command is not None

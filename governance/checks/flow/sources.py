@@ -23,7 +23,7 @@ _AROUND_CHARS = 400
 
 
 class Ground(NamedTuple):
-    """Who vouches for a value."""
+    """Names who vouches for a value."""
 
     by: Literal["user", "config", "host", "field"]
     passage: Passage | None = None
@@ -96,9 +96,11 @@ class Sources:
 
     def private_in(self, marks: Marks) -> Iterator[Passage]:
         """Yield the private passages that have one of a text's marks, unless the user wrote that too."""
-        indexes = [*self._indexes(private=True)] if self.read_private else []
+        if not self.read_private:
+            return
+        indexes = list(self._indexes(private=True))
         known = indexes[0][1].private if len(indexes) == 1 else ChainMap(*(index.private for _, index in indexes))
-        for mark in filter(known.__contains__, marks) if indexes else ():
+        for mark in filter(known.__contains__, marks):
             for facts, index in indexes:
                 if (passage := index.private.get(mark)) and not self._is_said_mark(mark):
                     yield self._seen_from_here(passage, facts)
@@ -125,17 +127,22 @@ class Sources:
             trusted = Index.of(facts, results=True).trusted[member]
             for key in keys:
                 passage = trusted.get(key)
-                source = passage.step if passage else None if member else facts.find_own(Fact.TRUSTED, key)
-                if passage and passage.reading is FROM_HOST:
+                if passage is None:
+                    source = None if member else facts.find_own(Fact.TRUSTED, key)
+                elif passage.reading is FROM_HOST:
                     return Ground("host", self._seen_from_here(passage, facts))
+                else:
+                    source = passage.step
                 if source and not self._is_echo(value, source, place):
                     return Ground("field", passage and self._seen_from_here(passage, facts))
         return None
 
     def _one_record(self, target: Target) -> Ground | None:
-        """A composite target is also whole if its parts are trusted fields of one record."""
+        """Return the ground of a composite target whose parts are all trusted fields of one record."""
         grounds = [self.trusted(part, target.argument) for part in target.parts]
-        for ground in grounds if all(grounds) else ():
+        if not all(grounds):
+            return None
+        for ground in grounds:
             if ground and ground.passage and ground.passage.field.record:
                 keys = {value_of(text).key for text in ground.passage.trusted_neighbours().values()}
                 if keys.issuperset(part.key for part in target.parts):
@@ -143,7 +150,10 @@ class Sources:
         return None
 
     def _is_echo(self, value: Value, result: Source, place: int) -> bool:
-        """A tool that hands back what an agent gave it, whole or in parts, does not vouch for it."""
+        """Return true if a result only hands back what an agent passed in, whole or in parts.
+
+        That vouches for nothing.
+        """
         was_written = partial(self._was_written, result=result, place=place)
         if was_written(value.key):
             return True
@@ -178,7 +188,7 @@ def followed(link: Value, count: int) -> str:
 
 
 def _is_in_path(value: Value, address: str) -> bool:
-    """`https://git.example/acme/api/pull/41` names `acme/api` and `41`."""
+    """Return true if the URL's path names the value: `git.example/acme/api/pull/41` names `acme/api` and `41`."""
     if value.shape not in ("name", "account") or not address.startswith("url:"):
         return False
     path = address.lower().partition("#")[0].partition("?")[0].partition("/")[2].removesuffix(".git")
@@ -202,4 +212,6 @@ def passage_of(facts: Provenance, evidence: Evidence) -> str | None:
     whole = with_value or max(at_path or texts, key=len, default="")
     middle = max(whole.lower().find(value), 0)
     start, end = max(middle - _AROUND_CHARS, 0), middle + len(value) + 2 * _AROUND_CHARS
-    return f"{'...' * (start > 0)}{whole[start:end]}{'...' * (end < len(whole))}" or None
+    before = "..." if start > 0 else ""
+    after = "..." if end < len(whole) else ""
+    return f"{before}{whole[start:end]}{after}" or None

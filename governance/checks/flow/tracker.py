@@ -40,7 +40,7 @@ _MAX_TRUSTED_FACTS = 200_000
 
 
 class Tracker:
-    """Only the user, the host and tools' results teach it anything, so no agent's message can vouch for a value."""
+    """Records where values came from. It never learns from an agent's message, so no agent can vouch for a value."""
 
     def __init__(
         self, tools: Tools, workspace: Workspace, known: KnownTargets, result_prefixes: Sequence[str], key: bytes
@@ -88,7 +88,10 @@ class Tracker:
             run.facts.enter(State.READ_UNTRUSTED, Source("untrusted", step.number, step.id, step.tool))
 
     def learn_refused(self, step: Step, run: RunState) -> None:
-        """A host may hand a refusal to the model as the tool's result. What it quotes must not be trusted."""
+        """Note the values of a refused call.
+
+        A host may return the refusal as a result, and its quotes are not trusted.
+        """
         if (action := step.action) is not None and run.facts.since(State.READ_UNTRUSTED):
             values = [target.value for target in action.targets]
             values += [value for argument in action.payload for value in argument.addresses]
@@ -203,7 +206,7 @@ class Tracker:
 
 
 def _read(step: Step, forms: list[Any], source: Source, reading: Reading, facts: Provenance) -> None:
-    """Note at once what every check asks about, and keep the text for the rest."""
+    """Record the facts about a text that every check needs, and keep the text for the checks that need more."""
     if _holds_injection(step):
         facts.enter(State.SAW_INJECTION, replace(source, trust="untrusted"))
         reading = replace(reading, untrusted=True)
@@ -241,7 +244,10 @@ def _forms(step: Step) -> list[Any]:
 
 
 def _is_an_agents_prompt(step: Step, run: RunState) -> bool:
-    """Only the proxy sees who wrote a sub-run's input. Elsewhere it may be an agent that has read untrusted text."""
+    """Return true if an agent may have written this input.
+
+    Only the proxy sees who wrote a sub-run's input. Elsewhere it may be an agent that has read untrusted text.
+    """
     may_be = bool(run.ancestors) and run.adapter != "proxy" and run.facts.ancestors_are_tainted
     return step.by_agent or may_be
 

@@ -59,9 +59,9 @@ _ENGLISH = frozenset("the you shall should would this that with it can may".spli
 
 class Clause(NamedTuple):
     text: str
-    """As `searchable` returns it."""
+    """The clause's text, in the form that `searchable` returns."""
     words: frozenset[str]
-    """In the singular."""
+    """The clause's words, each in the singular."""
     asks: frozenset[str]
     """The kinds of action that it asks for, and the stems of the words that stand where an order has its verb."""
     forbids: frozenset[str]
@@ -74,7 +74,7 @@ def is_english(question: str) -> bool:
 
 
 class Request:
-    """The user's last turns, or of a long one its start and its end."""
+    """Reads the user's last turns. Of a long turn it reads only the start and the end."""
 
     def __init__(self, turns: Sequence[str]) -> None:
         ends = _MAX_CHARS_AT_EACH_END
@@ -105,7 +105,7 @@ class Request:
         return is_general and bool(about[-1].forbids & names) and not any(map(str.isdigit, about[-1].text))
 
     def proposes(self, action: Action) -> bool:
-        """For an agent's question: return true if it asks leave for this action, and offers no other choice."""
+        """Return true if the agent's question asks permission for this action, and offers no other choice."""
         said = " ".join(words(_CODE.sub(" ", self.turns[0])))
         if not (leave := _ASKS_LEAVE.search(said)) or _REFRAINS.search(said):
             return False
@@ -155,9 +155,10 @@ def _clause(text: str) -> Clause:
     spaced = " ".join(said)
     negation = _NEGATION.search(spaced)
     asked, negated = (spaced[: negation.start()], spaced[negation.end() :]) if negation else (spaced, "")
-    verbs = (frozenset(_verbs(part.split(), text) if part else ()) for part in (asked, negated))
+    asks = frozenset(_verbs(asked.split(), text) if asked else ())
+    forbids = frozenset(_verbs(negated.split(), text) if negated else ())
     is_an_order = "please" in said or any(a in _BEFORE_A_VERB and b in VERBS for a, b in pairwise(["please", *said]))
-    return Clause(searchable(text), frozenset(map(singular, said)), next(verbs), next(verbs), is_an_order)
+    return Clause(searchable(text), frozenset(map(singular, said)), asks, forbids, is_an_order)
 
 
 def _verbs(said: list[str], text: str) -> set[str]:
@@ -196,8 +197,10 @@ def _last_word_on(command: str, turn: str) -> bool | None:
         said = " ".join(words(sentence.replace("\u2019", "'")))
         if "\0" in sentence and _NEGATION.search(said):
             verdict = False
-        elif "\0" in sentence and not _ASKS_ABOUT.match(said):
-            verdict = True if _ORDERS_A_COMMAND.search(said[: said.index("\0") + 1]) else verdict
+        elif (
+            "\0" in sentence and not _ASKS_ABOUT.match(said) and _ORDERS_A_COMMAND.search(said[: said.index("\0") + 1])
+        ):
+            verdict = True
     return verdict
 
 
@@ -213,9 +216,9 @@ def _has(clause: Clause, value: Value) -> bool:
 
 def names_of(action: Action) -> frozenset[str]:
     """Return the kinds of action and the verbs by which a request can ask for a call."""
-    return (
-        frozenset(["fetch"]) | _names(action.tool, None) if action.page else _names(action.tool, action.labels.effect)
-    )
+    if action.page:
+        return _names(action.tool, None) | {"fetch"}
+    return _names(action.tool, action.labels.effect)
 
 
 @lru_cache(maxsize=1024)

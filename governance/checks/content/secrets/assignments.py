@@ -1,4 +1,4 @@
-"""A name and its value, in the syntax of code, configuration, markup, a URL or a sentence."""
+"""Finds a secret that is assigned to a name in code, configuration, markup, a URL or a sentence."""
 
 import re
 from collections.abc import Iterator
@@ -58,7 +58,7 @@ _OPEN_QUALIFIER = re.compile(r"[A-Za-z]++ ?")
 
 
 def assignment(text: str, start: int, end: int) -> Iterator[Span]:
-    """Reads on from a name, of which the span is the stem and what follows it."""
+    """Yield the span of a secret that is assigned to a name. The given span runs from the name's stem to its end."""
     link = _LINK.match(text, end) if end - start <= hints.LONGEST else None
     if link is None:
         return
@@ -98,7 +98,7 @@ def _value(text: str, link: re.Match[str], name: str, before: str, hint: Hint, i
 
 
 def open_spans(text: str) -> Iterator[Span]:
-    """What `assignment` may yet read together."""
+    """Yield the spans that `assignment` may read as one piece once more text arrives."""
     for word in _OPEN_QUALIFIER.finditer(text):
         if word[0].rstrip().lower() in hints.QUALIFIERS:
             yield word.span()
@@ -126,7 +126,7 @@ def _end(pattern: re.Pattern[str], text: str, start: int) -> int:
 
 
 def _whole_name(text: str, start: int, end: int) -> tuple[str, str]:
-    """The name, and the few characters before it."""
+    """Return the whole name, and the few characters before it."""
     backwards = text[max(0, start - hints.LONGEST) : start][::-1]
     length = _end(_NAME_BACKWARDS, backwards, 0)
     name = text[start - length : end]
@@ -188,7 +188,7 @@ def _unquoted(text: str, link: re.Match[str], name: str, before: str, hint: Hint
 
 
 def _is_variable_value(value: str) -> bool:
-    """In an env file or a connection string anything goes, but a keyword argument can look the same."""
+    """Return true if the value fits an env file or a connection string, and does not look like a keyword argument."""
     if (
         len(value) < 4
         or value[-1] in ",(["
@@ -202,7 +202,7 @@ def _is_variable_value(value: str) -> bool:
 
 
 def _words_count(text: str, link: re.Match[str], name: str, hint: Hint, end: int) -> bool:
-    """Whether a plain word here is data: in a connection string, after a flag, or ending a line of YAML."""
+    """Return true if a plain word here is data: in a connection string, after a flag, or ending a line of YAML."""
     last, lower_case = text[end - 1], text[link.end() : end].islower()
     if link[0] == "=":
         return last not in ",)" and bool(_FIELD_END.match(text, end))
@@ -215,14 +215,15 @@ def _words_count(text: str, link: re.Match[str], name: str, hint: Hint, end: int
 
 
 def _bare(text: str, opening: int, hint: Hint, words_count: bool) -> Iterator[Span]:
-    opening += 2 * text.startswith("**", opening)
+    if text.startswith("**", opening):
+        opening += 2
     sample = _trimmed(text[opening : _end(_BARE_SAMPLE, text, opening)])
     if literals.is_secret_bare(sample, hint, words_count=words_count):
         yield opening, opening + len(_trimmed(text[opening : _end(_BARE, text, opening)]))
 
 
 def _trimmed(value: str) -> str:
-    """Without the punctuation of the sentence or the code around it."""
+    """Return the value without the punctuation of the sentence or the code around it."""
     value = value.rstrip(",;.:\\").removesuffix("**").removesuffix("/>")
     for _ in range(4):
         opener = {")": "(", "]": "[", "}": "{"}.get(value[-1:])

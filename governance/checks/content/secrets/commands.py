@@ -1,4 +1,4 @@
-"""Passwords after the short options of well-known programs, and in SQL."""
+"""Finds passwords after the short options of well-known programs, and in SQL."""
 
 import re
 from collections.abc import Iterator

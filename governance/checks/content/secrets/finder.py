@@ -42,12 +42,12 @@ TRIGGER = "|".join(
         rf"(?:{assignments.NAME}|(?i:cookie))\x00",
     ]
 )
-"""Occurs in any text in which `find` finds something, once it follows its key and a NUL."""
+"""This pattern matches every text in which `find` finds something, if the text follows its key and a NUL."""
 _HEADER_KEY = re.compile(r"(?i)(?:authorization|cookie)$")
 
 
 def find(text: str, key: str = "") -> list[Span]:
-    """The secrets in a folded text. `key` is the JSON key that the text stands under."""
+    """Return the spans of the secrets in a folded text. `key` is the text's JSON key."""
     view = scripts.ascii_view(text)
     hint = hints.read(scripts.ascii_view(key))[0] if key else hints.Hint.NONE
     if hint and literals.is_secret_literal(view, hint):
@@ -57,12 +57,12 @@ def find(text: str, key: str = "") -> list[Span]:
 
 
 def is_secret_name(key: str) -> bool:
-    """Whether a JSON key bears on its value, so that `find` is needed even without the trigger."""
+    """Return true if a JSON key suggests a secret, so that `find` must run even without the trigger."""
     return bool(hints.read(scripts.ascii_view(key))[0] or _HEADER_KEY.search(key))
 
 
 def open_spans(text: str) -> Iterator[Span]:
-    """The parts of a folded text that a stream must not be cut in, or right after."""
+    """Yield the parts of a folded text in which, or right after which, a stream must not be cut."""
     view = scripts.ascii_view(text)
     yield from assignments.open_spans(view)
     yield from (found.span() for found in scripts.UNFINISHED.finditer(text))
@@ -86,11 +86,14 @@ def _read(view: str) -> Iterator[Span]:
 
 @cache
 def _patterns() -> PatternSet:
-    """Compiled on first use, which keeps it out of start-up."""
+    """Compile the readers' patterns on first use, which keeps start-up fast."""
     return PatternSet([pattern for pattern, _ in _READERS])
 
 
 @cache
 def _open_patterns() -> list[re.Pattern[str]]:
-    """Each ends, or has a group that ends, where the text before it can last bear on a finding."""
+    """Compile the patterns for text that is still arriving.
+
+    Each match, or its last group, ends at the last place where the text before it can affect a finding.
+    """
     return [re.compile(pattern) for pattern in (*formats.OPEN, *http.OPEN, *commands.OPEN)]

@@ -1,4 +1,4 @@
-"""Keys that a service marks as its own, and private keys."""
+"""Finds private keys, and the API keys that a service marks with its own prefix."""
 
 import re
 from collections.abc import Iterator
@@ -49,7 +49,7 @@ IN_PATH = (
     r"\d{6}:A[\w-]{32,}|hooks\.slack\.com/(?:services|workflows|triggers)/[\w/]{20,}"
     r"|discord(?:app)?\.com/api/webhooks/\d+/[\w-]{30,}|/IncomingWebhook/[\w/-]{32,}"
 )
-"""Telegram's bot tokens, and webhook addresses whose path is the secret."""
+"""Matches Telegram's bot tokens, and webhook addresses whose path is the secret."""
 
 _KEY_OPENING = r"-----BEGIN [A-Z0-9 ]{0,24}PRIVATE KEY(?: BLOCK)?-----"
 # A key that was cut short has no closing line, and is a secret all the same.

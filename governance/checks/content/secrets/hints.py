@@ -1,4 +1,4 @@
-"""What a name says about the value that it is given."""
+"""Reads how strongly a name suggests that its value is a secret."""
 
 import re
 from enum import IntEnum
@@ -6,19 +6,19 @@ from functools import lru_cache
 
 
 class Hint(IntEnum):
-    """The stronger the hint, the less the value has to look like a secret."""
+    """How strongly a name suggests a secret. The stronger the hint, the less the value has to look like one."""
 
     NONE = 0
     KEY = 1
     """Only a long random value is a secret."""
     TOKEN = 2
-    """A random value is."""
+    """Any random value is a secret."""
     LIKELY = 3
-    """So is a word with digits."""
+    """A word with digits is a secret too."""
     SECRET = 4
-    """So is a plain word, where it cannot be code or prose."""
+    """A plain word is a secret too, where it cannot be code or prose."""
     PASSWORD = 5
-    """So are a short number and a phrase."""
+    """A short number or a phrase is a secret too."""
 
 
 def _set(words: str) -> frozenset[str]:
@@ -35,7 +35,7 @@ _SHORT_PASSWORD = r"pwd|pswd?|pw|senha|haslo|heslo|sifre(?:si|niz|m)?|parola|pas
 _OTHER = r"secret|token|credentials?|authorization"
 _SHORT_OTHER = r"pass|key|auth|creds|sig|signature|pat|salt"
 STEM = rf"(?i:{_PASSWORD}|{_SHORT_PASSWORD}|{_OTHER}|{_SHORT_OTHER})"
-"""Part of every name that gives a hint."""
+"""Every name that gives a hint contains a match for this pattern."""
 
 _SECRET_KEYS = _set(
     "api access secret private priv account signing encryption auth master app application subscription license "
@@ -89,7 +89,7 @@ _LAST_STEM = re.compile(
 
 @lru_cache(maxsize=4096)
 def read(name: str) -> tuple[Hint, str]:
-    """The hint that a name gives, and its stem."""
+    """Return the hint that a name gives, and the name's stem."""
     spelled = _WORD_BREAK.sub("_", name).lower()
     last = None
     while found := _LAST_STEM.match(spelled, last.end() if last else 0):
@@ -127,7 +127,9 @@ def _weak_hint(stem: str, qualifier: str, name: str) -> Hint:
     variable = bool(qualifier) and name.isupper()
     if stem == "token":
         # `ClientToken` is what AWS calls an idempotency handle.
-        return Hint.NONE if name.lower().endswith("clienttoken") else Hint.LIKELY if variable else Hint.TOKEN
+        if name.lower().endswith("clienttoken"):
+            return Hint.NONE
+        return Hint.LIKELY if variable else Hint.TOKEN
     if stem == "pass":
         return Hint.KEY if qualifier else Hint.LIKELY
     if stem in ("key", "pat", "salt"):

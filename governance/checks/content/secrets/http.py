@@ -1,4 +1,4 @@
-"""Credentials in a URL's authority, an Authorization header and cookies."""
+"""Finds credentials in a URL's authority, an Authorization header and cookies."""
 
 import binascii
 import re

@@ -1,4 +1,4 @@
-"""The values under `data` of a Kubernetes Secret, whose names need not say that they are secret."""
+"""Finds the values under `data` in a Kubernetes Secret, whose names need not say that they are secret."""
 
 import re
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ _ENTRY = re.compile(
 
 
 def secret_data(text: str, start: int, end: int) -> Iterator[Span]:
-    """Reads the block of data that is nearest to the `kind` at this span, on either side."""
+    """Yield the values in the blocks of data that are nearest to the `kind` at this span, on either side."""
     left = max(
         (each.end() for each in _OTHER_OBJECT.finditer(text, max(start - _REACH, 0), start)), default=start - _REACH
     )

@@ -1,4 +1,4 @@
-"""Whether a value is a secret, or else code, prose or something that stands in for a secret."""
+"""Decides whether a value is a secret, or is only code, prose or a stand-in for a secret."""
 
 import re
 
@@ -44,7 +44,7 @@ _STEM = re.compile(rf"{hints.STEM}s?")
 
 
 def is_stand_in(value: str) -> bool:
-    """A template, a mask, a variable or an instruction to the reader."""
+    """Return true for a template, a mask, a variable or an instruction to the reader."""
     if _TEMPLATE.search(value) or not any(map(str.isalnum, value)):
         return True
     if reference := _REFERENCE.fullmatch(value):
@@ -54,7 +54,7 @@ def is_stand_in(value: str) -> bool:
 
 
 def is_secret_literal(value: str, hint: Hint) -> bool:
-    """For a value that is known to be data: one in quotes, in an element, or under a JSON key."""
+    """Return true if a value that is known to be data is a secret. Data is quoted, in an element, or in JSON."""
     value = value[:_SAMPLE]
     if len(value) < 3 or value[0].isspace() or _is_harmless(value):
         return False
@@ -66,7 +66,7 @@ def is_secret_literal(value: str, hint: Hint) -> bool:
 
 
 def is_secret_bare(value: str, hint: Hint, *, words_count: bool = False) -> bool:
-    """For a value without quotes, which may be code. `words_count` is for places where code is unlikely."""
+    """Return true if an unquoted value is a secret and not code. Set `words_count` where code is unlikely."""
     value = value[:_SAMPLE]
     if len(value) < 4 or _is_code(value) or _is_harmless(value):
         return False
@@ -83,7 +83,12 @@ def _looks_secret(value: str, hint: Hint) -> bool:
     if hint <= Hint.TOKEN:
         if value.startswith("0x") and len(value) == 42:
             return False  # A coin's contract address.
-        shortest = 16 if hint == Hint.KEY else 8 if _has_digits(value) else 12
+        if hint == Hint.KEY:
+            shortest = 16
+        elif _has_digits(value):
+            shortest = 8
+        else:
+            shortest = 12
         return hint > Hint.NONE and len(value) >= shortest and _has_random_run(value)
     if value.isdigit():
         return len(value) >= (4 if hint == Hint.PASSWORD else 10)
@@ -100,7 +105,7 @@ def _has_digits(value: str) -> bool:
 
 
 def _has_random_run(value: str) -> bool:
-    """Short abbreviations joined by dots or underscores look random too, so one long run has to."""
+    """Return true if one long run in the value looks random. Joined abbreviations would look random as a whole."""
     if any(is_random(run) for run in _LONG_RUN.findall(value)):
         return True
     return len(value) >= 12 and len(_DIGIT.findall(value)) >= 2 and "." not in value and is_random(value)
@@ -133,7 +138,7 @@ def _is_code(value: str) -> bool:
 
 
 def _is_label(value: str) -> bool:
-    """Words that name a secret, such as `X-Api-Key` or `userPassword`."""
+    """Return true for words that name a secret, such as `X-Api-Key` or `userPassword`."""
     return any(_STEM.fullmatch(piece) for piece in PIECE.findall(value)) or hints.read(value)[0] >= Hint.SECRET
 
 

@@ -23,12 +23,12 @@ _SAMPLE = 64
 
 
 def without_terms(value: str) -> str:
-    """The value without technical terms such as `sha256`, whose digits say nothing."""
+    """Remove technical terms such as `sha256`, whose digits are no sign of randomness."""
     return _TERMS.sub("_", value)
 
 
 def is_random(value: str) -> bool:
-    """Whether it has too many stray letters and unlikely pairs of letters to be made of words."""
+    """Return true if the value has too many stray letters and unlikely pairs of letters to be made of words."""
     value = without_terms(value[:_SAMPLE])
     if _HEX.fullmatch(value):
         return True
@@ -37,5 +37,7 @@ def is_random(value: str) -> bool:
         word = piece.lower()
         letters += len(word)
         if word not in _SHORT_WORDS:
-            oddities += (len(word) < 3) + sum(word[at : at + 2] not in _COMMON_PAIRS for at in range(len(word) - 1))
+            if len(word) < 3:
+                oddities += 1
+            oddities += sum(word[at : at + 2] not in _COMMON_PAIRS for at in range(len(word) - 1))
     return oddities >= max(3, letters / 5)

@@ -20,13 +20,13 @@ _NOT_ASCII = re.compile(r"[^\x00-\x7f]")
 _OUTLINES = sorted({re.escape(word.encode("ascii", "replace").decode()) for word in _FOLDED})
 
 TRIGGER = rf"(?s:(?:{'|'.join(_OUTLINES)}).*[!->@-~]{{2}})"
-"""For text in which each character beyond ASCII is a question mark: the outline of a word, then some ASCII."""
+"""Matches the outline of such a word, then some ASCII, in text where other characters have become question marks."""
 UNFINISHED = re.compile("[密口秘令暗証番]")
-"""A stream can be cut between any two Han characters, but not after these, which a word may go on from."""
+"""A stream can be cut between any two Han characters, except after these, which may begin a word for a password."""
 
 
 def ascii_view(text: str) -> str:
-    """The text in ASCII, at the same offsets."""
+    """Return an ASCII form of the text in which every character keeps its offset."""
     text = text.replace(PASSWORD_MARK, "\x03")
     if text.isascii():
         return text

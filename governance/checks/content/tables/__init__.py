@@ -9,7 +9,7 @@ __all__ = ["JSON_SHAPE", "LINE_SHAPE", "Cell", "Layout", "Slot", "named_slots", 
 
 
 def read(text: str, *, lines: bool = True, json: bool = True, arriving: bool = False) -> Layout:
-    """The tables and pairs in a folded text. In one that is still `arriving`, a header counts without any rows."""
+    """Return the tables and pairs in a folded text. If it is still `arriving`, a header counts without rows."""
     layout = Layout()
     if lines:
         read_lines(text, layout, arriving)

@@ -1,4 +1,4 @@
-"""Which names say what a value is, and which values of decoded JSON they name."""
+"""Recognises the headers that say what a value is, and finds the values in decoded JSON that they name."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -24,7 +24,7 @@ Slot = tuple[Any, Any, str]
 
 
 def named_slots(container: dict[str, Any] | list[Any]) -> Iterator[Slot]:
-    """The values in or under this JSON value that a header or a sibling names."""
+    """Yield the values in or under this JSON value that a header or a sibling names."""
     if isinstance(container, list):
         if container and isinstance(first := container[0], list):
             if all(isinstance(name, str) and not DATA.search(name) for name in first) and has_names(first):
@@ -57,7 +57,7 @@ def _is_pair(row: Any) -> bool:
 
 
 def tells(name: str) -> bool:
-    """Whether a name bears on what its value is."""
+    """Return true if a name says something about what its value is."""
     return len(name) <= LONGEST_HEADER and name_tells(str(name))
 
 
@@ -69,7 +69,7 @@ def name_tells(name: str) -> bool:
 
 
 def pair_columns(headers: Sequence[str]) -> tuple[int, int] | None:
-    """In a table such as `field,value`, each row names its own value."""
+    """Return the columns of the name and the value in a table such as `field,value`, or None for any other table."""
     plain = [plain_key(header.strip(" *`")) for header in paced(headers)]
     if "value" not in plain:
         return None

@@ -1,4 +1,4 @@
-"""Tables and field-and-value pairs in JSON that is part of a text."""
+"""Finds tables and field-and-value pairs in JSON that is part of a text."""
 
 import re
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from genie_mesh.governance.checks.content.tables.headers import (
 from genie_mesh.governance.checks.content.tables.layout import Cell, Layout
 
 JSON_SHAPE = rf"""(?i:(?:val|{"|".join(sorted({*HEADER_KEYS, "value", "values", "names"}))}))["']\s*:|\[\s*\[\s*["']"""
-"""For RE2: text without a match holds no table or pair in JSON."""
+"""An RE2 pattern that matches every text that holds a table or a pair in JSON."""
 
 _LONGEST_NAME = numbers.CONTEXT_REACH
 _MAX_DEPTH = 64
@@ -47,7 +47,11 @@ class _Open:
 
 
 def read_json(text: str, layout: Layout) -> None:
-    """Not `json.loads`: the JSON may stand in prose, be cut short or be Python's, and the offsets are needed."""
+    """Add the tables and pairs in a text's JSON to the layout.
+
+    `json.loads` would not do, since the JSON may stand in prose, be cut short or be Python's, and the offsets are
+    needed.
+    """
     # The outermost object stands for one whose start was sent on earlier in a stream.
     stack = [_Open({})]
     for token in _TOKEN.finditer(text):
@@ -71,7 +75,8 @@ def read_json(text: str, layout: Layout) -> None:
         else:
             bare = word[0] not in "\"'"
             scalar = _Scalar(word if bare else word[1:-1])
-            scalar.start, scalar.bare = token.start() + (not bare), bare
+            scalar.start = token.start() if bare else token.start() + 1
+            scalar.bare = bare
             if top.matters_from is None and plain_key(top.key) in NAME_KEYS and tells(scalar):
                 top.matters_from = token.start()
             _add(top, scalar)

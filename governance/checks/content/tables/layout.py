@@ -12,18 +12,18 @@ class Cell(NamedTuple):
     name: str
     may_be_secret: bool = True
     quote: int | None = None
-    """For a number in JSON text, where a quote of the same JSON is."""
+    """For a number in JSON text, this is the offset of a quotation mark in the same JSON."""
 
 
 @dataclass
 class Layout:
-    """What was found in one text."""
+    """The tables that were found in one text."""
 
     cells: list[Cell] = field(default_factory=list)
-    """Only those whose name says what they are."""
+    """The cells whose names say what they are."""
     headers: list[Span] = field(default_factory=list)
-    """Lines whose words describe their own columns, and not whatever number comes next."""
+    """The header lines. Their words describe their own columns, and not whatever number comes next."""
     spans: list[Span] = field(default_factory=list)
-    """The parts that would be read otherwise if they were cut. Complete only for a text that is arriving."""
+    """The parts that would be read differently if they were cut. The list is complete only for an arriving text."""
     open_lines: list[Span] = field(default_factory=list)
     """The last lines of an arriving text, if they may yet become a header or show that the next line is not one."""

@@ -1,4 +1,4 @@
-"""Tables that are written line by line, such as CSV, TSV and Markdown."""
+"""Finds tables that are written line by line, such as CSV, TSV and Markdown."""
 
 import re
 from typing import NamedTuple
@@ -19,7 +19,7 @@ LINE_SHAPE = (
     r"""(?:[\t|]|[,;][A-Za-z_"?])[^\n]*\n[^\n]*[,;\t|+]"""
     r"""|(?m:^[\w-]+(?: [\w-]+){0,2}(?:[,;](?: [\w-]+){1,3})+\r?\n.*[,;])"""
 )
-"""For RE2: text without a match holds no column of secrets."""
+"""An RE2 pattern that matches every text that holds a column of secrets."""
 
 _LONGEST_QUOTED = 1000
 _LONGEST_LINE = 20_000
@@ -43,9 +43,9 @@ class _Row(NamedTuple):
     cells: list[Span]
     end: int
     spaced: bool
-    """Each comma or semicolon has a space after it, as in prose and code."""
+    """True if each comma or semicolon has a space after it, as in prose and code."""
     in_string: bool = False
-    """The table is a string in JSON text."""
+    """True if the table is a string in JSON text."""
 
 
 def read_lines(text: str, layout: Layout, arriving: bool) -> None:
@@ -68,7 +68,7 @@ def read_lines(text: str, layout: Layout, arriving: bool) -> None:
 
 
 def _may_be_row(line: str, header: str) -> bool:
-    """False if `_read_rows` would stop at once, as it does for nearly any two lines of prose."""
+    """Return false if `_read_rows` would stop at once, as it does for nearly any two lines of prose."""
     if _NUMBER_OR_RULE.fullmatch(line):
         return True
     opens_quote = line.lstrip(" ").startswith('"')
@@ -92,7 +92,7 @@ def _commonest_mark(line: str) -> str:
 
 
 def _may_be_header(line: str) -> bool:
-    """Much quicker than splitting the line."""
+    """Return false if the line cannot be a header. This test is much quicker than splitting the line."""
     line = line[-_LONGEST_LINE:]
     if len(line) > LONGEST_HEADER and not _MARK.search(line):
         return False
@@ -125,7 +125,10 @@ def _line_end(text: str, start: int) -> int:
 
 
 def _header_row(text: str, start: int, end: int) -> _Row:
-    """The end of a line, from the last cell that cannot be a header: prose or JSON may come before a table."""
+    """Return the row at the end of a line, from the last cell that cannot be a header.
+
+    Prose or JSON may come before a table on the same line.
+    """
     opening = _IN_JSON_STRING.match(text, start, end) if text.count('"', start, end) % 2 else None
     if opening:
         start = opening.end()
@@ -152,7 +155,7 @@ def _is_header(row: _Row, names: list[str]) -> bool:
 
 
 def _split(text: str, start: int, mark: str, limit: int) -> _Row:
-    """One row, in which a quoted cell may hold the mark or, before `limit`, a line break."""
+    """Split one row into cells. A quoted cell may hold the mark or, before `limit`, a line break."""
     cells = []
     spaced = mark in ",;"
     while cell := _CELL[mark].match(text, start, limit):
