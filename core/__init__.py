@@ -1,1 +1,1 @@
-"""Shared words and plumbing."""
+"""Basic types and utilities that every other package uses."""

@@ -1,4 +1,4 @@
-"""Time, injected so that long windows and slow jobs are tested without sleeping."""
+"""The clock. It is injected, so that long windows and slow jobs can be tested without sleeping."""
 
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -10,10 +10,10 @@ Clock = Callable[[], float]
 
 
 def moment(seconds: float) -> datetime:
-    """The UTC time that is written as RFC 3339 in JSON."""
+    """Convert epoch seconds to a UTC time, which JSON shows in RFC 3339 format."""
     return datetime.fromtimestamp(seconds, UTC)
 
 
 def seconds_of(when: datetime) -> float:
-    """Seconds since the epoch. A time without a zone is taken as UTC."""
+    """Convert a time to epoch seconds. A time without a zone is taken as UTC."""
     return (when if when.tzinfo else when.replace(tzinfo=UTC)).timestamp()

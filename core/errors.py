@@ -1,4 +1,4 @@
-"""Every way in which the mesh says no, each with the HTTP status that it is told by."""
+"""The errors with which the server refuses or fails a request, each with its HTTP status."""
 
 
 class GenieError(Exception):
@@ -36,7 +36,7 @@ class Unauthenticated(GenieError):
 
 
 class Denied(GenieError):
-    """Policy forbids the step, or the caller's role does."""
+    """The policy or the caller's role forbids the step."""
 
     status = 403
 
@@ -70,7 +70,7 @@ class OverLimit(GenieError):
 
 
 class Abandoned(GenieError):
-    """Whoever asked has gone away."""
+    """The caller has gone away."""
 
     status = 499
 
@@ -82,7 +82,7 @@ class UpstreamFailed(GenieError):
 
 
 class Unavailable(GenieError):
-    """Switched off, overloaded, or unable to record."""
+    """The server is switched off, is overloaded, or cannot record the step."""
 
     status = 503
 

@@ -3,7 +3,8 @@
 import json
 import re
 
-# Controls, the marks that change the direction of text, separators of lines, invisible tags, and lone surrogates.
+# These are control characters, marks that change the direction of text, line separators, invisible tags and lone
+# surrogates.
 _STEERING = (
     r"\x7f-\x9f\u061c\u200b\u200e\u200f\u2028-\u202e\u2060-\u2069\ufeff\ufff9-\ufffb\ud800-\udfff\U000e0000-\U000e007f"
 )
@@ -12,12 +13,12 @@ _IN_JSON = re.compile(f"[{_STEERING}]")
 
 
 def escaped(text: str) -> str:
-    """Line breaks and tabs stay."""
+    """Return the text with its steering characters spelt out. Line breaks and tabs stay as they are."""
     return _IN_TEXT.sub(_spelt_out, text)
 
 
 def escaped_json(encoded: bytes) -> bytes:
-    """The result decodes to the same value."""
+    """Return the JSON with its steering characters escaped. The result decodes to the same value."""
     if encoded.isascii() and b"\x7f" not in encoded:
         return encoded
     return _IN_JSON.sub(_spelt_out, encoded.decode()).encode()

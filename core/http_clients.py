@@ -28,7 +28,7 @@ class HttpClients:
         return self._clients[key]
 
     async def prepare_relay(self) -> None:
-        """aiohttp is slow to import too. That must neither stall other requests nor count as a provider's silence."""
+        """Import aiohttp in a thread. The slow import must neither stall requests nor count as a provider's silence."""
         if not self._relays:
             await asyncio.to_thread(import_module, "genie_mesh.core.llm.relay_client")
 

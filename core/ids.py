@@ -5,5 +5,5 @@ import time
 
 
 def new_id() -> str:
-    """32 hex digits: the time in microseconds, then 72 random bits."""
+    """Return a new id of 32 hex digits: the time in microseconds, then 72 random bits."""
     return f"{time.time_ns() // 1000:014x}{os.urandom(9).hex()}"

@@ -1,4 +1,4 @@
-"""Work that recurs, by the injected clock."""
+"""Runs recurring jobs by the injected clock."""
 
 import asyncio
 import logging
@@ -29,7 +29,7 @@ class Jobs:
         self._jobs.append((interval_s, job))
 
     def once_every(self, interval_s: float, job: Job) -> None:
-        """As `every`, but of the servers that share a database only one runs it."""
+        """Schedule a job that only one of the servers on a database runs."""
 
         @wraps(job)
         async def if_leading() -> None:
@@ -54,7 +54,8 @@ class Jobs:
             try:
                 await job()
             except Unavailable:
-                # The journal has said so, once. A rare job must not then wait out its whole interval.
+                # The journal has already logged the outage. A rare job retries soon, and does not wait out its whole
+                # interval.
                 due = min(due, self._clock() + _AFTER_AN_OUTAGE_S)
             except Exception:
                 log.exception("the job %s failed", getattr(job, "__qualname__", job))

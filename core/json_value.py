@@ -1,4 +1,4 @@
-"""Reading and measuring JSON that came from outside."""
+"""Reads and measures JSON that came from outside."""
 
 import codecs
 import re
@@ -12,18 +12,18 @@ from genie_mesh.core.slices import pause
 
 _canonical = msgspec.json.Encoder(order="sorted")
 _UNSTORABLE = re.compile(rb"(\\\\|\\u[dD][89abAB]\w\w\\u[dD][c-fC-F]\w\w)|\\u(?:0000|[dD][89a-fA-F][0-9a-fA-F]{2})")
-"""The escapes of NUL and of half a surrogate pair. The group captures similar escapes that are valid."""
+"""Matches the escapes of NUL and of half a surrogate pair. The group captures similar escapes that are valid."""
 _AS_SQUARE_BRACKETS = bytes.maketrans(b"{}", b"[]")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 
 
 def canonical(value: Any) -> bytes:
-    """The same bytes for equal values, whatever the order of their keys."""
+    """Encode a value so that equal values give the same bytes, whatever the order of their keys."""
     return _canonical.encode(value)
 
 
 def as_json_value(value: Any) -> Any:
-    """Plain lists, dicts and scalars from whatever an agent or a tool returned."""
+    """Convert whatever an agent or a tool returned to plain lists, dicts and scalars."""
     return value if type(value) is str else msgspec.json.decode(msgspec.json.encode(value))
 
 
@@ -38,12 +38,12 @@ def repeats_a_key(text: str, decoded: Any) -> bool:
 
 
 def as_prose(value: Any) -> str:
-    """For a reader or a pattern: JSON, but with the line breaks and quotes of its strings as they were written."""
+    """Return a value as JSON for a reader or a pattern, with the line breaks and quotes in its strings unescaped."""
     return value if isinstance(value, str) else as_text(value).replace("\\n", "\n").replace('\\"', '"')
 
 
 def strings_in(value: Any) -> Iterator[str]:
-    """Every string, keys included."""
+    """Yield every string in a value, including the keys."""
     pending = [value]
     while pending:
         item = pending.pop()
@@ -58,7 +58,7 @@ def strings_in(value: Any) -> Iterator[str]:
 
 
 def string_values(value: Any) -> Iterator[str]:
-    """Every string that is not a key, in the order of the document."""
+    """Yield every string that is not a key, in the order of the document."""
     if isinstance(value, str):
         yield value
     elif isinstance(value, (dict, list)):

@@ -17,7 +17,7 @@ from genie_mesh.core.storage.installation import agreed, record, recorded
 SECRET_FILE = "secret.key"
 SECRET_VARIABLE = "GENIE_SECRET_KEY"
 
-# Rows of the table `installation`. The last exists only while a rotation is unfinished.
+# These name rows of the table `installation`. The last exists only while a rotation is unfinished.
 FINGERPRINT, INHERITED, ROTATION = "secret", "inherited keys", "secret rotation"
 
 _ROTATING = frozenset({"sealing", "fingerprint", "tokens", "csrf"})
@@ -42,7 +42,7 @@ def read_or_create(path: Path, make: Callable[[], bytes]) -> bytes:
 
 
 def provided_key(variable: str) -> bytes | None:
-    """A key from the environment, or from the mounted file that `..._FILE` names."""
+    """Return the key in an environment variable, or in the mounted file that `..._FILE` names."""
     if path := os.environ.get(f"{variable}_FILE"):
         try:
             return Path(path).read_bytes()
@@ -63,7 +63,7 @@ def checked_secret(content: bytes, where: object) -> bytes:
 
 
 def load_secret(data_dir: Path) -> bytes:
-    """Makes a secret if there is none. `DataDirectory.keys` first checks that no data depends on an older one."""
+    """Read the secret, or make one. `DataDirectory.keys` first checks that no data depends on an older one."""
     path = data_dir / SECRET_FILE
     data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
     given = provided_key(SECRET_VARIABLE)
@@ -71,7 +71,7 @@ def load_secret(data_dir: Path) -> bytes:
 
 
 def stored_fingerprint(connection: Connection) -> str | None:
-    """Raise during a rotation, when no single secret can read all that is stored."""
+    """Return the stored fingerprint of the secret. Raise during a rotation, when no one secret can read everything."""
     if recorded(connection, ROTATION):
         raise InvalidInput(
             "A rotation of the secret key has not finished. If `genie secret rotate` is no longer running, "
@@ -86,15 +86,15 @@ class RetiredTokenKey(msgspec.Struct, frozen=True):
 
 
 class Inherited(msgspec.Struct, frozen=True):
-    """What a secret takes over from earlier ones. It is stored sealed, and holds nothing of the current secret."""
+    """The keys that a secret takes over from earlier secrets. They are stored sealed, without the current secret."""
 
     first_secret: bytes
     token_keys: list[RetiredTokenKey]
-    """Newest first. One whose time is over is kept, so that its tokens get a clear error."""
+    """The retired token keys, newest first. An expired one is kept, so that its tokens get a clear error."""
 
 
 class Keys:
-    """One secret, from which each purpose gets a key of its own."""
+    """Derives a separate key for each purpose from one secret."""
 
     def __init__(self, secret: bytes, find_inherited: Callable[["Keys"], Inherited | None] = lambda _: None) -> None:
         self._secret = secret
@@ -109,11 +109,11 @@ class Keys:
 
     @classmethod
     def load(cls, data_dir: Path) -> "Keys":
-        """Without what earlier secrets left. `DataDirectory.keys` gives the keys that fit stored hashes."""
+        """Load the keys of the current secret alone. `DataDirectory.keys` gives the keys that fit stored hashes."""
         return cls(load_secret(data_dir))
 
     def inherited(self) -> Inherited:
-        """It is read at first use, since issuing a token must need no database."""
+        """Return the inherited keys. They are read at first use, since issuing a token must need no database."""
         self._inherited = self._inherited or self._find_inherited(self) or Inherited(self._secret, [])
         return self._inherited
 
@@ -134,7 +134,7 @@ class Keys:
             raise InvalidInput(f"The row {name!r} of the table `installation` is damaged. Restore a backup.") from None
 
     def require_same(self, connection: Connection) -> None:
-        """With another secret, tokens would not carry over and nothing stored could be read."""
+        """Raise if the database was set up with another secret. Its tokens and stored data could not be read."""
         self.require_fingerprint(stored_fingerprint(connection) or agreed(connection, FINGERPRINT, self.fingerprint))
 
     def require_fingerprint(self, stored: str) -> None:
@@ -146,7 +146,10 @@ class Keys:
             )
 
     def derive(self, purpose: str) -> bytes:
-        """Keys for hashing never change, because stored hashes cannot be made again. See `_ROTATING` for the rest."""
+        """Return the key for a purpose. Only the keys in `_ROTATING` change with the secret.
+
+        Keys for hashing never change, because stored hashes cannot be made again.
+        """
         secret = self._secret if purpose in _ROTATING else self.inherited().first_secret
         return hmac.digest(secret, purpose.encode(), "sha256")
 

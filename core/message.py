@@ -1,4 +1,4 @@
-"""What travels on the bus."""
+"""The message that travels on the bus."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,27 +7,27 @@ import msgspec
 from msgspec import Struct
 
 USER = "user"
-"""The address of whoever asked."""
+"""The address of the user who asked the question."""
 
 
 class Message(Struct, frozen=True, kw_only=True):
-    """One hop of a run. Nothing that a receiver does to it is seen by another."""
+    """One message in a run. Nothing that one receiver does to it is seen by another."""
 
     id: str
     run_id: str
     sender: str
     """An agent's id, or `user`."""
     to: str | None
-    """The agent it is addressed to; None when it was published to a topic."""
+    """The agent that the message is addressed to. It is None if the message was published to a topic."""
     topic: str | None
     encoded: bytes
     """The content as JSON."""
     metadata: Mapping[str, str]
-    """Read-only; holds `traceparent` and, if there is one, `tracestate`."""
+    """A read-only mapping that holds `traceparent` and, if there is one, `tracestate`."""
     causes: tuple[str, ...] = ()
     """The ids of the messages that its sender was handling."""
     hop_index: int | None = None
-    """The hop that sent it; None for the user's question."""
+    """The hop that sent the message. It is None for the user's question."""
 
     @property
     def content(self) -> Any:
@@ -36,5 +36,7 @@ class Message(Struct, frozen=True, kw_only=True):
 
     @property
     def type(self) -> str:
-        """`input` from the user, `output` to the user, else `message`."""
-        return "input" if self.sender == USER else "output" if self.to == USER else "message"
+        """The type is `input` from the user, `output` to the user, and otherwise `message`."""
+        if self.sender == USER:
+            return "input"
+        return "output" if self.to == USER else "message"

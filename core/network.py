@@ -1,4 +1,4 @@
-"""Which proxy an outgoing call takes, and which certificates it trusts. Every HTTP client gets both from here."""
+"""Chooses the proxy and the trusted certificates for an outgoing call. Every HTTP client gets both from here."""
 
 import ipaddress
 import os
@@ -20,7 +20,7 @@ class BadNetworkSetting(InvalidInput):
 
 
 def httpx_options(url: str) -> dict[str, Any]:
-    """Arguments for a client of `httpx` or `httpx2` that calls this address."""
+    """Return the arguments for a client of `httpx` or `httpx2` that calls this address."""
     proxy = proxy_for(url)
     return {"trust_env": False, "proxy": proxy, "verify": ssl_context_for(url, proxy)}
 
@@ -61,7 +61,7 @@ def is_this_machine(host: str | None) -> bool:
 
 
 def _usable(proxy: str, variable: str) -> str:
-    """The errors leave out the proxy's address, which may hold a password."""
+    """Return the proxy's URL, or raise if it cannot be used. Errors omit the URL, which may hold a password."""
     try:
         parts = urlsplit(proxy)
         is_valid = parts.scheme in ("http", "https", *_SOCKS_SCHEMES) and parts.hostname and parts.port != 0

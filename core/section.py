@@ -1,4 +1,4 @@
-"""What every block of settings has in common."""
+"""The base class and the value types that all blocks of settings share."""
 
 from typing import Annotated
 
@@ -14,4 +14,4 @@ RunId = Annotated[str, Meta(min_length=1, max_length=500)]
 
 
 class Section(Struct, frozen=True, forbid_unknown_fields=True):
-    """A block of settings: immutable, and a misspelt key is an error."""
+    """A block of settings. It is immutable, and a misspelt key is an error."""

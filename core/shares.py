@@ -18,7 +18,9 @@ class Shares:
     def admits(self, caller: str, limit: int) -> bool:
         if self.total < limit:
             return True
-        callers = len(self._held) + (caller not in self._held)
+        callers = len(self._held)
+        if caller not in self._held:
+            callers += 1
         return not self.is_past_any_share(limit) and self._held[caller] * callers < limit
 
     def is_past_any_share(self, limit: int) -> bool:
@@ -36,7 +38,7 @@ class Shares:
 
 
 class Lines:
-    """A line for each caller. They are called in rotation, so that a long line of one does not delay the others."""
+    """Keeps a waiting line for each caller, and calls them in rotation, so that one long line delays no other."""
 
     def __init__(self) -> None:
         self._lines: dict[str, deque[asyncio.Future[None]]] = {}
@@ -50,7 +52,7 @@ class Lines:
         return called
 
     def call_next(self) -> bool:
-        """Return false if nobody is waiting any more."""
+        """Wake the next waiter. Return false if nobody is waiting."""
         while self._lines:
             caller = next(iter(self._lines))
             line = self._lines.pop(caller)

@@ -22,7 +22,7 @@ _PIECE_CHARS = 16 * 1024
 _BLANK = re.compile(r"[ \n]")
 
 _slice_ends_at = math.inf
-"""Infinite unless sliced work is running at this moment."""
+"""The time at which the current slice ends. It is infinite unless sliced work is running."""
 
 
 class OutOfTime(Exception):
@@ -30,13 +30,13 @@ class OutOfTime(Exception):
 
 
 class _Work(greenlet):
-    """Calls one function after another. Python maps new memory for each greenlet's frames, so they are used again."""
+    """A greenlet that calls one function after another. It is reused, since Python maps new memory for each one."""
 
     left_s = math.inf
-    """How long it may still run. The time that it waits for its next slice does not count."""
+    """The seconds for which the work may still run. The time that it waits for its next slice does not count."""
     counted_at = 0.0
     function: Callable[[], object] | None = None
-    """None once it has returned."""
+    """The function that is running. It is None once the function has returned."""
     result: object = None
 
     def run(self) -> None:
@@ -50,7 +50,7 @@ class _Work(greenlet):
 
 
 class _Spare(threading.local):
-    """A greenlet can run only in the thread that made it."""
+    """Holds a spare greenlet for each thread, since a greenlet can run only in the thread that made it."""
 
     work: _Work | None = None
 
@@ -68,7 +68,10 @@ async def in_slices(function: Callable[[], T]) -> T:
         work.counted_at = perf_counter()
         _slice_ends_at = work.counted_at + _SLICE_S
         try:
-            work.throw(cancelled) if cancelled else work.switch()
+            if cancelled:
+                work.throw(cancelled)
+            else:
+                work.switch()
         finally:
             _slice_ends_at = math.inf
         if work.function is None:
@@ -81,7 +84,10 @@ async def in_slices(function: Callable[[], T]) -> T:
 
 
 def pause() -> None:
-    """Call this in each loop whose length a caller controls. It usually costs one reading of the clock."""
+    """Let other tasks run if the current slice is over.
+
+    Call this in each loop whose length a caller controls. It usually costs one reading of the clock.
+    """
     if perf_counter() > _slice_ends_at and isinstance(work := getcurrent(), _Work) and work.parent is not None:
         work.count()
         if work.left_s < 0:
@@ -90,7 +96,7 @@ def pause() -> None:
 
 
 def paced(items: Sequence[T]) -> Iterable[T]:
-    """The items, with a pause after every few hundred. It is for loops whose body costs less than `pause` does."""
+    """Iterate over items with a pause after every few hundred. Use it where a loop's body costs less than `pause`."""
     return items if len(items) <= _BATCH else chain.from_iterable(_batches(items))
 
 

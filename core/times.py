@@ -1,4 +1,4 @@
-"""Times as people type them into a query or a flag."""
+"""Parses times as people type them into a query or a flag."""
 
 import re
 from contextlib import suppress
@@ -27,7 +27,9 @@ def parse_time(text: str, name: str, *, end_of_day: bool = False) -> datetime:
             day = date(*(int(part) for part in match.groups() if part))
             if end_of_day and day == date.max:
                 return datetime.combine(day, time.max, UTC)
-            return datetime.combine(day + timedelta(days=end_of_day), time.min, UTC)
+            if end_of_day:
+                day += timedelta(days=1)
+            return datetime.combine(day, time.min, UTC)
         if match := _TIME.fullmatch(text):
             # A plus sign that was not escaped in a URL arrives as a space.
             return datetime.fromisoformat(match[1] + (match[2] or "Z").replace(" ", "+"))

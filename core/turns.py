@@ -12,7 +12,7 @@ _Lines = dict[Hashable, deque[asyncio.Future[None]]]
 
 
 class Turn:
-    """Use with `async with`."""
+    """One task's turn under a name. An `async with` block waits for the turn and then holds it."""
 
     def __init__(self, lines: _Lines, name: Hashable) -> None:
         self._lines = lines

@@ -24,7 +24,7 @@ class GateStep(Struct):
     run_id: RunId
     kind: StepKind
     agent: Name | None = None
-    """By default, the token's subject."""
+    """The agent that the step counts against. The default is the token's subject."""
     content: Any | UnsetType = UNSET
     """Any JSON value, for every kind but `tool_call`."""
     tool: Name | None = None
@@ -35,7 +35,7 @@ class GateStep(Struct):
     version: Name | None = None
     """Your name for the prompt or release. The header `X-Genie-Version` does the same."""
     parent_run_id: RunId | None = None
-    """Makes a new run a sub-run, which spends its parent's budget too."""
+    """The parent of a new run. The new run becomes a sub-run, which spends its parent's budget too."""
     members: Annotated[list[Name], Meta(max_length=100)] = []
     """Other subjects who may add steps to the run."""
     owner: Name | None = None
@@ -59,22 +59,22 @@ class GateAnswer(Struct):
     """True if the step is held, and you may report your user's decision to `/v1/gate/approvals/{id}/confirm`."""
     trace_id: str
     agent: str
-    """Whom the step was counted against."""
+    """The agent that the step was counted against."""
     content: Any
-    """As it may be used, redacted. Null if the step could not be scanned."""
+    """The redacted content, as it may be used. It is null if the step could not be scanned."""
     args: dict[str, Any] | None
     """The arguments to call the tool with. Those of an allowed call may have real values in place of placeholders."""
     findings: list[Finding]
     unscanned: list[str]
     """The kinds of the parts that are not text."""
     shadow: list[ShadowVerdict]
-    """What checks in shadow mode would have decided."""
+    """The verdicts that checks in shadow mode would have given."""
 
 
 class Confirmation(Struct):
     approve: bool
     user: EndUser
-    """Who decided. The audit log gets only a keyed hash of the name."""
+    """The person who decided. The audit log gets only a keyed hash of the name."""
     scope: UserScope = "once"
     """`run` also covers the same tool and targets for the rest of the run."""
 
@@ -121,8 +121,9 @@ def _require_complete(given: GateStep) -> None:
         raise InvalidInput("to: a `message` needs it.")
     if given.content is UNSET and not is_call:
         raise InvalidInput(f"content: a step of the kind `{given.kind}` needs it.")
-    # Refused rather than ignored: the host would take the verdict to cover what it sent.
-    if (given.content not in (UNSET, None)) if is_call else given.args and given.kind != "tool_result":
+    # The wrong field is refused and not ignored, since the host would take the verdict to cover what it sent.
+    has_wrong_field = given.content not in (UNSET, None) if is_call else given.args and given.kind != "tool_result"
+    if has_wrong_field:
         raise InvalidInput("A `tool_call` carries `args`, and every other kind `content`.")
 
 

@@ -39,7 +39,7 @@ class PostedEdge(Struct):
     agent: Name | None = None
     from_agent: Name | None = None
     to_agent: Name | None = None
-    """Without `agent`, this is the one that acted."""
+    """The agent that received the hop. If `agent` is absent, this is the agent that acted."""
     causes: Annotated[list[HopIndex], Meta(max_length=100)] | None = None
     confidence_in: Fraction | None = None
     confidence_out: Fraction | None = None
@@ -66,7 +66,10 @@ class Completion(Struct):
     confidence_accept_level: Fraction | None = None
     confidence_gate_mode: GateMode | None = None
     provisional: bool = False
-    """Counts only from the run's owner, replaces no other outcome, and lasts until the run's next step."""
+    """True for an outcome that lasts only until the run's next step.
+
+    It counts only from the run's owner, and replaces no other outcome.
+    """
 
 
 def routes(sessions: Sessions, history: History, blamer: Blamer, audit: AuditLog, journal: Journal) -> Routes:
@@ -95,11 +98,10 @@ def routes(sessions: Sessions, history: History, blamer: Blamer, audit: AuditLog
     async def complete_run(request: Call, run_id: FromPath[str], data: JSONBody[Completion]) -> dict[str, str]:
         """Records how a run ended. The owner of an answered question can also use it to report a wrong answer."""
         caller = request.caller
-        error = (
-            request.mask(data.error_summary[: _MAX_ERROR_CHARS + 200])[:_MAX_ERROR_CHARS]
-            if data.error_summary
-            else None
-        )
+        error = None
+        if data.error_summary:
+            # The margin keeps the cut from splitting a value that must be masked.
+            error = request.mask(data.error_summary[: _MAX_ERROR_CHARS + 200])[:_MAX_ERROR_CHARS]
 
         def hand_in(*, blame: bool = True) -> None:
             if blame:
@@ -130,7 +132,7 @@ def _require_restatable(run: Run, caller: Caller) -> None:
 
 
 async def _end(history: History, session: Session, given: Completion, error: str | None) -> bool:
-    """Return whether the outcome was recorded."""
+    """Record how the run ended. Return false if the outcome was provisional and did not count."""
     run = session.run
     if given.provisional:
         return run.owner == session.caller.subject and await history.end_provisionally(run, given.status, error)
@@ -141,7 +143,9 @@ async def _end(history: History, session: Session, given: Completion, error: str
 def _add(history: History, session: Session, posted: list[PostedEdge]) -> int:
     run, summary = session.run, session.run.summary
     have = int.from_bytes(summary.posted, "little")
-    fresh = list({edge.hop_index: edge for edge in reversed(posted) if not have >> edge.hop_index & 1}.values())[::-1]
+    # Of several edges with one index, the first counts.
+    by_index = {edge.hop_index: edge for edge in reversed(posted) if not (have >> edge.hop_index) & 1}
+    fresh = list(reversed(by_index.values()))
     if summary.edges + len(fresh) > MAX_HOPS:
         raise OverLimit(f"A run may have {MAX_HOPS} hops.", rule="limits.hops")
     edges = []
@@ -156,6 +160,7 @@ def _add(history: History, session: Session, posted: list[PostedEdge]) -> int:
         )
         if edge.cost_micros is not None:
             summary.cost_micros = min(2**62, (summary.cost_micros or 0) + edge.cost_micros)
-    summary.posted, summary.hops = have.to_bytes((have.bit_length() + 7) // 8, "little"), summary.hops + len(edges)
+    summary.posted = have.to_bytes((have.bit_length() + 7) // 8, "little")
+    summary.hops += len(edges)
     history.add(run, edges)
     return len(edges)

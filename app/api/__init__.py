@@ -1,1 +1,1 @@
-"""What every route shares (tracing, roles, limits and errors), and the routes of the mesh's own API."""
+"""The server's own API routes, and what every route shares: tracing, roles, limits and errors."""

@@ -1,4 +1,4 @@
-"""How large a request's body may be. A route says in its `opt` what it takes beyond `limits.max_body_bytes`."""
+"""Limits the size of a request's body. A route says in its `opt` what it takes beyond `limits.max_body_bytes`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -48,7 +48,7 @@ class BodyLimit:
             raise self._too_much_media()
 
     def check_parsed(self, value: Any, size: int) -> None:
-        """Only the parsed body shows which base64 is media."""
+        """Raise if the parsed body has too much text or media. Only parsing shows which base64 is media."""
         if size <= self._text:
             return
         payloads = [*media.payloads_in(value)]

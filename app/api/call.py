@@ -47,7 +47,7 @@ class Call(Request[Caller, None, Any]):
 
     @property
     def mask(self) -> Callable[[str], str]:
-        """Gives text the form in which it may be stored or logged."""
+        """The function that masks text, so that it may be stored or logged."""
         mask: Callable[[str], str] = self.scope["state"]["mask"]
         return mask
 
@@ -77,7 +77,7 @@ class Call(Request[Caller, None, Any]):
         return self.genie_header("Run", RunId)
 
     def session_request(self, adapter: Adapter) -> SessionRequest:
-        """For protocols that have no fields of ours, the `X-Genie-*` headers describe the caller and the run."""
+        """Build a session request from the `X-Genie-*` headers, for protocols that have no fields of ours."""
         agent = self.genie_header("Agent", Name)
         return SessionRequest(
             caller=self.caller,
@@ -121,7 +121,7 @@ class Call(Request[Caller, None, Any]):
             raise InvalidInput(f"{error}.") from None
 
     async def body(self) -> bytes:
-        """Stops reading as soon as the body is past the limit."""
+        """Read the body, and raise as soon as it is past the limit."""
         state = self.scope["state"]
         if "body" not in state:
             state["body"] = await self._read(self._body_limit())

@@ -46,8 +46,12 @@ class KnownNames:
         return await self._warning("subject", subject, _entries_by(subject))
 
     async def _warning(self, kind: str, name: str, *sightings: Select[*tuple[Any, ...]]) -> str | None:
-        """The control is already in force, so a database that is slow or away only costs the warning."""
-        # Under overload a thread answers late. Only a team's search can be long, as it passes other teams' rows.
+        """Return a warning if no query finds the name.
+
+        The control is already on, so a slow database costs only this.
+        """
+        # Under overload a thread answers late, so only a team's search uses one. That search can be long, because it
+        # passes over other teams' rows.
         find = self._database.look_up if current_scope() == EVERY_TEAM else self._database.fetch
         with suppress(Unavailable, TimeoutError):
             async with asyncio.timeout(_TIMEOUT_S):

@@ -20,7 +20,7 @@ LIST = {"list": True}
 
 
 def require_known_query(query_string: bytes, handler: BaseRouteHandler) -> None:
-    """A filter that is ignored would pass the whole list off as the filtered one."""
+    """Refuse a list's unknown or repeated query parameters. An ignored filter would pass every item off as a match."""
     if not query_string or (known := _parameters_of_list(handler)) is None:
         return
     given = Counter(name for name, _ in parse_qsl(query_string.decode("latin-1"), keep_blank_values=True))

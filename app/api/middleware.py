@@ -69,7 +69,7 @@ class Middleware:
                     span.fail(str(status))
 
     async def _admit(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """Sheds requests for work, before anything is spent on them, so that the controls stay usable."""
+        """Shed requests for work under overload, before anything is spent on them, so that the controls stay usable."""
         if scope.get("method") != "POST" or scope["path"].startswith(_NEVER_SHED):
             await self._app(scope, receive, send)
             return
@@ -87,7 +87,7 @@ class Middleware:
 
 
 def _ours(scope: Scope) -> dict[str, str]:
-    """Every request is asked for several of these headers, and most have none. Of a repeated one, the first counts."""
+    """Collect the `X-Genie-*` headers in one pass, since several are looked up. Of a repeated one, the first counts."""
     found: dict[str, str] = {}
     for name, value in scope["headers"]:
         if name.startswith(b"x-genie-"):

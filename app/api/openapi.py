@@ -1,4 +1,4 @@
-"""The API's description."""
+"""Builds the OpenAPI description of the API."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -33,7 +33,7 @@ def _config() -> OpenAPIConfig:
 
 
 def describing(routes: Sequence[HTTPRouteHandler]) -> HTTPRouteHandler:
-    """The route `/openapi.json`. The description is made when it is first asked for."""
+    """Return the route `/openapi.json`. The description is built when it is first asked for."""
 
     @cache
     def description() -> dict[str, Any]:

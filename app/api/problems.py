@@ -28,7 +28,7 @@ class Problem(Struct, omit_defaults=True):
     """The rule or limit that refused."""
     trace_id: str | None = None
     approval_id: str | None = None
-    """With status 202: what the run waits for."""
+    """The approval that the run waits for, if the status is 202."""
     run_id: str | None = None
 
 
@@ -73,7 +73,7 @@ def respond(_request: Request[Any, Any, Any], error: Exception) -> Response[Prob
 
 
 async def send_problem(error: Exception, send: Send) -> None:
-    """For where there is no Litestar request."""
+    """Send a problem document straight to the ASGI connection, for code that has no Litestar request."""
     problem = problem_of(error)
     body = msgspec.json.encode(problem)
     headers = {"Content-Type": MEDIA_TYPE, "Content-Length": str(len(body))} | headers_of(error)

@@ -1,4 +1,4 @@
-"""A token bucket per subject."""
+"""Limits the rate of requests with a token bucket for each subject."""
 
 import math
 from collections import OrderedDict

@@ -1,4 +1,4 @@
-"""Who may call which route. A route that says nothing is for admins alone."""
+"""Decides who may call which route. A route that names no role is for admins alone."""
 
 import hmac
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ PUBLIC = {"public": True}
 
 
 def for_roles(*roles: Role) -> dict[str, Any]:
-    """The `opt` of a route that these roles, and admins, may call."""
+    """Return the `opt` of a route that these roles, and admins, may call."""
     return {"roles": frozenset(roles)}
 
 
@@ -30,7 +30,7 @@ READERS = for_roles("auditor", "operator")
 OPERATORS = for_roles("operator")
 ANYONE = for_roles(*ROLES)
 UNLIMITED = {"unlimited": True}
-"""Exempt from the rate limit, so that it works when it is needed most."""
+"""The `opt` of a route that is exempt from the rate limit, so that it works when it is needed most."""
 
 
 class RouteGuard:

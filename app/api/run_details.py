@@ -13,14 +13,14 @@ from genie_mesh.governance.model.caller import Caller
 
 class RunDetail(Run):
     hops: list[Edge]
-    """With each decision of the gate under `checks`."""
+    """The run's hops, each with the gate's decisions under `checks`."""
     chain_ok: bool
-    """The hops' hashes link up to `last_edge_hash`."""
+    """True if the hops' hashes link up to `last_edge_hash`."""
     verdicts: list[Eval]
     answer: str | None
-    """For the owner of a run that was held and has gone on."""
+    """The answer of a run that was held and then resumed. Only its owner or an admin sees it."""
     erased_at: datetime | None
-    """When its texts were last erased."""
+    """The time at which the run's texts were last erased."""
 
 
 class RunDetails:
@@ -33,9 +33,10 @@ class RunDetails:
         run = await self._history.read(run_id, caller)
         edges = await self._history.edges.of_run(run_id)
         # Hops that came in after the record was read are left for the next look.
-        edges = edges[
-            : next((place for place, edge in enumerate(edges, 1) if edge.hash == run.last_edge_hash), len(edges))
-        ]
+        for count, edge in enumerate(edges, 1):
+            if edge.hash == run.last_edge_hash:
+                edges = edges[:count]
+                break
         held = await self._held_runs.find(run_id) if caller.is_or_admin(run.owner) else None
         hidden = {check.step_id for edge in edges if edge.hidden_from(caller) for check in edge.checks}
         shown = [edge.without_previews() if edge.hidden_from(caller) else edge for edge in edges]

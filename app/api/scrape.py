@@ -1,4 +1,4 @@
-"""`/metrics`, on a port of its own so that it can stay off the public network."""
+"""Serves `/metrics` on a port of its own, so that it can stay off the public network."""
 
 import asyncio
 

@@ -41,7 +41,9 @@ class TeamChoice:
         self._journal = journal
 
     async def scope_of(self, call: Call, caller: Caller, route: Mapping[str, Any]) -> TeamScope:
-        """1. A route for the whole server refuses teams. A route that names no role is one of those.
+        """Return the teams that the request may work in.
+
+        1. A route for the whole server refuses teams. A route that names no role is one of those.
         2. A caller who has only one team to work in gets it, and so does a caller who names a team.
         3. An id in the path decides among the caller's teams.
         4. A page of the console shows the team that was chosen there.

@@ -91,7 +91,12 @@ class _Counting:
                 metrics.add(Metric.ATTACHMENTS, kind if kind in _ATTACHMENT_LABELS else _OTHER_ATTACHMENT)
 
     def hop(self, hop: Hop) -> None:
-        outcome = "held" if hop.held else "degraded" if hop.degraded else "failed" if hop.error else "ok"
+        if hop.held:
+            outcome = "held"
+        elif hop.degraded:
+            outcome = "degraded"
+        else:
+            outcome = "failed" if hop.error else "ok"
         self._metrics.add(Metric.HANDLED, hop.agent_id, outcome)
         self._metrics.record(Metric.HANDLE_DURATION, hop.duration_s * 1000, hop.agent_id, trace=hop.trace)
         if hop.error and hop.fault != "outside":

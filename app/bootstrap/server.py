@@ -47,8 +47,11 @@ class _Uvicorn(uvicorn.Server):
         self._listener.close()
 
     async def _accept(self, tasks: asyncio.TaskGroup) -> None:
-        """uvloop accepts one connection in each turn of the loop. Under load the rest would wait in the kernel, where
-        they can be neither shed nor, if they bring a kill switch, served."""
+        """Accept every waiting connection at once.
+
+        uvloop accepts one connection in each turn of the loop. Under load the rest would wait in the kernel, where they
+        can be neither shed nor, if they bring a kill switch, served.
+        """
         self._listener.setblocking(False)
         while True:
             try:

@@ -46,7 +46,7 @@ class Telemetry:
         self._scraping = threading.Lock()
 
     def scrape(self) -> bytes:
-        """The metrics in Prometheus's text format. Blocks, so call it in a thread."""
+        """Return the metrics in Prometheus's text format. This blocks, so call it in a thread."""
         with self._scraping:
             return generate_latest(self.registry)
 
@@ -89,7 +89,7 @@ def _otlp(kind: _Kind) -> Any:
     protocol = _otlp_setting(kind, "PROTOCOL") or ("grpc" if on_grpc_port else "http/protobuf")
     if protocol not in ("grpc", "http/protobuf"):
         raise InvalidInput(f"OTEL_EXPORTER_OTLP_PROTOCOL: expected grpc or http/protobuf, got {protocol}.")
-    # Imported by name, so that only the transport in use is loaded.
+    # The exporter is imported by name, so that only the transport in use is loaded.
     package = f"opentelemetry.exporter.otlp.proto.{protocol.partition('/')[0]}"
     if kind == "TRACES":
         return import_module(f"{package}.trace_exporter").OTLPSpanExporter()

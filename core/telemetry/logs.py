@@ -1,4 +1,4 @@
-"""One JSON object a line, with the trace id, and masked like everything else that is kept."""
+"""Writes logs as one JSON object per line, with the trace id. They are masked like everything that is stored."""
 
 import logging
 import sys

@@ -1,4 +1,4 @@
-"""Counting that costs a dictionary update: the OpenTelemetry SDK reads the numbers only when it exports."""
+"""Records metrics at the cost of a dictionary update. The OpenTelemetry SDK reads them only when it exports."""
 
 import math
 from bisect import bisect_left
@@ -18,7 +18,7 @@ from genie_mesh.core.telemetry.tracing import TraceContext
 
 Record = Callable[[float, TraceContext | None], None]
 Histogram = Callable[[tuple[str, ...]], Record]
-"""Opens the series of these label values."""
+"""A function that opens a histogram's series for the given label values."""
 
 _NO_TRACE = Context()
 
@@ -32,7 +32,10 @@ Labels = tuple[str, ...]
 
 
 class Metrics:
-    """Label values are given in the order of the metric's `labels`. Past 200 of one label, the rest are `_other`."""
+    """Holds the value of every metric.
+
+    Label values are given in the order of the metric's `labels`. After 200 values of one label, the rest are `_other`.
+    """
 
     def __init__(self, telemetry: Telemetry, mask: Callable[[str], str]) -> None:
         meter = telemetry.meters.get_meter("genie_mesh")
@@ -56,7 +59,7 @@ class Metrics:
         values[labels] = values.get(labels, 0) + amount
 
     def record(self, metric: Metric, value: float, *labels: str, trace: TraceContext | None = None) -> None:
-        """With `trace`, the bucket may keep that trace as its exemplar."""
+        """Add a value to a histogram. With `trace`, the bucket may keep that trace as its exemplar."""
         series = self._series[metric]
         if labels not in series:
             labels = self._capped(metric, labels, len(series))
@@ -87,14 +90,14 @@ class Metrics:
         return self._mask(value)[:_MAX_VALUE_CHARS]
 
     def _observe(self, metric: Metric, _options: CallbackOptions) -> Iterable[Observation]:
-        # Copied first: this runs on the exporter's thread.
+        # The values are copied first, because this runs on the exporter's thread.
         values = self._values[metric].copy()
         return [Observation(value, metric.value.attributes(labels)) for labels, value in values.items()]
 
 
 def _histogram(spec: Spec, telemetry: Telemetry) -> Histogram:
-    """The OpenTelemetry SDK has no cheap histogram, so those that are only ever scraped go around it."""
-    # The Prometheus name of one with a unit is the SDK's to make.
+    """Create a histogram. One that is only ever scraped bypasses the OpenTelemetry SDK, whose histograms are slow."""
+    # A histogram with a unit still uses the SDK, which makes its Prometheus name.
     if telemetry.pushes_metrics or spec.unit:
         return _pushed(spec, telemetry)
     scraped = _Scraped(spec)

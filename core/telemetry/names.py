@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 
 class SpanName(StrEnum):
-    """A name that ends in a space or a colon is followed by its subject."""
+    """The names of spans. A name that ends in a space or a colon is followed by its subject."""
 
     HTTP = "http "
     PUBLISH = "bus.publish"
@@ -64,7 +64,7 @@ class Attr(StrEnum):
     PROMPT_LENGTH = "llm.prompt.length"
 
 
-# From a 100 µs gate decision to a model that takes two minutes.
+# The buckets range from a gate decision of 100 µs to a model call of two minutes.
 _MILLISECONDS = (0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1e3, 2.5e3, 5e3, 1e4, 3e4, 6e4, 1.2e5)
 _SECONDS = tuple(0.01 * 2**power for power in range(14))
 _TOKENS = tuple(4.0**power for power in range(14))
@@ -77,7 +77,7 @@ class Spec(NamedTuple):
     about: str
     buckets: tuple[float, ...] = _MILLISECONDS
     unit: str = ""
-    """Empty where the name holds the unit, since the Prometheus exporter would append it again."""
+    """The unit is empty if the name holds it, since the Prometheus exporter would append it again."""
 
     def attributes(self, values: tuple[str, ...]) -> dict[str, str]:
         return {name: value for name, value in zip(self.labels, values, strict=True) if value}
@@ -246,4 +246,9 @@ class Metric(Enum):
     @property
     def prometheus_name(self) -> str:
         spec = self.value
-        return spec.otel_name.replace(".", "_") + "_seconds" * (spec.unit == "s") + "_total" * (spec.kind == "counter")
+        name: str = spec.otel_name.replace(".", "_")
+        if spec.unit == "s":
+            name += "_seconds"
+        if spec.kind == "counter":
+            name += "_total"
+        return name

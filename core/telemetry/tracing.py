@@ -43,7 +43,7 @@ class TraceContext(Struct, frozen=True, array_like=True, gc=False):
 
     @classmethod
     def parse(cls, traceparent: str | None, tracestate: str | None = None) -> Self | None:
-        """None if the header is absent or malformed, so that a new trace starts."""
+        """Parse the trace headers. Return None if `traceparent` is absent or malformed, so that a new trace starts."""
         match = _TRACEPARENT.fullmatch(traceparent.strip(" \t")) if traceparent else None
         if match is None or (match[1] == "00" and match[5]):
             return None
@@ -53,7 +53,7 @@ class TraceContext(Struct, frozen=True, array_like=True, gc=False):
     @property
     def flags(self) -> int:
         """The flags that the specification defines. The others must be sent as zero."""
-        return self.sampled * _SAMPLED | self.random * _RANDOM
+        return (_SAMPLED if self.sampled else 0) | (_RANDOM if self.random else 0)
 
     def headers(self) -> dict[str, str]:
         headers = {"traceparent": f"00-{self.trace_id}-{self.span_id}-{self.flags:02x}"}
@@ -79,7 +79,7 @@ def current_trace() -> TraceContext | None:
 
 
 class Span:
-    """Use as a context manager. An error is noted by its type alone, since its text may hold content."""
+    """A span, for use in a `with` block. An error is recorded by its type alone, since its text may hold content."""
 
     __slots__ = ("_recorded", "_token", "context", "recording")
 
@@ -95,7 +95,7 @@ class Span:
             self._recorded.set_attributes(_known(attributes))
 
     def continued(self) -> "Span":
-        """Makes this the current span in another task, without ending it there."""
+        """Return a copy that makes this the current span in another task, without ending it there."""
         return Span(self.context, None)
 
     def rename(self, name: str) -> None:
@@ -141,7 +141,7 @@ class Tracer:
         links: Iterable[TraceContext] = (),
         root: bool = False,
     ) -> Span:
-        """A child of `parent`, else of the current span. With `root`, the current span is ignored."""
+        """Start a child of `parent`, or else of the current span. With `root`, the current span is ignored."""
         if parent is None and not root:
             parent = _current.get()
         if self._tracer is None:

@@ -1,4 +1,4 @@
-"""Decisions and spending by the minute, for the overview."""
+"""Counts decisions and spending by the minute, for the overview."""
 
 from sqlalchemy import BigInteger, Column, String, Table, select
 

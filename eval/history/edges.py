@@ -46,7 +46,7 @@ class Origin(Struct, omit_defaults=True):
     tool: str | None = None
     field: str | None = None
     value: str | None = None
-    """Personal data and secrets in it are masked."""
+    """The value that came from that step, with personal data and secrets masked."""
 
 
 class Check(Struct, omit_defaults=True):
@@ -65,9 +65,9 @@ class Check(Struct, omit_defaults=True):
     source: Origin | None = None
     untrusted: bool = False
     preview: str | None = None
-    """Set only for a tool call or a tool result."""
+    """A preview of the content. It is set only for a tool call or a tool result."""
     intent: str | None = None
-    """Who answered whether the user wanted the call: `grant:NAME`, `reviewer` or `rules`."""
+    """The party that answered whether the user wanted the call: `grant:NAME`, `reviewer` or `rules`."""
     reviewer_reason: str | None = None
 
 
@@ -123,13 +123,13 @@ class Edge(Struct, kw_only=True, omit_defaults=True):
         return self.private_to is not None and not caller.may_read(self.private_to)
 
     def without_previews(self) -> "Edge":
-        """A check's reason may quote the content too."""
+        """Return a copy without content. That includes the checks' reasons, which may quote it."""
         checks = [replace(check, reason=None, preview=None, source=None, reviewer_reason=None) for check in self.checks]
         return replace(self, input_preview=None, output_preview=None, error=None, checks=checks)
 
 
 class Edges:
-    """Previews are masked like all stored content, and are also encrypted."""
+    """Stores and reads the edges of runs. Their previews are masked like all stored content, and are encrypted."""
 
     def __init__(
         self,
@@ -154,7 +154,8 @@ class Edges:
         """
         if content is None or not self._preview_chars:
             return None
-        text, limit, mask = as_text(content), self._preview_chars, str if is_clean else self._mask
+        text, limit = as_text(content), self._preview_chars
+        mask = str if is_clean else self._mask
         if len(text) > limit + 2 * _MASK_MARGIN:
             # The text is masked before it is cut, with a margin, so that the cut cannot split a sensitive value.
             head, tail = limit * 2 // 3, limit // 3
@@ -183,7 +184,7 @@ class Edges:
         return check
 
     def append(self, run: RunHeader, edges: Sequence[Edge]) -> None:
-        """Past `MAX_HOPS`, a run's further hops are counted and audited but have no edge."""
+        """Add edges to a run. Past `MAX_HOPS`, its further hops are counted and audited but get no edge."""
         summary = run.summary
         edges = edges[: max(0, MAX_HOPS - summary.edges)]
         if not edges:

@@ -1,4 +1,4 @@
-"""The record of each run, and how to find it."""
+"""Stores a record of each run, and searches those records."""
 
 from collections.abc import Callable, Sequence
 from datetime import datetime
@@ -233,8 +233,10 @@ class History:
         """Record a step as a hop, unless the run is on the bus, where a hop is an agent's turn."""
         run, step = decision.run, decision.step
         run.summary.config_hash = decision.policy_hash
-        run.summary.denials += decision.outcome == "deny"
-        run.summary.holds += decision.outcome == "hold"
+        if decision.outcome == "deny":
+            run.summary.denials += 1
+        elif decision.outcome == "hold":
+            run.summary.holds += 1
         if run.adapter == "bus":
             return
         edge = Edge(
@@ -275,7 +277,7 @@ class History:
         self.save(run)
 
     def end(self, run: RunHeader, status: RunStatus, error: str | None = None) -> None:
-        """`error` must be masked already."""
+        """Record how a run ended. `error` must already be masked."""
         run.summary.status, run.summary.error, run.summary.provisional = status, error, False
         self.save(run)
         self.ended.emit(run)
@@ -315,7 +317,8 @@ class History:
                 break
         if run is not None:
             run.summary.last_edge_hash = self.edges.erase(run_id, parts, run.summary.last_edge_hash)
-            run.summary.error = run.summary.error and ERASED
+            if run.summary.error:
+                run.summary.error = ERASED
             self._open_runs.save(run)
             if row is not None:
                 self.save(run)
@@ -349,7 +352,7 @@ class History:
     async def search(
         self, wanted: RunFilter, caller: Caller, limit: int, after: str | None, order: Order = "desc"
     ) -> Page[Run]:
-        """A caller who may not read all runs finds only their own."""
+        """Return a page of the runs that match. A caller who may not read all runs finds only their own."""
         query = wanted.query(self._clock(), limit, after, order)
         if not caller.reads_all:
             query = query.where(runs.c.owner == caller.subject)
@@ -363,8 +366,10 @@ def _note(names: list[str], name: str) -> None:
 
 
 def _sum(total: int | None, amount: int | None, first: bool) -> int | None:
-    """The sum is unknown if any part is unknown."""
-    return amount if first else None if total is None or amount is None else total + amount
+    """Add an amount to a total. The sum is unknown if any part is unknown."""
+    if first:
+        return amount
+    return None if total is None or amount is None else total + amount
 
 
 def _row(run: RunHeader) -> Values:

@@ -1,4 +1,4 @@
-"""What is kept of a run."""
+"""The settings for what is kept of a run."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""The runs of agents that live elsewhere: who owns each, and whose turn it is to write to it."""
+"""Keeps the runs of agents that live elsewhere, and tracks who owns each and whose turn it is to write to it."""
 
 import hmac
 from collections import Counter, OrderedDict
@@ -31,7 +31,7 @@ _Key = tuple[str, str]
 
 
 class OpenRuns:
-    """The database has every run, and memory the ones in recent use. Servers that share one take turns at a run."""
+    """Caches the runs in recent use. The database has every run, and servers that share it take turns at a run."""
 
     def __init__(
         self,
@@ -67,7 +67,7 @@ class OpenRuns:
         return run
 
     def hash_prompt(self, prompt: bytes) -> str:
-        """The hash is keyed, so that it cannot confirm a guess at the prompt."""
+        """Return a short hash of a prompt. The hash is keyed, so that it cannot confirm a guess at the prompt."""
         return hmac.digest(self._prompt_key, current_team().encode() + b"\0" + prompt, "sha256")[:6].hex()
 
     async def members(self, run_id: str) -> frozenset[str]:
@@ -109,7 +109,7 @@ class OpenRuns:
                 granted.append(ancestor.calls.granted)
                 if not is_member:
                     run.facts.vault.inherit(ancestor.facts.vault)
-        run.facts.ancestors, run.facts.granted_to_ancestors = ancestors, [*granted]
+        run.facts.ancestors, run.facts.granted_to_ancestors = ancestors, granted
 
     async def _ancestor(self, run_id: str, copies: dict[str, Stored]) -> RunState | None:
         if not self._database.shared:
@@ -122,16 +122,15 @@ class OpenRuns:
         return None if stored.ended else stored.run
 
     def _unknown_ancestor(self) -> Ancestor:
-        """Stands for a run that has ended, or that is on the bus of another server."""
+        """Return a stand-in for a run that has ended, or that is on the bus of another server."""
         facts = Provenance(self._store.hasher)
         facts.assume_the_worst()
         return Ancestor(facts, None)
 
     def _bus_id(self, start: str, owner: str) -> str:
-        """The id ends in a MAC of the owner, since other servers cannot see a run of the bus until it has ended."""
-        return (
-            start + hmac.digest(self._id_key, f"{current_team()}{start}{owner}".encode(), "sha256")[:_MAC_BYTES].hex()
-        )
+        """Return an id that ends in a MAC of the owner, since other servers cannot see a bus run until it has ended."""
+        mac = hmac.digest(self._id_key, f"{current_team()}{start}{owner}".encode(), "sha256")
+        return start + mac[:_MAC_BYTES].hex()
 
     async def _owns_on_bus(self, run_id: str, caller: Caller) -> bool:
         if hmac.compare_digest(run_id, self._bus_id(run_id[: -2 * _MAC_BYTES], caller.subject)):
@@ -173,7 +172,10 @@ class OpenRuns:
 
     @asynccontextmanager
     async def away(self, run: RunState) -> AsyncIterator[None]:
-        """Inside `writing`: lets other servers at the run during a long wait, and then catches up with them."""
+        """Let other servers write to the run during a long wait, and then catch up with them.
+
+        Use it inside `writing`.
+        """
         if not self._database.shared:
             yield
             return
@@ -207,7 +209,7 @@ class OpenRuns:
                 await self._leave(stored, turn)
 
     async def erase(self, run: RunState) -> None:
-        """Inside `holding`: erase the run's texts in memory and in the run store."""
+        """Erase the run's texts in memory and in the run store. Call this inside `holding`."""
         stored = self._cache[run.key]
         run.erase()
         if stored.ended:
@@ -220,7 +222,7 @@ class OpenRuns:
         await self._store.drop_parts(run.id, version)
 
     def save(self, run: RunHeader) -> None:
-        """Inside `holding`: have the run's header go into the next commit."""
+        """Put the run's header into the next commit. Call this inside `holding`."""
         self._save(self._cache[run.key])
 
     def forget_erased(self, key: _Key) -> None:
@@ -234,7 +236,9 @@ class OpenRuns:
             self._journal.put(run_links, {"link": link, "run_id": run.id, "at": self._clock()})
 
     async def end_idle(self) -> None:
-        before = self._clock() - self._idle_s() - _OTHERS_MAY_BE_WRITING_S * self._database.shared
+        before = self._clock() - self._idle_s()
+        if self._database.shared:
+            before -= _OTHERS_MAY_BE_WRITING_S
         await self._store.end_idle(before, self._drop_if_idle, self.idled.emit)
 
     async def _take(self, run_id: str, turn: AsyncExitStack) -> Stored | None:
@@ -288,7 +292,7 @@ class OpenRuns:
         )
 
     def _keep(self, stored: Stored) -> Stored:
-        """Another request may have loaded the run meanwhile; the first copy is the run."""
+        """Cache the run, and return the cached copy. If another request loaded the run meanwhile, its copy wins."""
         self._journal.require_writable()
         if stored.run.key not in self._cache:
             self._make_room(stored.run)
@@ -297,7 +301,10 @@ class OpenRuns:
         return kept
 
     def _make_room(self, run: RunHeader) -> None:
-        """Runs in use stay, whatever their size. `limits.max_in_flight` bounds their number."""
+        """Evict cached runs to make room for one more.
+
+        Runs in use stay, and `limits.max_in_flight` bounds their number.
+        """
         if self._cached_facts > _MAX_CACHED_FACTS:
             own = (each for each in self._in_use if (each.run.team, each.run.owner) == (run.team, run.owner))
             if sum(each.counted_facts for each in own) > _MAX_FACTS_OF_AN_OWNER:
@@ -309,7 +316,7 @@ class OpenRuns:
             self._forget(oldest.run.key)
 
     def _forget_the_largest(self) -> None:
-        """They are read from the database again when needed, and many small runs are spared that."""
+        """Evict the largest unused runs, so that many small ones can stay. They are read again when needed."""
         unused = sorted(self._unused(), key=lambda stored: stored.counted_facts)
         facts = sum(stored.counted_facts for stored in unused)
         while facts > _MAX_CACHED_FACTS * 0.8:

@@ -1,4 +1,4 @@
-"""A run's state in the database: its header whole, and its provenance in parts."""
+"""Stores a run's state in the database. The header is stored whole, and the provenance in parts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -73,9 +73,9 @@ class Stored:
     writer: str = ""
     counted_facts: int = 0
     ancestors: dict[str, "Stored"] = field(default_factory=dict)
-    """Copies for reading, where other servers may be writing to those runs."""
+    """Read-only copies of the ancestors, for when other servers may be writing to those runs."""
     linked: tuple[str | None, tuple[str, ...], int] | None = None
-    """The end user and the ancestors that this server last linked it to, and its count of erasures then."""
+    """The end user and the ancestors that this server last linked the run to, and its count of erasures then."""
 
 
 class RunStore:
@@ -90,7 +90,7 @@ class RunStore:
         self._find_parts = database.finder(_PARTS) if database.shared else lambda **key: database.fetch(_PARTS, key)
 
     async def load(self, run_id: str, known: Stored | None) -> Stored | None:
-        """The run as it is stored. `known` is brought up to date in place, with only the parts that it lacks."""
+        """Load a stored run. A `known` copy is brought up to date in place, with only the parts that it lacks."""
         if not (rows := await self._find_header(id=run_id)):
             return known
         [(version, writer, last_seen, ended, sealed)] = rows
@@ -131,7 +131,7 @@ class RunStore:
     async def end_idle(
         self, before: float, may_end: Callable[[str], bool], on_end: Callable[[RunHeader], None]
     ) -> None:
-        """Forget the provenance and the question of the runs that were last seen before then."""
+        """End the runs that were last seen earlier than `before`, and forget their provenance and their question."""
         idle = gate_runs.c.ended.is_(False) & (gate_runs.c.last_seen < before)
 
         def end_some(connection: Connection) -> int:

@@ -14,20 +14,23 @@ from genie_mesh.governance.session.codes import is_code
 
 _USERS_PIECES = 200
 _OPENING_TURNS = 4
-"""How many turns are looked at, at each end of those that come before the model's first."""
+"""The number of turns that are looked at, at each end of the opening. The opening ends at the model's first turn."""
 
 
 class Origin(Struct, frozen=True):
-    """What models have written of a conversation's opening."""
+    """Describes the parts of a conversation's opening that models wrote."""
 
     authors: list[Author] = []
-    """The first is the parent."""
+    """The runs that wrote parts of the opening. The first is the parent."""
     by_agent: bool = False
     summaries: list[int] = []
 
 
 class Lineage:
-    """`whose` is the subject and the end user. A text never links the conversations of two of them."""
+    """Links conversations by the texts that models wrote in them.
+
+    `whose` is the subject and the end user. A text never links the conversations of two different people.
+    """
 
     def __init__(self, conversations: Conversations, whose: Sequence[str]) -> None:
         self._conversations = conversations

@@ -1,4 +1,4 @@
-"""One caller's work in one run."""
+"""A session, which is one caller's work in one run."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
@@ -40,9 +40,9 @@ class Patience:
 
     left_s: float
     keep_alive: Callable[[str], Awaitable[None]]
-    """Called each second with the id of the approval."""
+    """A function that is called each second with the id of the approval."""
     asks_user: bool = False
-    """The adapter can ask the run's user, so a hold that the user may decide does not wait for an operator."""
+    """True if the adapter can ask the run's user. A hold that the user may decide then waits for no operator."""
 
 
 class Session:
@@ -127,7 +127,7 @@ class Session:
         return await self._engine.approvals.status(approval_id)
 
     async def user_may_decide(self, approval_id: str) -> bool:
-        """True if the approval is this run's and pending, the caller owns the run, and its user may decide."""
+        """Return true if the approval is this run's and pending, the caller owns the run, and its user may decide."""
         approvals = self._engine.approvals
         record = await approvals.find(approval_id)
         return record is not None and record.run_id == self.run.id and approvals.user_may_decide(record, self.caller)
@@ -148,7 +148,7 @@ class Session:
         return bool(self._engine.policy.custom_checks_on("output", enforced_only=True))
 
     async def would_allow(self, step: Step) -> bool:
-        """Look ahead at a step without recording anything."""
+        """Return true if the step would be allowed now. Nothing is recorded."""
         return await self._engine.would_allow(step, self.run)
 
     async def replay(self, step: Step) -> None:
@@ -231,7 +231,8 @@ class Session:
             self._engine.switches.require_off(scopes.of_tool(tool))
         decision = await self.decide(self.step("tool_result", result.content, tool=tool, untrusted=untrusted))
         if kept is None and decision.outcome == "hold":
-            # Kept before the wait, so that a client which gives up and retries does not run the tool again.
+            # The result is kept before the wait, so that a client which gives up and retries does not run the tool
+            # again.
             self._held_results.keep(key, self.run.id, result)
             kept = result
         decision = await self._after_waiting(decision, patience)
