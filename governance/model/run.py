@@ -124,7 +124,8 @@ class RunState(RunHeader, kw_only=True, eq=False, weakref=True):
     def begin_in(self, folder: str) -> None:
         """Begin a hook's run. Its model has read instruction files and `git status`, which no event reports."""
         self.folder = folder
-        self.facts.enter(State.READ_UNTRUSTED, Source("untrusted", 0, "", "the project's own files"))
+        source = Source("untrusted", 0, "", "the start of the session (the project's own files)")
+        self.facts.enter(State.READ_UNTRUSTED, source)
 
     def erase(self) -> None:
         """Forget every text. The run goes on as one that was reopened, so the worst is assumed of it."""

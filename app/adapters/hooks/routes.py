@@ -1,5 +1,6 @@
 """The routes that take the hook events of coding agents."""
 
+from fnmatch import fnmatchcase
 from typing import Annotated, Any
 
 from litestar import get, post
@@ -63,7 +64,8 @@ def _lacking(settings: Settings, client: str, folder: str | None) -> list[str]:
         found.append(f"No `workspace` entry contains {folder}, so edits are held if the client starts there.")
     if not settings.approvals.user_decides and client != "codex":
         found.append('Every hold needs an operator. Add `approvals: {user_decides: ["flow.*", "sequence.*"]}`.')
-    if not any(grant.commands for grant in settings.grants):
-        tool = "run_shell_command" if client == "gemini-cli" else "Bash"
-        found.append(f'Every test run is held. Add `grants: [{{name: tests, tool: {tool}, commands: ["pytest *"]}}]`.')
+    tool = "run_shell_command" if client == "gemini-cli" else "Bash"
+    if not any(grant.commands and fnmatchcase(tool, grant.tool) for grant in settings.grants):
+        name = f"{client}-tests" if any(grant.name == "tests" for grant in settings.grants) else "tests"
+        found.append(f'Every test run is held. Add `grants: [{{name: {name}, tool: {tool}, commands: ["pytest *"]}}]`.')
     return found

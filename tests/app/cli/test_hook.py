@@ -67,6 +67,13 @@ async def test_the_installed_command_asks_the_server_whatever_the_proxy(serve, g
     assert json.loads(ran.stdout)["hookSpecificOutput"]["permissionDecision"] == "ask", ran.stderr
 
 
+async def test_a_grant_for_another_clients_shell_tool_does_not_count(serve):
+    grant = {"name": "tests", "tool": "Bash", "commands": ["pytest *"]}
+    server = await serve({"presets": ["claude-code", "gemini-cli"], "workspace": ["/srv/app"], "grants": [grant]})
+    assert "grants:" not in str(await server.read("/v1/hooks/claude-code"))
+    assert "name: gemini-cli-tests, tool: run_shell_command" in str(await server.read("/v1/hooks/gemini-cli"))
+
+
 def test_a_hook_imports_nothing_slow():
     command = [sys.executable, "-P", "-X", "importtime", "-m", "genie_mesh.app", "hook", "codex"]
     ran = subprocess.run(command, input="", capture_output=True, text=True, check=False)
