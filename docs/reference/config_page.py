@@ -16,6 +16,8 @@ from genie_mesh.app.config.settings import Settings
 
 # A reload applies a tool's labels, but its code is loaded only at start.
 _READ_AT_START = {"tools.NAME.handler", "tools.NAME.description"}
+# A reload applies these keys, although the rest of their section needs a restart.
+_RELOADED_ALONE = {"approvals.user_decides"}
 _BUNDLED = {"mesh.entry", "mesh.agents"}
 _SCALARS = {types.StrType: "string", types.BoolType: "boolean", types.AnyType: "any value"}
 _BOUNDS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
@@ -52,7 +54,8 @@ def render() -> str:
 
 
 def _rows(owner: type, field: types.Field, key: str) -> Iterator[list[str]]:
-    reloads = key.split(".")[0].removesuffix("[]") in RELOADED_KEYS and key not in _READ_AT_START
+    section_reloads = key.split(".")[0].removesuffix("[]") in RELOADED_KEYS
+    reloads = key in _RELOADED_ALONE or (section_reloads and key not in _READ_AT_START)
     meaning = required(docstrings(owner).get(field.name), f"The config key {key} ({owner.__name__}.{field.name})")
     yield [code(key), _type_name(field.type), _default(field, key), "reload" if reloads else "restart", meaning]
     for prefix, section in _sections(field.type, key):
