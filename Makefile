@@ -1,11 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= ../shared/data
-LONG_TESTS := tests/end_to_end/clients tests/end_to_end/cluster tests/end_to_end/faults tests/end_to_end/observability \
-	tests/end_to_end/test_recipes.py tests/end_to_end/test_releases.py tests/end_to_end/test_tutorial.py \
-	tests/end_to_end/test_evidence.py tests/end_to_end/test_experiment_example.py tests/agents/experiments \
-	tests/app/adapters/mcp tests/app/adapters/llm tests/app/adapters/test_every_adapter.py tests/app/backup tests/app/cli \
-	tests/app/api/test_openapi.py tests/app/console tests/governance/checks/flow/test_everyday.py
+LONG_TESTS := tests/end_to_end tests/agents/experiments tests/app/adapters/llm tests/app/adapters/mcp \
+	tests/app/adapters/test_every_adapter.py tests/app/api/test_openapi.py tests/app/backup tests/app/cli tests/app/console \
+	tests/eval/blame tests/governance/checks/flow/test_everyday.py
+QUICK_TESTS := $(filter-out $(LONG_TESTS) $(addsuffix /%,$(LONG_TESTS)),$(sort $(shell find tests -name 'test_*.py')))
+# `make test` still runs these of the long tests, so that it reaches the manual, the console and every adapter.
+SAMPLE_OF_LONG_TESTS := tests/end_to_end/test_docs.py \
+	tests/app/adapters/test_every_adapter.py::test_a_denial_and_a_redaction \
+	tests/app/adapters/llm/test_responses.py::test_custom_and_built_in_tools_of_the_client_are_gated \
+	tests/app/adapters/llm/test_messages.py::test_a_refusal_is_an_error_in_anthropics_format \
+	tests/app/adapters/llm/test_litellm_guardrail.py::test_a_hook_waits_for_an_approval \
+	tests/app/console/test_console.py::test_an_operator_signs_in_approves_stops_and_opens_a_graph_by_keyboard
 # The editable install links each file, so it is redone when files come or go.
 FILES := $(shell find agents app core eval governance -name __pycache__ -prune -o -print | sort | cksum | cut -d' ' -f1)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
@@ -20,7 +26,7 @@ run: .venv/run-$(FILES)
 	$(BIN)/genie serve $(ARGS)
 
 test: .venv/dev-$(FILES)
-	$(BIN)/pytest -n 3 $(addprefix --ignore ,$(LONG_TESTS)) $(ARGS)
+	@$(BIN)/pytest -n 3 $(QUICK_TESTS) $(SAMPLE_OF_LONG_TESTS) $(ARGS)
 
 # The long tests; then what touches storage or the bus, once more on PostgreSQL and NATS.
 test-scale: .venv/dev-$(FILES)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from genie_mesh.app.adapters.hooks.dialects import Dialect, HookEvent, Reply
+from genie_mesh.app.adapters.hooks.dialects import DIALECTS, Dialect, HookEvent, Reply
 from genie_mesh.core.errors import InvalidInput
 from genie_mesh.core.escaping import escaped
 from genie_mesh.core.json_value import as_text
@@ -35,8 +35,17 @@ async def answer(dialect: Dialect, event: HookEvent, run: HookedRun, wait_s: flo
             await run.answered(event.last_assistant_message or event.prompt_response or "")
             return {}
         case _:
+            _require_own_event(event)
             return {}
     return dialect.block(_refusal(decision)) if decision.verdict else {}
+
+
+def _require_own_event(event: HookEvent) -> None:
+    """Refuse another client's event. A hook that was set up under the wrong name would otherwise allow every call."""
+    if senders := [name for name, dialect in DIALECTS.items() if event.hook_event_name in dialect.moments]:
+        raise InvalidInput(
+            f"`{event.hook_event_name}` is an event of {' and '.join(senders)}. Name that client in the hook's command."
+        )
 
 
 def _call(dialect: Dialect, event: HookEvent) -> ClientCall:

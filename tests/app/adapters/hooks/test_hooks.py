@@ -223,3 +223,14 @@ async def test_a_refused_result_ends_the_turn(serve):
 @pytest.mark.parametrize("name", ["PreToolUse", "PostToolUse", "UserPromptSubmit"])
 async def test_an_incomplete_event_is_refused(server, name):
     assert (await Agent(server).post(name)).status_code == 400
+
+
+async def test_another_clients_event_is_refused_and_an_unknown_one_is_not(server):
+    async def post(name):
+        event = {"hook_event_name": name, "session_id": "s1", "tool_name": "Bash", "tool_input": DEPLOY}
+        return await server.post("/v1/hooks/gemini-cli", event, role="agent")
+
+    refused = await post("PreToolUse")
+    assert refused.status_code == 400
+    assert "claude-code and codex" in refused.json()["detail"]
+    assert (await post("SessionStart")).json() == {}
