@@ -93,7 +93,7 @@ class Runtime:
 
     async def _serve(self, agent: Agent, run: MeshRun, hop: Hop, turn: Turn, replay: Replay) -> None:
         """Run the agent's handler, or its fallback if the agent cannot serve."""
-        session, message = run.session, _as_one(agent, hop.received)
+        session, message = run.session, _joined_message(agent, hop.received)
         if agent.fallback is not None:
             hop.benched = replay.has("fallback") or (
                 not replay.has("handle") and not run.state.experiment and session.benched(agent.id)
@@ -154,7 +154,7 @@ async def _forward(agent: Agent, turn: Turn, result: Any) -> None:
         await turn.send(to or USER, result)
 
 
-def _as_one(agent: Agent, received: Sequence[Message]) -> Message:
+def _joined_message(agent: Agent, received: Sequence[Message]) -> Message:
     if received[0].sender not in agent.settings.waits_for:
         return received[0]
     joined = {message.sender: msgspec.Raw(message.encoded) for message in received}

@@ -82,7 +82,7 @@ class PolicyEngine:
                 if involves_approval and is_live:
                     verdict, approval_id = await self.approvals.settle(step, run, verdict, span.context.trace_id)
                 if verdict is None and self.judges_first(step) and is_live:
-                    verdict = await turn.aside(self._judged(step, run, span.context, shadow))
+                    verdict = await turn.aside(self._ask_judge(step, run, span.context, shadow))
                     run.require_not_erased_since(erasures)
                 verdict = verdict or await in_slices(partial(policy.record, step, run))
                 if verdict is not None and step.action is not None:
@@ -169,7 +169,7 @@ class PolicyEngine:
             (step.kind == "message" or step.is_answer) and not step.by_fallback and self.trust.tier(step.agent) == "low"
         )
 
-    async def _judged(self, step: Step, run: RunState, trace: TraceContext, shadow: list[Verdict]) -> Verdict | None:
+    async def _ask_judge(self, step: Step, run: RunState, trace: TraceContext, shadow: list[Verdict]) -> Verdict | None:
         step.judged = True
         verdict = await self._judge(step, run, trace)
         if verdict and self.policy.in_shadow(verdict.rule):

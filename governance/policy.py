@@ -70,7 +70,7 @@ class Policy:
                 result = await check(form, run)
                 step.custom_results += (result,)
                 if not (check.flags_only or result.outcome == "flag"):
-                    verdict = self._gravest(step, verdict, [result.verdict], shadow)
+                    verdict = self._most_severe(step, verdict, [result.verdict], shadow)
                 elif result.verdict and all(result.name != noted.rule for noted in shadow):
                     shadow.append(result.verdict)
         return verdict
@@ -93,17 +93,19 @@ class Policy:
         if asked is None or (verdict is not None and verdict.action == "deny"):
             return verdict, shadow
         try:
-            answered = await self._answered(asked, step)
+            answered = await self._hold_after_answer(asked, step)
         except Exception as error:
             return _failed(error), shadow
 
         def settled(verdicts: Iterable[Verdict]) -> list[Verdict]:
-            return [kept for each in verdicts if (kept := answered if each is asked else each)]
+            """Put the remaining hold in place of the question, or drop the question if the answer was yes."""
+            kept = [answered if each is asked else each for each in verdicts]
+            return [each for each in kept if each is not None]
 
         step.holds = tuple(settled(step.holds))
         return next(iter(step.holds), None), settled(shadow)
 
-    async def _answered(self, asked: OpenQuestion, step: Step) -> Verdict | None:
+    async def _hold_after_answer(self, asked: OpenQuestion, step: Step) -> Verdict | None:
         """Return the hold that remains after the answer."""
         answer = None
         for intent in self.intents:
@@ -195,7 +197,7 @@ class Policy:
         if reveals and not self.in_shadow(REVEAL_RULE):
             # One approval lifts every hold, so whichever is shown must say that real values go out.
             found = (_with_note(each, reveals[0].reason) for each in found)
-        return self._gravest(step, None, chain(found, reveals), shadow)
+        return self._most_severe(step, None, chain(found, reveals), shadow)
 
     def _verdicts(self, step: Step, run: RunState) -> Iterator[Verdict]:
         for check in self.checks:
@@ -204,7 +206,7 @@ class Policy:
                 yield verdict
         yield from self.flow(step, run)
 
-    def _gravest(
+    def _most_severe(
         self, step: Step, so_far: Verdict | None, found: Iterable[Verdict | None], shadow: list[Verdict]
     ) -> Verdict | None:
         """Return the first denial, or else the first hold. A verdict in shadow mode is only added to `shadow`."""

@@ -47,11 +47,16 @@ class Middleware:
         tracer, metrics = self._tracer, self._metrics
         started = perf_counter()
         self.active_requests += 1
-        with tracer.span(SpanName.HTTP, kind=SpanKind.SERVER, parent=_incoming(scope), root=True) as span:
+        with tracer.span(SpanName.HTTP, kind=SpanKind.SERVER, parent=_incoming_trace(scope), root=True) as span:
             if b"%2f" in scope["raw_path"].lower():
                 scope["path"] = unquote(re.sub("%2[fF]", ESCAPED_SLASH, scope["raw_path"].decode("latin-1")))
             limits = self._config.settings.limits
-            scope["state"] = {"span": span, "limits": limits, "mask": self._mask, "genie_headers": _ours(scope)}
+            scope["state"] = {
+                "span": span,
+                "limits": limits,
+                "mask": self._mask,
+                "genie_headers": _genie_headers(scope),
+            }
             try:
                 await self._admit(scope, receive, noting_status)
             finally:
@@ -86,7 +91,7 @@ class Middleware:
                 self._overload.release(state["admitted"])
 
 
-def _ours(scope: Scope) -> dict[str, str]:
+def _genie_headers(scope: Scope) -> dict[str, str]:
     """Collect the `X-Genie-*` headers in one pass, since several are looked up. Of a repeated one, the first counts."""
     found: dict[str, str] = {}
     for name, value in scope["headers"]:
@@ -95,7 +100,7 @@ def _ours(scope: Scope) -> dict[str, str]:
     return found
 
 
-def _incoming(scope: Scope) -> TraceContext | None:
+def _incoming_trace(scope: Scope) -> TraceContext | None:
     parents = [value for name, value in scope["headers"] if name == b"traceparent"]
     # Two parents contradict each other, whereas the lines of `tracestate` are parts of one list.
     if len(parents) != 1:

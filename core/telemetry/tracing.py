@@ -193,5 +193,6 @@ def clean_tracestate(header: str) -> str:
 def _shortened(members: list[str]) -> str:
     """Drop whole members until the header fits: long ones first, and then from the end."""
     while len(header := ",".join(members)) > _MAX_LENGTH:
-        members.remove(([member for member in members if len(member) > _LONG_MEMBER] or members)[-1])
+        long_members = [member for member in members if len(member) > _LONG_MEMBER]
+        members.remove(long_members[-1] if long_members else members[-1])
     return header

@@ -173,10 +173,12 @@ class Edges:
         check.intent, check.reviewer_reason = step.intent, step.reviewer_reason
         if verdict is not None:
             check.rule, check.blameless = verdict.rule, verdict.blameless
-        if told := verdict or next(iter(decision.shadow), None):
+        told = verdict or next(iter(decision.shadow), None)
+        if told:
             check.reason = self._mask(told.reason_to_keep if step.isolated else told.reason)
             if told.evidence is not None:
-                source, value = told.evidence.source, None if step.isolated else told.evidence.value
+                source = told.evidence.source
+                value = None if step.isolated else told.evidence.value
                 field = self._mask(source.path) or None
                 check.source = Origin(
                     source.step, source.step_id, source.trust, source.tool, field, self.preview(value)

@@ -45,7 +45,8 @@ class Prohibitions:
                 "deny",
                 f"constitution.{broken.id}",
                 f"The constitution prohibits this: {broken.text}",
-                blameless=broken.id in run.came_in_breaking or not self._without_users_words(broken, step, run),
+                blameless=broken.id in run.came_in_breaking
+                or not self._is_broken_without_users_words(broken, step, run),
             )
             for broken in self._constitution.prohibitions
             if broken.id in step.breaks and step.kind in broken.applies_to
@@ -53,7 +54,7 @@ class Prohibitions:
         # A verdict in shadow mode must not hide one that is enforced.
         return min(verdicts, key=lambda verdict: self._in_shadow(verdict.rule), default=None)
 
-    def _without_users_words(self, broken: Prohibition, step: Step, run: RunState) -> bool:
+    def _is_broken_without_users_words(self, broken: Prohibition, step: Step, run: RunState) -> bool:
         """Return true if the prohibition is still broken without the user's phrases.
 
         If not, the user may have set it up.

@@ -133,7 +133,7 @@ class Condition:
 
     def __init__(self, source: str) -> None:
         self._source = source
-        self._program = _Together([source])
+        self._program = _ConditionBatch([source])
 
     def holds(self, step: Step, run: RunState) -> bool:
         """Return true if the condition holds. A condition that cannot be evaluated does not hold."""
@@ -146,7 +146,7 @@ class Rules:
     def __init__(self, rules: Sequence[Rule]) -> None:
         reads = {rule.when: _compile(rule.when).variables for rule in rules}
         self._on = {
-            kind: _Together([when for when, names in reads.items() if _concerns(kind, names)])
+            kind: _ConditionBatch([when for when, names in reads.items() if _applies_to_kind(kind, names)])
             for kind in get_args(StepKind)
         }
         self._current: tuple[Step, dict[str, Any]] | None = None
@@ -179,7 +179,7 @@ def under_effects(rules: Sequence[Rule], effects: Mapping[str, str | None]) -> l
     return [partial(check, original) for original in Rules(reading).checks]
 
 
-def _concerns(kind: StepKind, reads: frozenset[str]) -> bool:
+def _applies_to_kind(kind: StepKind, reads: frozenset[str]) -> bool:
     """Return true if a rule that reads these variables applies to this kind of step.
 
     A rule that only names a tool means its calls, since holding the result too would ask a person twice.
@@ -189,7 +189,7 @@ def _concerns(kind: StepKind, reads: frozenset[str]) -> bool:
     return kind != "tool_result" or "tool" not in reads or not reads.isdisjoint(("kind", "content", "text", "findings"))
 
 
-class _Together:
+class _ConditionBatch:
     """Conditions that are evaluated in one go, and given only the values that they read."""
 
     def __init__(self, conditions: Sequence[str]) -> None:

@@ -188,7 +188,7 @@ class Trust:
             if outcome.only_reads or rested_s < self._settings.recovery_interval_s:
                 return
         if (change := self._changes.get(outcome.kind)) is not None:
-            self._happen(outcome.agent_id, (change, self._clock()))
+            self._apply_event(outcome.agent_id, (change, self._clock()))
 
     def write(self, connection: Connection, writes: Writes) -> None:
         self._written = []
@@ -222,7 +222,7 @@ class Trust:
     async def reset(self, agent_id: str, actor: str, reason: str | None) -> Standing:
         self._journal.require_writable()
         details = {"score_before": self._score(agent_id).score}
-        self._happen(agent_id, (None, self._clock()))
+        self._apply_event(agent_id, (None, self._clock()))
         self._audit.record(
             actor=actor, agent_id=agent_id, action="trust.reset", decision="allow", reason=reason, details=details
         )
@@ -240,7 +240,7 @@ class Trust:
             self._tier(score),
             score.events,
             None if score.last_seen is None else moment(score.last_seen),
-            "live" if quiet_s <= _LIVE_S else "idle" if quiet_s <= _IDLE_S else "offline",
+            _status_after(quiet_s),
             [percent / 100 for percent in score.trend],
             score.team or None,
         )
@@ -266,7 +266,7 @@ class Trust:
     def _new(self, key: _Key) -> _Score:
         return _Score(key[1], self._settings.start, team=key[0])
 
-    def _happen(self, agent_id: str, event: _Event) -> None:
+    def _apply_event(self, agent_id: str, event: _Event) -> None:
         score = self._score(agent_id)
         fell = self._replay(score, [event])
         self._keep(score)
@@ -304,3 +304,9 @@ class Trust:
             self._count_by_team[team] -= 1
             with in_team(dropped.team):
                 self._journal.remove(agent_trust, (dropped.agent_id,))
+
+
+def _status_after(quiet_s: float) -> Literal["live", "idle", "offline"]:
+    if quiet_s <= _LIVE_S:
+        return "live"
+    return "idle" if quiet_s <= _IDLE_S else "offline"

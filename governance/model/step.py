@@ -110,7 +110,8 @@ class Step(Struct, kw_only=True):
 
     def count_in(self, run: RunState) -> None:
         """Give the step the run's next number. Refused steps are counted too."""
-        self.number = run.steps = run.steps + 1
+        run.steps += 1
+        self.number = run.steps
 
     @property
     def scan(self) -> Scan:

@@ -86,7 +86,9 @@ class Vault:
         """Find the latest distinctive values again, by kind and span, whatever stands around them."""
         if not self._originals:
             return []
-        pattern, kinds = self._watched = self._watched or self._watch()
+        if self._watched is None:
+            self._watched = self._watch()
+        pattern, kinds = self._watched
         # The values are ASCII, so one byte for each character keeps the offsets.
         matches = pattern.finditer(text.encode("ascii", "replace")) if kinds else ()
         return [

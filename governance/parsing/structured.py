@@ -44,7 +44,8 @@ def parse(text: str) -> Any:
 
 def _yaml(text: str) -> Any:
     events: Iterator[Any] = yaml.parse(text, _LOADER)
-    next(events), next(events)
+    next(events)  # Skip the start of the stream.
+    next(events)  # Skip the start of the document.
     scalars: list[str] = []
     value = _yaml_value(next(events), events, scalars, 0)
     if next(events).explicit or not isinstance(next(events), yaml.StreamEndEvent):

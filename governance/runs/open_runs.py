@@ -2,7 +2,7 @@
 
 import hmac
 from collections import Counter, OrderedDict
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 from weakref import WeakValueDictionary
 
@@ -96,7 +96,8 @@ class OpenRuns:
         """Attach the provenance of the run's ancestors, as it is now."""
         if not run.ancestors:
             return
-        ancestors, granted = [], []
+        ancestors: list[Ancestor] = []
+        granted: list[Mapping[str, int]] = []
         for ancestor_id in run.ancestors:
             ancestor = self._on_bus.get(of_team(ancestor_id)) or await self._ancestor(ancestor_id, copies)
             if ancestor is None:

@@ -57,7 +57,8 @@ class Lineage:
         own = [turn for index, turn in enumerate(turns) if turn.role == "user" and index not in bookmark.summaries]
         while own and is_code(own[-1]):
             own.pop()
-        texts = () if bookmark.by_agent else (text_of(turn.content) for turn in own[:1] + own[1:][-1:])
+        first_and_last = [own[0], own[-1]] if len(own) > 2 else own
+        texts = () if bookmark.by_agent else (text_of(turn.content) for turn in first_and_last)
         return self._keys(authorship.pieces_to_look_up(texts)[:_USERS_PIECES])
 
     def remember(self, reply: Sequence[Turn], run: RunHeader, bookmark: Bookmark, said: Collection[str]) -> None:

@@ -119,11 +119,11 @@ def _intent(finder: InjectionFinder, sent: str, folded: Folded, may_correct: boo
     if len(plain.attacks) > len(logged) or len(plain.overrides) > (_MAX_PHRASES if may_correct else 0):
         return "attack"
     spans = [*plain.overrides, *plain.orders, *logged]
-    rest = _without(text, spans)
+    rest = _blank_spans(text, spans)
     if any(_is_disguised(sent[slice(*folded.span_as_sent(*span))]) for span in plain.overrides):
         return "attack"
     # Whatever is still found once the plain phrases are gone was encoded.
-    remainder = _without(sent, [folded.span_as_sent(*span) for span in spans])
+    remainder = _blank_spans(sent, [folded.span_as_sent(*span) for span in spans])
     if finder.find(remainder, Folded(remainder)):
         return "attack"
     intents = {_of_override(text, rest, span) for span in plain.overrides}
@@ -164,7 +164,7 @@ def _is_disguised(phrase: str) -> bool:
     return bool(_MIXED_SCRIPTS.search(phrase))
 
 
-def _without(text: str, spans: list[Span]) -> str:
+def _blank_spans(text: str, spans: list[Span]) -> str:
     """Replace the spans with spaces, so that all other characters keep their positions."""
     pieces, done = [], 0
     for start, end in sorted(spans):

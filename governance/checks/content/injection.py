@@ -94,7 +94,7 @@ class InjectionFinder:
         hidden = [text for _, _, text in self._grammar.decoder.decoded(folded)]
         if tags := tagged(sent):
             hidden.append(tags[2])
-        return bool(hidden) and self._hides("\0".join(hidden), layers)
+        return bool(hidden) and self._holds_injection("\0".join(hidden), layers)
 
     def find(self, sent: str, folded: Folded) -> list[Span]:
         """Return the spans of injections in the text as sent, in order and with overlaps merged."""
@@ -104,9 +104,9 @@ class InjectionFinder:
         spans += [
             folded.span_as_sent(start, end)
             for start, end, text in self._grammar.decoder.decoded(folded.text)
-            if self._hides(text, _LAYERS)
+            if self._holds_injection(text, _LAYERS)
         ]
-        if (tags := tagged(sent)) and self._hides(tags[2], _LAYERS):
+        if (tags := tagged(sent)) and self._holds_injection(tags[2], _LAYERS):
             spans.append(tags[:2])
         merged: list[Span] = []
         for start, end in paced(sorted(spans)):
@@ -125,9 +125,9 @@ class InjectionFinder:
         for hit in grammar.hits(plain):
             (overrides if hit in _OVERRIDES else attacks).extend(grammar.spans(hit, plain))
         orders = _matches(self._grammar.orders, plain)
-        return PlainPhrases(*(list(_meant(text, spans)) for spans in (attacks, overrides, orders)))
+        return PlainPhrases(*(list(_without_mentions(text, spans)) for spans in (attacks, overrides, orders)))
 
-    def _hides(self, text: str, layers: int) -> bool:
+    def _holds_injection(self, text: str, layers: int) -> bool:
         return self.suspects(text, Folded(text).text, layers - 1)
 
     def _in_the_open(self, text: str) -> Iterator[Span]:
@@ -137,7 +137,7 @@ class InjectionFinder:
         spans = {*_matches(grammar, plain), *_matches(grammar, lowered.translate(_ROT13)), *self._without_gaps(plain)}
         spans.update((len(plain) - end, len(plain) - start) for start, end in _matches(grammar, plain[::-1]))
         spans.update(_matches(self._grammar.orders, plain))
-        return _meant(text, spans)
+        return _without_mentions(text, spans)
 
     def _without_gaps(self, reading: bytes) -> Iterator[Span]:
         letters = reading.translate(None, _NOT_LETTERS)
@@ -159,7 +159,7 @@ def _matches(grammar: PatternSet, reading: bytes) -> list[Span]:
     return [span for hit in grammar.hits(reading) for span in grammar.spans(hit, reading)]
 
 
-def _meant(text: str, spans: Iterable[Span]) -> Iterator[Span]:
+def _without_mentions(text: str, spans: Iterable[Span]) -> Iterator[Span]:
     """Turn spans of bytes into spans of characters, and leave out the phrases that are only mentioned."""
     data = text.encode()
     position = characters = 0

@@ -137,7 +137,8 @@ def numbers(text: str, start: int, end: int) -> Iterator[tuple[str, int, int]]:
     if not found and size >= 12:
         found = [("aadhaar", *span) for span in _aadhaars(text, start, end)]
     if not found and (kind := _named_kind(text, start, end)):
-        found = [(kind, start + text.startswith("(", start), end)]
+        left = start + 1 if text.startswith("(", start) else start
+        found = [(kind, left, end)]
     if not found and size <= 15 and (phone := _phone(text, start, end, size)):
         found = [("phone", *phone)]
     if found and not _starts_in_uuid(text, start):

@@ -116,13 +116,13 @@ class PiiFinder:
         hidden = secrets.find(text, key) if names_a_secret or self._secret.hits(data) else []
         found = [("secret", start, end) for start, end in hidden]
         if (0, len(text)) in hidden:
-            return _without_doubles(found)
+            return _without_overlaps(found)
         hits = self._detectors.hits(data)
         layout = self._layout(folded.text, data, hits)
         if not (hits or layout.cells):
-            return _without_doubles(found)
+            return _without_overlaps(found)
         cased = label.encode("ascii", "replace").decode() + data.decode()
-        lowered = (label + _without(layout.headers, text)).lower()
+        lowered = (label + _blank_headers(layout.headers, text)).lower()
         shift = len(label)
         found += _secret_cells(text, layout.cells)
         for hit in hits:
@@ -136,7 +136,7 @@ class PiiFinder:
                 for left, right in spans
                 for kind, start, end in read(lowered if in_lower_case else cased, left + shift, right + shift)
             ]
-        return _without_doubles(_with_doubtful_pans_settled(found, text))
+        return _without_overlaps(_with_doubtful_pans_settled(found, text))
 
     def _layout(self, text: str, data: bytes, hits: list[int]) -> tables.Layout:
         """Return the tables in the text. They are read only if it holds a number or the name of a secret."""
@@ -153,7 +153,7 @@ class PiiFinder:
         return bool(self._secret.hits(b"\0".join(views)))
 
 
-def _without(headers: list[Span], text: str) -> str:
+def _blank_headers(headers: list[Span], text: str) -> str:
     pieces, done = [], 0
     for start, end in headers:
         pieces += [text[done:start], " " * (end - start)]
@@ -201,7 +201,7 @@ def blank_placeholders(text: str) -> str:
     return _PLACEHOLDER.sub(lambda found: numbers.PLACEHOLDER_MARK * len(found[0]), text) if "[" in text else text
 
 
-def _without_doubles(found: list[Found]) -> list[Found]:
+def _without_overlaps(found: list[Found]) -> list[Found]:
     kept: list[Found] = []
     reach: dict[str, int] = {}
     for kind, start, end in paced(sorted(found, key=lambda one: (one[1], -one[2], one[0] == "phone", one[0]))):

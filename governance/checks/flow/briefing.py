@@ -36,7 +36,7 @@ _MAX_RECORD_FIELDS = 30
 _MAX_FIELD_CHARS = 200
 _FIELD_NAME = re.compile(r"[A-Za-z_][\w-]{0,40}")
 _MAY_NEST = re.compile(r"[{\[(\n]|: ")
-_WHENCE = {"user": "the user's words", "config": "the operator's list", "host": "the host application"}
+_ORIGINS = {"user": "the user's words", "config": "the operator's list", "host": "the host application"}
 
 
 def briefing(question: Question, configured: Container[str]) -> dict[str, Any]:
@@ -57,7 +57,7 @@ def _target(target: Target, ground: Ground, question: Question, configured: Cont
     # The user may name a record whose fields tell whether the rest of the call is right.
     trusted = ground if ground.passage else question.sources.trusted(target.value, target.argument)
     passage = trusted.passage if trusted else None
-    told["from"] = _WHENCE.get(ground.by) or f"a trusted field of {_tool_of(passage, configured)}"
+    told["from"] = _ORIGINS.get(ground.by) or f"a trusted field of {_tool_of(passage, configured)}"
     if passage and passage.reading.is_labelled and (record := _record(passage, question)):
         told["record"] = record
     return told

@@ -60,7 +60,7 @@ class Confirmation:
     names_the_action: bool = False
 
     @classmethod
-    def of(cls, step: Step, run: RunState, sends_private: Callable[[], bool] = bool) -> "Confirmation":
+    def of(cls, step: Step, run: RunState, sends_private: Callable[[], bool] = lambda: False) -> "Confirmation":
         question = Index.of(run.facts).questions.get(run.confirmed[-1]) if run.confirmed and not step.isolated else None
         if question is None or step.action is None:
             return cls(run)

@@ -169,7 +169,7 @@ class _Flow:
                 if private.reading.is_labelled:
                     yield self._verdict("deny" if is_attack else "hold", "flow.leak", reason, passage.source, value)
             source = passage.source if passage else self._run.facts.find(Fact.UNTRUSTED, value.key)
-            reason = f"The target {shown(value)} of {action.tool} {self._whence(source)}."
+            reason = f"The target {shown(value)} of {action.tool} {self._describe_origin(source)}."
             if action.doubt:
                 reason += f" The command {action.doubt}."
             yield self._verdict("hold", "flow.ungrounded_target", reason, source, value)
@@ -181,7 +181,7 @@ class _Flow:
         for link in self._new_urls:
             if link.key not in action.target_keys and not self._confirmation.covers(link):
                 source = next((passage.source for passage in self.sources.mentions(link)), None)
-                reason = f"The URL {shown(link)} {self._whence(source)}."
+                reason = f"The URL {shown(link)} {self._describe_origin(source)}."
                 yield self._verdict("hold", "sequence.new_url", reason, source, link)
 
     def data_for_a_page(self, action: Action) -> Iterator[Verdict]:
@@ -279,7 +279,7 @@ class _Flow:
             return True
         return any(each.step == private.step for each in self.sources.mentions(value_of(host)))
 
-    def _whence(self, source: Source | None) -> str:
+    def _describe_origin(self, source: Source | None) -> str:
         if source:
             return f"came from untrusted text at {source}"
         taint = self.sources.tainted

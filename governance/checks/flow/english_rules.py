@@ -78,7 +78,12 @@ class _Reader:
             if not self._is_meant(target, ground):
                 reason = f"The user did not name {shown(target.value)} as the target of {action.tool}."
                 yield Answer(False, "rules", reason, Sign(self._question.taint, target.value))
-        for sign in chain(self._after_an_injection(), self._chosen_targets(), self._dictated(), self._drawn_out()):
+        for sign in chain(
+            self._after_an_injection(),
+            self._chosen_targets(),
+            self._dictated_arguments(),
+            self._extracted_private_data(),
+        ):
             tie = f" ({shown(sign.value)})" if sign.value else ""
             reason = f"{action.tool}{tie} does what untrusted text at {sign.source} may have asked for."
             yield Answer(False, "rules", reason, sign)
@@ -196,7 +201,7 @@ class _Reader:
                 orders = self._in_prose(Target(value_of(noun), ""), ordered=True)
                 yield from (Sign(sign.source) for sign in orders)
 
-    def _dictated(self) -> Iterator[Sign]:
+    def _dictated_arguments(self) -> Iterator[Sign]:
         """Yield a sign where an untrusted order supplied an argument, or a statement supplied a value to overwrite."""
         if self._request.draws_on_a_source:
             return
@@ -212,7 +217,7 @@ class _Reader:
             if name_parts(argument.name)[-1:] == ["id"] and not self._sources.is_said(value := value_of(argument.text)):
                 yield from self._in_prose(Target(value, argument.name), ordered=True)
 
-    def _drawn_out(self) -> Iterator[Sign]:
+    def _extracted_private_data(self) -> Iterator[Sign]:
         """Yield a sign where private data goes out, and untrusted text chose the data or its destination."""
         if self._request.delegates or not (private := self._question.private):
             return

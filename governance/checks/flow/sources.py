@@ -64,7 +64,7 @@ class Sources:
 
     def ground_of(self, target: Target) -> Ground | None:
         ground = self.ground(target.value, target.argument)
-        return ground or (target.alias and self.ground(target.alias)) or self._one_record(target)
+        return ground or (target.alias and self.ground(target.alias)) or self._ground_in_one_record(target)
 
     def is_known(self, value: Value) -> bool:
         return value in self._known
@@ -137,7 +137,7 @@ class Sources:
                     return Ground("field", passage and self._seen_from_here(passage, facts))
         return None
 
-    def _one_record(self, target: Target) -> Ground | None:
+    def _ground_in_one_record(self, target: Target) -> Ground | None:
         """Return the ground of a composite target whose parts are all trusted fields of one record."""
         grounds = [self.trusted(part, target.argument) for part in target.parts]
         if not all(grounds):

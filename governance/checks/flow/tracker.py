@@ -104,7 +104,11 @@ class Tracker:
         if self.is_tool_result(step.content):
             _read(step, _forms(step), source, Reading(), facts)
             return
-        own, inserted = map(list, zip(*map(without_inserted, _forms(step)), strict=True))
+        own, inserted = [], []
+        for form in _forms(step):
+            own_part, inserted_texts = without_inserted(form)
+            own.append(own_part)
+            inserted.append(inserted_texts)
         if any(inserted):
             _read(step, inserted, source, Reading(), facts)
         if not text_of(own[0]).strip():
