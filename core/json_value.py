@@ -1,8 +1,10 @@
 """Reads and measures JSON that came from outside."""
 
 import codecs
+import gc
 import re
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
 import msgspec
@@ -13,8 +15,8 @@ from genie_mesh.core.slices import pause
 _canonical = msgspec.json.Encoder(order="sorted")
 _UNSTORABLE = re.compile(rb"(\\\\|\\u[dD][89abAB]\w\w\\u[dD][c-fC-F]\w\w)|\\u(?:0000|[dD][89a-fA-F][0-9a-fA-F]{2})")
 """Matches the escapes of NUL and of half a surrogate pair. The group captures similar escapes that are valid."""
-_AS_SQUARE_BRACKETS = bytes.maketrans(b"{}", b"[]")
-_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+_MAY_BE_UNSTORABLE = re.compile(rb"\\u(?:0000|[dD])")
+_CONTAINERS = frozenset({dict, list})
 
 
 def canonical(value: Any) -> bytes:
@@ -74,24 +76,21 @@ def text_of(content: Any) -> str:
     return "\n".join(filter(None, map(text_of, content))) if isinstance(content, list) else as_text(content or "")
 
 
-def nested_deeper(encoded: bytes, limit: int) -> bool:
-    """Measure valid JSON by its brackets, which is many times quicker than walking the decoded value."""
-    if encoded.count(b"[") + encoded.count(b"{") <= limit:
-        return False
-    unescaped = encoded.replace(b"\\\\", b"").replace(b'\\"', b"") if b"\\" in encoded else encoded
-    outline = unescaped.translate(_AS_SQUARE_BRACKETS, _NOT_STRUCTURE).replace(b'""', b"")
-    brackets = b"".join(outline.split(b'"')[::2])
-    # Each round removes the innermost level.
-    for _ in range(limit):
+def nested_deeper(value: Any, limit: int) -> bool:
+    """Return true if the value has more than `limit` levels of lists and objects."""
+    level = [value]
+    for _ in range(limit + 1):
         pause()
-        if not (brackets := brackets.replace(b"[]", b"")):
+        if not (containers := [*compress(level, map(_CONTAINERS.__contains__, map(type, level)))]):
             return False
+        # The collector lists the items of many containers far more quickly than a loop does.
+        level = gc.get_referents(*containers)
     return True
 
 
 def mended(body: bytes) -> bytes:
     """Return JSON with U+FFFD in place of each NUL and each half of a surrogate pair, as text from a PDF can have."""
-    if b"\\u0000" not in body and b"\\ud" not in body and b"\\uD" not in body:
+    if not _MAY_BE_UNSTORABLE.search(body):
         return body
     result = _UNSTORABLE.sub(lambda found: found[1] or b"\\ufffd", body)
     return body if result == body else result
@@ -109,7 +108,7 @@ def parse_json(body: bytes, max_depth: int) -> Any:
     except msgspec.DecodeError as error:
         hint = " Check it for a lone surrogate." if b"\\ud" in body.lower() else ""
         raise InvalidInput(f"The body is not valid JSON: {error}.{hint}") from None
-    if nested_deeper(body, max_depth):
+    if nested_deeper(value, max_depth):
         raise InvalidInput(too_deep, rule="limits.depth")
     if b"\\u0000" in body and any("\0" in text for text in strings_in(value)):
         raise InvalidInput("A string in the body holds a NUL character (\\u0000).")

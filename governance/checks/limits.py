@@ -59,7 +59,7 @@ class Size:
         encoded = msgspec.json.encode(content)
         if len(encoded) > self._limits.max_body_bytes:
             return f"has {len(encoded)} bytes, and limits.max_body_bytes is {self._limits.max_body_bytes}"
-        if nested_deeper(encoded, self._limits.max_depth):
+        if nested_deeper(content, self._limits.max_depth):
             return f"nests deeper than limits.max_depth, which is {self._limits.max_depth}"
         return None
 
