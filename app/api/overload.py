@@ -6,8 +6,8 @@ from time import monotonic, thread_time
 from genie_mesh.core.errors import Unavailable
 from genie_mesh.core.shares import Lines, Shares
 
-_TURN_S = 0.012
-_SLOW_TURN_S = 0.02
+_TURN_S = 0.025
+_SLOW_TURN_S = 0.04
 _MOST_STARTS = 64
 _SUSTAINED_S = 1.0
 _SHARE_WHEN_BEHIND = 4

@@ -70,6 +70,7 @@ def _on_one_server(services: Services, jobs: Jobs) -> None:
     jobs.once_every(60, services.resumption.sweep)
     jobs.once_every(60, services.approvals.forget_content)
     jobs.once_every(60, services.runs.end_idle)
+    jobs.once_every(60, services.ingest.forget_old)
     jobs.once_every(60, services.held_runs.forget_old)
     jobs.once_every(60, services.remembered.forget_ended)
     jobs.once_every(60, services.held_results.forget_old)

@@ -8,6 +8,7 @@ import os
 import shlex
 import shutil
 import signal
+import sys
 import sysconfig
 from contextlib import closing
 from pathlib import Path
@@ -22,6 +23,8 @@ log = logging.getLogger(__name__)
 # Few objects are in cycles, and the default of 700 has the collector walk every request in flight again and again.
 # A collection stops every request, so the young generations must not grow large either.
 _GC_THRESHOLDS = (5000, 3, 100)
+# While the event loop is busy, the thread that commits waits this long for the interpreter lock, three times a commit.
+_SWITCH_INTERVAL_S = 0.0005
 _FIRST_QUESTION = "What is my portfolio risk given the current RBI rate outlook?"
 
 
@@ -66,6 +69,7 @@ async def _serve(directory: DataDirectory, host: str, port: int, metrics_port: i
             # What exists now lives for ever, so the collector need not look at it again.
             gc.freeze()
             gc.set_threshold(*_GC_THRESHOLDS)
+            sys.setswitchinterval(_SWITCH_INTERVAL_S)
             click.echo(_welcome(url_of(listener), url_of(metrics), services.tokens.issue("you", ["user"], 3600)))
             click.echo(
                 f"Open the console (this link works once): {url_of(listener)}{services.browser_sessions.sign_in_path()}"

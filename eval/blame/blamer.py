@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 from msgspec.structs import asdict, replace
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import Conflict, InvalidInput, Unavailable
@@ -35,6 +35,8 @@ log = logging.getLogger(__name__)
 
 _AT_ONCE = 100
 _MODEL_TIMEOUT_S = 30
+_DUE = select(blames).where(blames.c.due_at <= bindparam("now")).order_by(blames.c.due_at).limit(_AT_ONCE)
+_ANY_DUE = _DUE.with_only_columns(blames.c.run_id).limit(1)
 
 
 class Blamer:
@@ -109,12 +111,9 @@ class Blamer:
         return replace(blame, confirmed_agent=agent)
 
     async def work(self) -> None:
-        while True:
-            due = select(blames).where(blames.c.due_at <= self._clock()).order_by(blames.c.due_at).limit(_AT_ONCE)
-            if not await self._database.fetch_one(due.limit(1)):
-                return
+        while await self._database.look_up(_ANY_DUE, now := {"now": self._clock()}):
             await self._journal.durable()
-            for row in await self._database.fetch(due):
+            for row in await self._database.fetch(_DUE, now):
                 with in_team(row.team):
                     await self._try(Job(*row))
             await self._journal.durable()

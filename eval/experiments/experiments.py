@@ -71,6 +71,7 @@ experiment_results = Table(
 )
 
 _column, _result = experiments.c, experiment_results.c
+_RUNNING = select(experiments).where(_column.status == "running").order_by(_column.id)
 
 
 class Experiment(Struct, kw_only=True):
@@ -189,7 +190,7 @@ class Experiments:
 
     async def running(self) -> list[tuple[Plan, str | None]]:
         """Return each experiment that has work left, with the cursor of the dataset's page that it has reached."""
-        rows = await self._database.fetch(select(experiments).where(_column.status == "running").order_by(_column.id))
+        rows = await self._database.look_up(_RUNNING)
         return [(msgspec.json.decode(self._keys.unseal(row.sealed, row.id), type=Plan), row.next_page) for row in rows]
 
     async def turn_page(self, plan: Plan, next_page: str | None) -> None:

@@ -14,6 +14,7 @@ from sqlalchemy import (
     LargeBinary,
     String,
     Table,
+    bindparam,
     func,
     select,
 )
@@ -51,6 +52,12 @@ MAX_SUBJECT_BYTES = 256 * 2**20
 
 _PROMPT_SPANS = 200
 _SWEEP_BATCH = 100
+_DUE = (
+    select(*otlp_traces.c["team", "owner", "trace_id"])
+    .where(otlp_traces.c.due_at <= bindparam("now"))
+    .order_by(otlp_traces.c.due_at)
+    .limit(_SWEEP_BATCH)
+)
 
 
 class Trace(Struct):
@@ -90,9 +97,8 @@ class Waiting:
 
     async def due(self) -> dict[str, list[tuple[str, str]]]:
         """Return, for each team, pairs of an owner and a trace id."""
-        column, due = otlp_traces.c, dict[str, list[tuple[str, str]]]()
-        query = select(column.team, column.owner, column.trace_id).where(column.due_at <= self._clock())
-        for row in await self._database.fetch(query.order_by(column.due_at).limit(_SWEEP_BATCH)):
+        due: dict[str, list[tuple[str, str]]] = {}
+        for row in await self._database.look_up(_DUE, {"now": self._clock()}):
             due.setdefault(row.team, []).append((row.owner, row.trace_id))
         return due
 

@@ -7,7 +7,7 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 from msgspec.structs import asdict, replace
-from sqlalchemy import ColumnElement, func, select
+from sqlalchemy import ColumnElement, bindparam, func, select
 
 from genie_mesh.core.clock import Clock
 from genie_mesh.core.errors import Unavailable
@@ -28,6 +28,9 @@ from genie_mesh.governance.model.caller import SYSTEM
 from genie_mesh.governance.model.quotes import ERASED, quoted_in, without_values
 
 _column = approvals.c
+_OVERDUE = select(_column.id, _column.run_id, _column.team).where(
+    _column.status.in_(OPEN), _column.expires_at <= bindparam("now")
+)
 _POLL_S = 0.5
 _ACTIONS = {"approved": "approval.approve", "rejected": "approval.reject", "expired": "approval.expire"}
 
@@ -79,10 +82,7 @@ class ApprovalStore:
             await uninterrupted(self._restore(used))
 
     async def expire(self) -> None:
-        overdue = select(_column.id, _column.run_id, _column.team).where(
-            _column.status.in_(OPEN), _column.expires_at <= self._clock()
-        )
-        for row in await self._database.fetch(overdue):
+        for row in await self._database.fetch(_OVERDUE, {"now": self._clock()}):
             with in_team(row.team):
                 async with self._lock(row.run_id):
                     await self._current(_column.id == row.id)

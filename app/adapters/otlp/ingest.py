@@ -73,11 +73,13 @@ class Ingest:
         return await self._sessions.claim(trace_id, _request(request.caller, trace_id, end_user, request.version))
 
     async def record_due(self) -> None:
-        """Record the traces that have gone quiet, and forget old spans."""
+        """Record the traces that have gone quiet."""
         while due := await self._waiting.due():
             for team, keys in due.items():
                 with in_team(team):
                     await self._record_all(keys)
+
+    async def forget_old(self) -> None:
         await self._waiting.forget_old()
 
     async def _record_all(self, keys: list[tuple[str, str]]) -> None:

@@ -106,6 +106,7 @@ async def export(server, spans, **options):
 async def after(server, seconds):
     server.clock.ahead += seconds
     await server.services.ingest.record_due()
+    await server.services.ingest.forget_old()
 
 
 def shadows(run):
