@@ -31,12 +31,12 @@ async def beside_echo(title: str, target: float, served: Served, echo: Served, p
 
 async def gate(folder: Path, echo: Served, traffic: Traffic) -> None:
     with genie(folder, {"tools": Traffic.TOOLS}) as served:
-        await beside_echo("/v1/gate", 0.25, served, echo, "/v1/gate", traffic.steps)
+        await beside_echo("/v1/gate", 0.20, served, echo, "/v1/gate", traffic.steps)
 
 
 async def inputs(folder: Path, echo: Served, traffic: Traffic) -> None:
     with genie(folder) as served:
-        await beside_echo("/v1/gate with inputs of 2 KB", 0.25, served, echo, "/v1/gate", traffic.inputs)
+        await beside_echo("/v1/gate with inputs of 2 KB", 0.20, served, echo, "/v1/gate", traffic.inputs)
 
 
 async def stall(folder: Path, _echo: Served, traffic: Traffic) -> None:
@@ -62,7 +62,7 @@ async def stall(folder: Path, _echo: Served, traffic: Traffic) -> None:
     ratio, usual, took_s = sorted(rounds)[ROUNDS // 2]
     print(
         f"beside a result of {len(result) // 1000} KB, which took {took_s:.2f} s: a small step waited at most "
-        f"{ratio:.0f} times its usual {usual * 1000:.1f} ms (target 30)"
+        f"{ratio:.0f} times its usual {usual * 1000:.1f} ms (target 10)"
     )
 
 
@@ -72,7 +72,7 @@ async def ask(folder: Path, echo: Served, traffic: Traffic) -> None:
             f"start to ready: {served.ready_after_s:.2f} s (target 2); "
             f"idle: {served.status('VmRSS'):.0f} MB (target 150)"
         )
-        await beside_echo("/v1/ask", 0.10, served, echo, "/v1/ask", traffic.questions)
+        await beside_echo("/v1/ask", 0.08, served, echo, "/v1/ask", traffic.questions)
 
 
 async def traced(folder: Path, echo: Served, traffic: Traffic) -> None:

@@ -16,6 +16,7 @@ from greenlet import getcurrent, greenlet
 T = TypeVar("T")
 
 _SLICE_S = 0.001
+_TURNS_BETWEEN_SLICES = 6
 _BATCH = 512
 _WORTH_A_THREAD = 128 * 1024
 _PIECE_CHARS = 16 * 1024
@@ -65,8 +66,8 @@ async def in_slices(function: Callable[[], T]) -> T:
     caller, cancelled = getcurrent(), None
     work.function, work.parent, work.gr_context = function, caller, caller.gr_context
     while True:
-        work.counted_at = perf_counter()
-        _slice_ends_at = work.counted_at + _SLICE_S
+        work.counted_at = began = perf_counter()
+        _slice_ends_at = began + _SLICE_S
         try:
             if cancelled:
                 work.throw(cancelled)
@@ -78,9 +79,18 @@ async def in_slices(function: Callable[[], T]) -> T:
             result, work.result, work.gr_context, _spare.work = work.result, None, None, work
             return cast(T, result)
         try:
-            await asyncio.sleep(0)
+            await _let_others_run(perf_counter() - began)
         except asyncio.CancelledError as error:
             cancelled = error
+
+
+async def _let_others_run(at_most_s: float) -> None:
+    """Yield for several turns of the loop. A small request needs about ten, and should not meet a slice in each."""
+    until = perf_counter() + at_most_s
+    for _ in range(_TURNS_BETWEEN_SLICES):
+        await asyncio.sleep(0)
+        if perf_counter() > until:
+            return
 
 
 def pause() -> None:

@@ -8,6 +8,7 @@ import msgspec
 from msgspec.structs import replace
 
 from genie_mesh.core.json_value import as_prose, canonical, string_values, text_of
+from genie_mesh.core.slices import pause
 from genie_mesh.governance.checks.content.scanner import strings_by_path
 from genie_mesh.governance.checks.flow.call_reader import action_of
 from genie_mesh.governance.checks.flow.confirmation import Confirmation, is_yes, question_in
@@ -234,6 +235,7 @@ def _read(step: Step, forms: list[Any], source: Source, reading: Reading, facts:
 
 
 def _keep(text: Text, facts: Provenance) -> bool:
+    pause()
     return facts.texts.add(KeptText(text.source.step, text.reading is not None, msgspec.json.encode(text)))
 
 
