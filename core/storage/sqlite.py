@@ -101,7 +101,8 @@ class Sqlite(Database):
     async def _begin(self) -> Connection:
         """Take the write lock. If a command holds it, wait here and not in SQLite, which would stop the event loop."""
         if self._writer is None:
-            self._writer = await asyncio.to_thread(self._connect_writer)
+            # The loop's shared threads may all be busy with slow tools.
+            self._writer = await asyncio.get_running_loop().run_in_executor(self._disk, self._connect_writer)
         deadline = monotonic() + _BUSY_TIMEOUT_S
         while True:
             try:

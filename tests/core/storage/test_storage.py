@@ -1,6 +1,8 @@
 import asyncio
 import json
 import sqlite3
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
@@ -39,6 +41,22 @@ async def test_only_the_author_of_a_refused_row_gets_an_error(server):
     await store("e", "1")
     names = {name for (name,) in await server.services.database.fetch(select(installation.c.name))}
     assert names & set("abcde") == {"a", "e"}
+
+
+@pytest.mark.sqlite_only
+async def test_writes_recover_while_slow_tools_have_every_shared_thread(server):
+    journal, loop, done = server.services.journal, asyncio.get_running_loop(), threading.Event()
+    loop.set_default_executor(ThreadPoolExecutor(1))
+    tool = loop.run_in_executor(None, done.wait)
+    try:
+        async with asyncio.timeout(10):
+            journal.put(installation, {"name": "a", "value": None})
+            with pytest.raises(Unavailable, match="refused a row"):
+                await journal.durable()
+            assert (await server.call("clock"))["decision"] == "allow"
+    finally:
+        done.set()
+        await tool
 
 
 async def fill_with_old_rows(server, mode):
