@@ -150,7 +150,7 @@ def _texts_of(value: Any, scan: Scan) -> list[str]:
             texts.append(item)
             if not len(texts) % _TEXTS_BETWEEN_PAUSES:
                 pause()
-        elif isinstance(item, dict):
+        elif item and isinstance(item, dict):  # An empty one has no key to count, so it pauses below.
             if (kind := media.part_kind(item)) and kind not in scan.unscanned:
                 scan.unscanned.append(kind)
             for key, child in reversed(item.items()):

@@ -179,3 +179,11 @@ def test_plain_prose_is_held_back_by_one_word():
 @pytest.mark.parametrize("text", ["\x02 DiT-XL/2", "\x02\x02: DiT-XL/2", "The code is sktuc2409c."])
 def test_a_control_character_and_a_product_code_are_not_taken_for_secrets(text):
     assert Scanner(PiiSettings(), b"key").scan(text, "run").value == text
+
+
+@pytest.mark.parametrize("item", [{}, [], "", 0, None, {"": {}}], ids=repr)
+def test_a_scan_keeps_pausing_whatever_a_long_list_holds(item, monkeypatch):
+    pauses = []
+    monkeypatch.setattr("genie_mesh.governance.checks.content.scanner.pause", lambda: pauses.append(None))
+    SCANNER.scan([item] * 5120, "run")
+    assert len(pauses) >= 10
