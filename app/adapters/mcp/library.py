@@ -26,7 +26,7 @@ _KEY_FIELDS = {"prompts": "name", "resources": "uri", "resource_templates": "uri
 # These are scanned and pinned. A size or a date changes with the content, and needs no approval.
 _DESCRIBING = {"name", "title", "description", "arguments", "uri", "uri_template", "mime_type"}
 _MAX_PIN_CHARS = 200
-_MAX_linkED = 10_000
+_MAX_LINKED = 10_000
 _DATE = re.compile(r"[0-9TZ:.+ -]{1,40}")
 
 
@@ -70,7 +70,7 @@ class Library:
         for block in blocks:
             if isinstance(block, types.ResourceLink) and upstream.has_resources:
                 self._linked[_digest(subject, block.uri)] = upstream.name
-                if len(self._linked) > _MAX_linkED:
+                if len(self._linked) > _MAX_LINKED:
                     del self._linked[next(iter(self._linked))]
 
     async def resource_server(self, uri: str, subject: str) -> tuple[UpstreamSession, bool]:

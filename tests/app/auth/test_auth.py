@@ -59,6 +59,12 @@ async def test_every_route_refuses_every_role_that_it_should(server):
                 assert status < 500, (method, path, role)
 
 
+async def test_a_method_that_no_route_declares_tells_a_stranger_nothing(server):
+    for path in ("/v1/gate", "/v1/governance/audit", "/console/runs"):
+        assert (await server.http.options(path)).status_code == 401
+        assert (await server.http.head(path)).status_code == 405
+
+
 async def elevate(server, role="operator", **more):
     return await server.post(ELEVATIONS, {"role": role, "reason": "On call.", **more}, role="user", subject="ann")
 
