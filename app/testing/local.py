@@ -59,7 +59,7 @@ class LocalMesh:
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            # The event loop has its own thread, so that both plain and async tests can use the mesh.
+            # The event loop has its own thread, so that both plain and async tests can use the server.
             self._portal = stack.enter_context(start_blocking_portal())
             self._services = stack.enter_context(self._portal.wrap_async_context_manager(self._running(folder)))
             self._stack = stack.pop_all()
