@@ -111,3 +111,18 @@ def test_a_comma_in_a_password_is_no_list_and_a_bad_list_is_refused():
     for hosts in ("h1,", "h1:x,h2"):
         with pytest.raises(InvalidInput):
             postgres_url(f"postgresql://u@{hosts}/db")
+
+
+@pytest.mark.sqlite_only
+async def test_a_step_waits_for_another_writer_and_the_server_stays_responsive(server):
+    await server.services.journal.durable()
+    with closing(
+        sqlite3.connect(server.directory.database_path, isolation_level=None, check_same_thread=False)
+    ) as other:
+        await asyncio.to_thread(other.execute, "BEGIN IMMEDIATE")
+        step = asyncio.create_task(server.call("clock"))
+        await asyncio.wait([step], timeout=0.2)
+        assert (await server.http.get("/healthz")).status_code == 200
+        assert not step.done()
+        other.execute("ROLLBACK")
+    assert (await step)["decision"] == "allow"
