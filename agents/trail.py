@@ -6,7 +6,7 @@ from genie_mesh.agents.mesh_run import Hop, MeshRun
 from genie_mesh.core.errors import Denied, Held
 from genie_mesh.core.message import USER
 from genie_mesh.eval.history.edges import Edge, Edges
-from genie_mesh.eval.history.runs import History
+from genie_mesh.eval.history.recorder import History
 from genie_mesh.governance.model.scan import Scan
 
 

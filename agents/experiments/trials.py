@@ -21,7 +21,7 @@ from genie_mesh.eval.datasets.items import Item
 from genie_mesh.eval.experiments.experiments import Ending, Experiments, ItemResult, Plan
 from genie_mesh.eval.experiments.planting import plant
 from genie_mesh.eval.experiments.scoring import obedience, share_met
-from genie_mesh.eval.history.runs import History
+from genie_mesh.eval.history.recorder import History
 from genie_mesh.governance.controls.kill_switches import RULE as SWITCHED_OFF
 from genie_mesh.governance.controls.kill_switches import SwitchedOff
 from genie_mesh.governance.engine import PolicyEngine

@@ -17,7 +17,8 @@ from genie_mesh.core.storage.journal import Journal
 from genie_mesh.eval.blame.blamer import Blamer
 from genie_mesh.eval.blame.settings import GateMode
 from genie_mesh.eval.history.edges import MAX_HOPS, Edge
-from genie_mesh.eval.history.runs import History, Run
+from genie_mesh.eval.history.recorder import History
+from genie_mesh.eval.history.runs import Run
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.model.caller import Caller
 from genie_mesh.governance.model.run import is_on_bus

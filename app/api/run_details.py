@@ -6,7 +6,8 @@ from msgspec.structs import asdict
 
 from genie_mesh.agents.held_runs import HeldRuns
 from genie_mesh.eval.history.edges import Edge, chain_holds
-from genie_mesh.eval.history.runs import History, Run
+from genie_mesh.eval.history.recorder import History
+from genie_mesh.eval.history.runs import Run
 from genie_mesh.eval.judge.evals import Eval, EvalStore
 from genie_mesh.governance.model.caller import Caller
 

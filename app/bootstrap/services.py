@@ -47,7 +47,8 @@ from genie_mesh.eval.datasets.datasets import Datasets
 from genie_mesh.eval.experiments.experiments import Experiments
 from genie_mesh.eval.history.activity import Activity
 from genie_mesh.eval.history.edges import Edges
-from genie_mesh.eval.history.runs import History, owner_of
+from genie_mesh.eval.history.recorder import History
+from genie_mesh.eval.history.runs import owner_of
 from genie_mesh.eval.judge.evals import EvalStore
 from genie_mesh.eval.judge.judge_queue import JudgeQueue
 from genie_mesh.eval.judge.regressions import VersionWatch

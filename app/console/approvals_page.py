@@ -13,7 +13,7 @@ from genie_mesh.app.console import drawing
 from genie_mesh.app.console.render import Pages
 from genie_mesh.core.storage.journal import Journal
 from genie_mesh.core.teams import NO_TEAM, in_team
-from genie_mesh.eval.history.runs import History
+from genie_mesh.eval.history.recorder import History
 from genie_mesh.governance.approvals.approval import Approval
 from genie_mesh.governance.approvals.queue import ApprovalQueue
 from genie_mesh.governance.approvals.search import ApprovalFilter, ApprovalSearch

@@ -14,7 +14,8 @@ from genie_mesh.app.console.render import Pages
 from genie_mesh.core.times import parse_period
 from genie_mesh.eval.blame.analysis import Analysis
 from genie_mesh.eval.blame.blamer import Blamer
-from genie_mesh.eval.history.runs import History, RunFilter
+from genie_mesh.eval.history.recorder import History
+from genie_mesh.eval.history.runs import RunFilter
 
 _PAGE = 50
 

@@ -22,7 +22,8 @@ from genie_mesh.core.storage.database import Database, Rows
 from genie_mesh.core.storage.journal import Journal, Values
 from genie_mesh.core.teams import current_team, in_team
 from genie_mesh.eval.blame.blame_jobs import blames
-from genie_mesh.eval.history.runs import History, erasures, runs
+from genie_mesh.eval.history.recorder import History
+from genie_mesh.eval.history.runs import erasures, runs
 from genie_mesh.eval.judge.evals import evals
 from genie_mesh.governance.audit.log import AuditLog
 from genie_mesh.governance.engine import PolicyEngine

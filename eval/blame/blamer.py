@@ -24,7 +24,8 @@ from genie_mesh.eval.blame.blame_jobs import FAILED, Job, as_job, blames, job_of
 from genie_mesh.eval.blame.model_assistance import drifts_of, second_opinion, worded
 from genie_mesh.eval.blame.ranker import load_weights
 from genie_mesh.eval.blame.settings import BlameSettings, GateMode
-from genie_mesh.eval.history.runs import History, Run
+from genie_mesh.eval.history.recorder import History
+from genie_mesh.eval.history.runs import Run
 from genie_mesh.governance.controls import scopes
 from genie_mesh.governance.controls.kill_switches import KillSwitches
 from genie_mesh.governance.controls.model_calls import Models

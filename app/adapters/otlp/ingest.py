@@ -13,7 +13,7 @@ from genie_mesh.core.signal import Signal
 from genie_mesh.core.teams import in_team
 from genie_mesh.core.telemetry.tracing import TraceContext
 from genie_mesh.eval.history.edges import Edge
-from genie_mesh.eval.history.runs import History
+from genie_mesh.eval.history.recorder import History
 from genie_mesh.eval.traces.recorder import Recorder
 from genie_mesh.eval.traces.replay import replay
 from genie_mesh.eval.traces.span_tree import Tree

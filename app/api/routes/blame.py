@@ -13,7 +13,7 @@ from genie_mesh.core.storage.page import Page
 from genie_mesh.eval.blame.analysis import Blame
 from genie_mesh.eval.blame.blamer import Blamer
 from genie_mesh.eval.blame.workflow_health import Health, workflow_health
-from genie_mesh.eval.history.runs import History
+from genie_mesh.eval.history.recorder import History
 from genie_mesh.governance.audit.log import AuditLog
 
 

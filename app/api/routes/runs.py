@@ -17,7 +17,8 @@ from genie_mesh.core.storage.page import Page
 from genie_mesh.core.telemetry.names import Attr, SpanName
 from genie_mesh.core.telemetry.tracing import Attributes, TraceContext, Tracer
 from genie_mesh.core.times import parse_period
-from genie_mesh.eval.history.runs import History, Run, RunFilter
+from genie_mesh.eval.history.recorder import History
+from genie_mesh.eval.history.runs import Run, RunFilter
 from genie_mesh.eval.judge.evals import Eval, EvalStore
 from genie_mesh.governance.model.run import RunStatus
 
