@@ -3,7 +3,8 @@ BIN := .venv/bin
 DATA ?= ../shared/data
 LONG_TESTS := tests/end_to_end tests/agents/experiments tests/app/adapters/llm tests/app/adapters/mcp \
 	tests/app/adapters/test_every_adapter.py tests/app/api/test_openapi.py tests/app/backup tests/app/cli tests/app/console \
-	tests/eval/blame tests/governance/checks/flow/test_everyday.py
+	tests/app/adapters/test_media.py tests/eval/blame tests/eval/judge tests/governance/checks/flow/test_everyday.py \
+	tests/governance/controls/test_trust.py $(addprefix tests/governance/session/,test_lineage.py test_refusals.py)
 QUICK_TESTS := $(filter-out $(LONG_TESTS) $(addsuffix /%,$(LONG_TESTS)),$(sort $(shell find tests -name 'test_*.py')))
 # `make test` still runs these of the long tests, so that it reaches the manual, the console and every adapter.
 SAMPLE_OF_LONG_TESTS := tests/end_to_end/test_docs.py \

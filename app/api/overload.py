@@ -9,7 +9,7 @@ from genie_mesh.core.shares import Lines, Shares
 
 _TURN_S = 0.025
 _TURN_WHILE_REFUSING_S = 0.012
-_SLOW_TURN_S = 0.04
+_SLOW_TURN_S = 0.02
 _MOST_STARTS = 64
 _SUSTAINED_S = 1.0
 _SHARE_WHEN_BEHIND = 4
