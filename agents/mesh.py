@@ -121,10 +121,7 @@ class Mesh:
     def _rest(self, run: MeshRun) -> None:
         self._live.discard(run)
         run.conclude()
-        if run.failure:
-            log.info("run %s ended: %s", run.state.id, run.failure.rule)
-        else:
-            log.debug("run %s ended: answered", run.state.id)
+        log.info("run %s ended: %s", run.state.id, run.failure.rule if run.failure else "answered")
         # A run that the server stops comes to rest outside its own tasks.
         with in_team(run.state.team):
             self.ended.emit(run)
