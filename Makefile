@@ -1,14 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= ../shared/data
-LONG_TESTS := tests/end_to_end tests/agents/experiments tests/app/adapters/llm tests/app/adapters/mcp \
-	tests/app/adapters/test_every_adapter.py tests/app/api/test_openapi.py tests/app/backup tests/app/cli tests/app/console \
-	tests/app/adapters/test_media.py tests/eval/blame tests/eval/judge tests/governance/checks/flow/test_everyday.py \
-	tests/governance/controls/test_trust.py $(addprefix tests/governance/session/,test_lineage.py test_refusals.py)
+LONG_TESTS := tests/end_to_end tests/eval tests/agents/experiments \
+	$(addprefix tests/app/,auth backup cli console api/test_openapi.py) \
+	$(addprefix tests/app/adapters/,llm mcp otlp test_every_adapter.py test_media.py) \
+	$(addprefix tests/governance/,session checks/flow/test_everyday.py controls/test_reviewer.py controls/test_trust.py)
 QUICK_TESTS := $(filter-out $(LONG_TESTS) $(addsuffix /%,$(LONG_TESTS)),$(sort $(shell find tests -name 'test_*.py')))
 # `make test` still runs these of the long tests, so that it reaches the manual, the console and every adapter.
 SAMPLE_OF_LONG_TESTS := tests/end_to_end/test_docs.py \
 	tests/app/adapters/test_every_adapter.py::test_a_denial_and_a_redaction \
+	tests/app/adapters/test_every_adapter.py::test_a_kill_switch_stops_an_adapter_that_only_reports \
+	tests/app/adapters/otlp/test_otlp.py::test_the_sdk_exports_a_run \
 	tests/app/adapters/llm/test_responses.py::test_custom_and_built_in_tools_of_the_client_are_gated \
 	tests/app/adapters/llm/test_messages.py::test_a_refusal_is_an_error_in_anthropics_format \
 	tests/app/adapters/llm/test_litellm_guardrail.py::test_a_hook_waits_for_an_approval \
